@@ -1,0 +1,88 @@
+"""Input checks whose messages name the argument and the cause."""
+
+import numbers
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether the host may look at the values: not while tracing, nor on fake or meta tensors."""
+    return not (torch.compiler.is_compiling() or isinstance(tensor, FakeTensor) or tensor.is_meta)
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Raise ValueError unless every element is true. Passes where the values cannot be read."""
+    if readable(condition) and not bool(condition.all()):
+        raise ValueError(message)
+
+
+def check_data(name: str, tensor: Any) -> None:
+    """Require a non-empty, finite, real floating-point tensor."""
+    if not isinstance(tensor, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, not {type(tensor).__name__}")
+    if not tensor.is_floating_point():
+        raise TypeError(
+            f"{name} must be a real floating-point tensor, not {tensor.dtype}; "
+            "convert integers first, as in image.float() / 255"
+        )
+    if tensor.numel() == 0:
+        raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
+    require(tensor.isfinite(), f"{name} contains NaN or infinite values")
+
+
+def as_constant(name: str, value: Any, *, allow_infinite: bool = False) -> Tensor:
+    """A number, array or tensor as a floating-point tensor. Python numbers lose no digits."""
+    if isinstance(value, Tensor):
+        tensor = value
+    elif isinstance(value, np.ndarray):
+        tensor = torch.from_numpy(np.array(value, dtype=value.dtype.newbyteorder("="), order="C"))
+    else:
+        try:
+            tensor = torch.tensor(value, dtype=torch.float64)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a number or a tensor, not {value!r}") from error
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, not {tensor.dtype}")
+    if not tensor.is_floating_point():
+        tensor = tensor.double()
+    if tensor.numel() == 0:
+        raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
+    if allow_infinite:
+        require(~tensor.isnan(), f"{name} contains NaN")
+    else:
+        require(tensor.isfinite(), f"{name} contains NaN or infinite values")
+    return tensor
+
+
+def as_nonnegative(name: str, value: Any) -> Tensor:
+    tensor = as_constant(name, value)
+    require(tensor >= 0, f"{name} must not be negative")
+    return tensor
+
+
+def as_positive(name: str, value: Any) -> Tensor:
+    tensor = as_constant(name, value)
+    require(tensor > 0, f"{name} must be positive")
+    return tensor
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_broadcasts(name: str, shape: Sequence[int], target: Sequence[int]) -> None:
+    """Require that `shape` broadcasts to `target` without enlarging it."""
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    if len(shape) > len(target) or any(size not in (1, wanted) for size, wanted in pairs):
+        raise ValueError(f"{name} has shape {tuple(shape)}, which does not match {tuple(target)}")

@@ -1,0 +1,54 @@
+"""The base of everything that a problem is made of."""
+
+import copy
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
+
+from torch import Tensor, nn
+
+Member = TypeVar("Member", bound=nn.Module)
+
+
+class Component(nn.Module):
+    """A module whose tensors may be constants, parameters, or results of the user's network."""
+
+    def store(self, name: str, value: Tensor | None) -> None:
+        """Register `value` as a parameter if it is one, and as a buffer otherwise."""
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        else:
+            self.register_buffer(name, value)
+
+    def cast_like(self, x: Tensor) -> Self:
+        """A twin with its tensors in the dtype and on the device of `x`; gradients pass through.
+
+        Solvers cast once, so that no step copies from the host. `self` is left as it is.
+        """
+        changes: dict[str, Tensor | nn.Module] = {}
+        for name, tensor in (*self._parameters.items(), *self._buffers.items()):
+            if tensor is not None:
+                cast = tensor.to(x.device, x.dtype if tensor.is_floating_point() else None)
+                if cast is not tensor:
+                    changes[name] = cast
+        for name, child in self._modules.items():
+            if isinstance(child, Component) and (twin := child.cast_like(x)) is not child:
+                changes[name] = twin
+        return self._replace(**changes) if changes else self
+
+    def _replace(self, **changes: Tensor | nn.Module) -> Self:
+        """A shallow copy with some tensors or children exchanged."""
+        twin = copy.copy(self)
+        parameters, buffers, modules = map(dict, (self._parameters, self._buffers, self._modules))  # type: ignore[arg-type]
+        for name, value in changes.items():
+            parameters.pop(name, None)
+            (buffers if isinstance(value, Tensor) else modules)[name] = value
+        vars(twin).update(_parameters=parameters, _buffers=buffers, _modules=modules)
+        return twin
+
+
+class ComponentList(Component, nn.ModuleList, Generic[Member]):
+    """A module list that casts its members."""
+
+    if TYPE_CHECKING:
+
+        def __iter__(self) -> Iterator[Member]: ...

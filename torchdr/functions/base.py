@@ -1,0 +1,101 @@
+"""Monotone operators, convex functions and indicators: the classes that users extend."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdr._batch import Scalar, norm, per_sample
+from torchdr._component import Component
+
+
+class MonotoneOperator(Component):
+    """A maximally monotone operator A. Subclasses define `resolvent`.
+
+    Solvers pass `step` as a tensor that broadcasts against `x`. An operator whose resolvent is
+    found by iteration also sets `iterative` and defines `inexact_resolvent`.
+    """
+
+    iterative: bool = False
+
+    def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
+        """(I + step·A)⁻¹ x."""
+        raise NotImplementedError(f"{type(self).__name__} must define resolvent(x, step)")
+
+    def inverse_resolvent(self, x: Tensor, step: Scalar) -> Tensor:
+        """(I + step·A⁻¹)⁻¹ x, by Moreau's identity."""
+        step = per_sample(step, x, "step")
+        return x - step * self.resolvent(x / step, 1 / step)
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The resolvent to within tolerance·‖x‖, and a (B, ...) tensor to start from next time.
+
+        `warm` is what the previous call returned, or None at first.
+        """
+        return self.resolvent(x, step), None
+
+    def prepare(self, x: Tensor) -> "MonotoneOperator":
+        """This operator with the work done in advance that one solve would repeat."""
+        return self
+
+    def typical_norm(self, x: Tensor) -> Tensor:
+        """A guess at the norm of a solution, from data held here, or 0. Seeds automatic steps."""
+        return x.new_zeros(x.shape[0])
+
+
+class Function(MonotoneOperator):
+    """A closed convex function f, and its subdifferential. Subclasses define `forward` and `prox`."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        """f(x), of shape (B,)."""
+        raise NotImplementedError(f"{type(self).__name__} has no value: it defines no forward(x)")
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        """f*(y) = sup ⟨x, y⟩ − f(x), of shape (B,)."""
+        raise NotImplementedError(f"{type(self).__name__} defines no conjugate(y)")
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        """argmin step·f(p) + ½‖p − x‖²."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(x, step)")
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        """argmin step·f*(p) + ½‖p − x‖²."""
+        return super().inverse_resolvent(x, step)
+
+    def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.prox(x, step)
+
+    def inverse_resolvent(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.prox_conjugate(x, step)
+
+    def __mul__(self, weight: Scalar) -> "Function":
+        from torchdr.functions.calculus import Scaled
+
+        return Scaled(self, weight)
+
+    __rmul__ = __mul__
+
+
+class Indicator(Function):
+    """0 on a closed convex set and ∞ outside it. Subclasses define `project`."""
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point of the set."""
+        raise NotImplementedError(f"{type(self).__name__} must define project(x)")
+
+    def forward(self, x: Tensor) -> Tensor:
+        return zero_or_infinity(norm(x - self.project(x)), norm(x))
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.project(x)
+
+    def typical_norm(self, x: Tensor) -> Tensor:
+        return norm(self.project(x))
+
+
+def zero_or_infinity(violation: Tensor, scale: Tensor) -> Tensor:
+    """0 where a constraint's violation is only rounding error at this scale, and ∞ elsewhere."""
+    rounding = torch.finfo(violation.dtype).eps ** (2 / 3)
+    return torch.zeros_like(violation).masked_fill(~(violation <= rounding * scale), math.inf)

@@ -1,0 +1,157 @@
+"""Functions made from other functions."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchdr._batch import Scalar, aligned, dot, norm, per_sample
+from torchdr._checks import as_constant, as_positive
+from torchdr._component import ComponentList
+from torchdr.functions.base import Function
+from torchdr.functions.norms import check_one_per_sample
+
+
+class _Derived(Function):
+    def __init__(self, function: Function) -> None:
+        super().__init__()
+        if not isinstance(function, Function):
+            raise TypeError(f"function must be a Function, not {type(function).__name__}")
+        self.function = function
+        self.iterative = function.iterative
+
+    def prepare(self, x: Tensor) -> Function:
+        prepared = self.function.prepare(x)
+        return self if prepared is self.function else self._replace(function=prepared)
+
+
+class Scaled(_Derived):
+    """weight·f(x), also written `weight * f`."""
+
+    weight: Tensor
+
+    def __init__(self, function: Function, weight: Scalar) -> None:
+        super().__init__(function)
+        self.store("weight", as_positive("weight", weight))
+        check_one_per_sample("weight", self.weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return per_sample(self.weight, x).flatten() * self.function(x)
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        weight = per_sample(self.weight, y)
+        return weight.flatten() * self.function.conjugate(y / weight)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.function.prox(x, per_sample(step, x, "step") * per_sample(self.weight, x))
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        weight = per_sample(self.weight, x)
+        return weight * self.function.prox_conjugate(x / weight, per_sample(step, x) / weight)
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        step = step * per_sample(self.weight, x)
+        return self.function.inexact_resolvent(x, step, tolerance, warm)
+
+    def typical_norm(self, x: Tensor) -> Tensor:
+        return self.function.typical_norm(x)
+
+
+class Translated(_Derived):
+    """f(x − shift)."""
+
+    shift: Tensor
+
+    def __init__(self, function: Function, shift: Scalar) -> None:
+        super().__init__(function)
+        self.store("shift", as_constant("shift", shift))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function(x - self._shift(x))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        return self.function.conjugate(y) + dot(y, self._shift(y))
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self._shift(x) + self.function.prox(x - self._shift(x), step)
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.function.prox_conjugate(x - per_sample(step, x, "step") * self._shift(x), step)
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        p, warm = self.function.inexact_resolvent(x - self._shift(x), step, tolerance, warm)
+        return self._shift(x) + p, warm
+
+    def typical_norm(self, x: Tensor) -> Tensor:
+        return norm(self._shift(x).expand_as(x)) + self.function.typical_norm(x - self._shift(x))
+
+    def _shift(self, x: Tensor) -> Tensor:
+        return aligned(self.shift, x, "shift")
+
+
+class Conjugate(_Derived):
+    """f*(x)."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function.conjugate(x)
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        return self.function(y)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.function.prox_conjugate(x, step)
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.function.prox(x, step)
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        p, warm = self.function.inexact_resolvent(x / step, 1 / step, tolerance, warm)
+        return x - step * p, warm
+
+
+class SeparableSum(Function):
+    """Σ fⱼ(xⱼ), where x is cut along `dim` into blocks of the given sizes (equal by default)."""
+
+    def __init__(
+        self, functions: Sequence[Function], sizes: Sequence[int] | None = None, dim: int = 1
+    ) -> None:
+        super().__init__()
+        if not functions or (sizes is not None and len(sizes) != len(functions)):
+            raise ValueError("functions must not be empty, and sizes must have one entry for each")
+        self.functions: ComponentList[Function] = ComponentList(functions)
+        self.sizes = None if sizes is None else list(sizes)
+        self.dim = dim
+        self.iterative = any(function.iterative for function in functions)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._sum(x, lambda f, block: f(block))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        return self._sum(y, lambda f, block: f.conjugate(block))
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return torch.cat([f.prox(block, step) for f, block in self._blocks(x)], self.dim)
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        return torch.cat([f.prox_conjugate(block, step) for f, block in self._blocks(x)], self.dim)
+
+    def typical_norm(self, x: Tensor) -> Tensor:
+        return self._sum(x, lambda f, block: f.typical_norm(block))
+
+    def _sum(self, x: Tensor, measure: Callable[[Function, Tensor], Tensor]) -> Tensor:
+        return torch.stack([measure(f, block) for f, block in self._blocks(x)]).sum(0)
+
+    def _blocks(self, x: Tensor) -> Iterator[tuple[Function, Tensor]]:
+        if not 0 < abs(self.dim) < x.ndim:
+            raise ValueError(f"dim={self.dim} is not after the batch in shape {tuple(x.shape)}")
+        length, count = x.shape[self.dim], len(self.functions)
+        sizes = self.sizes or [length // count] * count
+        if sum(sizes) != length:
+            raise ValueError(f"sizes {sizes} do not add up to {length}, the size of dim {self.dim}")
+        return zip(self.functions, x.split(sizes, self.dim), strict=True)

@@ -1,0 +1,186 @@
+"""Indicators of convex sets. The conjugate of each is the set's support function."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdr._batch import Scalar, aligned, clip, dot, flat, norm, per_sample, total
+from torchdr._checks import as_constant, as_nonnegative, require
+from torchdr.functions._projections import onto_l1_ball, onto_l2_ball, onto_simplex
+from torchdr.functions.base import Indicator, zero_or_infinity
+from torchdr.functions.norms import check_one_per_sample
+
+
+class Box(Indicator):
+    """lower ≤ x ≤ upper. The bounds broadcast against x and may be infinite."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(self, lower: Scalar = -math.inf, upper: Scalar = math.inf) -> None:
+        super().__init__()
+        self.store("lower", as_constant("lower", lower, allow_infinite=True))
+        self.store("upper", as_constant("upper", upper, allow_infinite=True))
+        require(self.lower <= self.upper, "the box is empty: lower exceeds upper")
+
+    def project(self, x: Tensor) -> Tensor:
+        return clip(x, *self._bounds(x))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        lower, upper = self._bounds(y)
+        corner = torch.where(y > 0, upper, lower)
+        unbounded = zero_or_infinity(norm(y * corner.isinf()), norm(y))
+        return dot(y, corner.nan_to_num(0, 0, 0)) + unbounded
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        step = per_sample(step, x, "step")
+        # Infinite bounds stay out of the product, which would give the step a NaN gradient.
+        lower, upper = (
+            torch.where(bound.isinf(), bound, step * bound.nan_to_num(0, 0, 0))
+            for bound in self._bounds(x)
+        )
+        return x - clip(x, lower, upper)
+
+    def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return aligned(self.lower, x, "lower"), aligned(self.upper, x, "upper")
+
+
+class Point(Indicator):
+    """x = point."""
+
+    point: Tensor
+
+    def __init__(self, point: Scalar = 0.0) -> None:
+        super().__init__()
+        self.store("point", as_constant("point", point))
+
+    def project(self, x: Tensor) -> Tensor:
+        return aligned(self.point, x, "point") + torch.zeros_like(x)
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        return dot(y, self.project(y))
+
+
+class _Ball(Indicator):
+    centre: Tensor
+    radius: Tensor
+
+    def __init__(self, centre: Scalar = 0.0, radius: Scalar = 1.0) -> None:
+        super().__init__()
+        self.store("centre", as_constant("centre", centre))
+        self.store("radius", as_nonnegative("radius", radius))
+        check_one_per_sample("radius", self.radius)
+
+    def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return aligned(self.centre, x, "centre"), per_sample(self.radius, x, "radius").flatten()
+
+
+class Ball(_Ball):
+    """‖x − centre‖₂ ≤ radius."""
+
+    def project(self, x: Tensor) -> Tensor:
+        centre, radius = self._geometry(x)
+        return centre + onto_l2_ball(x - centre, radius)
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        centre, radius = self._geometry(y)
+        return dot(y, centre) + radius * norm(y)
+
+
+class L1Ball(_Ball):
+    """‖x − centre‖₁ ≤ radius."""
+
+    def project(self, x: Tensor) -> Tensor:
+        centre, radius = self._geometry(x)
+        return centre + onto_l1_ball(x - centre, radius)
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        centre, radius = self._geometry(y)
+        return dot(y, centre) + radius * flat(y).abs().amax(1)
+
+
+class Simplex(Indicator):
+    """x ≥ 0 and Σx = total."""
+
+    total: Tensor
+
+    def __init__(self, total: Scalar = 1.0) -> None:
+        super().__init__()
+        self.store("total", as_nonnegative("total", total))
+        check_one_per_sample("total", self.total)
+
+    def project(self, x: Tensor) -> Tensor:
+        return onto_simplex(x, per_sample(self.total, x, "total"))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        return per_sample(self.total, y, "total").flatten() * flat(y).amax(1)
+
+
+class HalfSpace(Indicator):
+    """⟨normal, x⟩ ≤ bound."""
+
+    normal: Tensor
+    bound: Tensor
+
+    def __init__(self, normal: Tensor, bound: Scalar = 0.0) -> None:
+        super().__init__()
+        self.store("normal", as_constant("normal", normal))
+        self.store("bound", as_constant("bound", bound))
+        check_one_per_sample("bound", self.bound)
+        require((self.normal != 0).any(), "normal is all zero")
+
+    def project(self, x: Tensor) -> Tensor:
+        normal, bound = self._geometry(x)
+        excess = (dot(normal, x) - bound).clamp_min(0) / total(normal.square())
+        return x - per_sample(excess, x) * normal
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        normal, bound = self._geometry(y)
+        along = dot(normal, y).clamp_min(0) / total(normal.square())
+        return along * bound + zero_or_infinity(norm(y - per_sample(along, y) * normal), norm(y))
+
+    def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        normal = aligned(self.normal, x, "normal").expand_as(x)
+        return normal, per_sample(self.bound, x, "bound").flatten()
+
+
+class AffineSet(Indicator):
+    """matrix·x = target, for an (m, n) or (B, m, n) matrix and samples of n elements.
+
+    The pseudo-inverse is computed once, here. To learn the matrix, build the set for each call.
+    """
+
+    matrix: Tensor
+    target: Tensor
+    pseudo_inverse: Tensor
+
+    def __init__(self, matrix: Tensor, target: Tensor) -> None:
+        super().__init__()
+        matrix, target = as_constant("matrix", matrix), as_constant("target", target)
+        if matrix.ndim not in (2, 3) or target.shape[-1:] != matrix.shape[-2:-1]:
+            raise ValueError(
+                f"matrix has shape {tuple(matrix.shape)} and target {tuple(target.shape)}; "
+                "they must be (m, n) and (m,), with or without a batch dimension"
+            )
+        self.store("matrix", matrix.clone())
+        self.store("target", target)
+        self.store("pseudo_inverse", torch.linalg.pinv(matrix))
+        wanted = target.to(matrix).unsqueeze(-1)
+        miss = (matrix @ (self.pseudo_inverse @ wanted) - wanted).norm(dim=-2)
+        require(miss <= 1e-3 * wanted.norm(dim=-2), "the set is empty: no x has matrix·x = target")
+
+    def project(self, x: Tensor) -> Tensor:
+        columns = flat(x).unsqueeze(-1)
+        if columns.shape[1] != self.matrix.shape[-1]:
+            raise ValueError(
+                f"matrix has {self.matrix.shape[-1]} columns, but a sample has shape "
+                f"{tuple(x.shape[1:])}"
+            )
+        miss = self.matrix.to(x) @ columns - self.target.to(x).unsqueeze(-1)
+        return x - (self.pseudo_inverse.to(x) @ miss).view_as(x)
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        nearest_to_origin = self.project(torch.zeros_like(y))
+        along_set = self.pseudo_inverse.to(y) @ (self.matrix.to(y) @ flat(y).unsqueeze(-1))
+        return dot(y, nearest_to_origin) + zero_or_infinity(norm(y - along_set.view_as(y)), norm(y))

@@ -1,0 +1,127 @@
+"""Least squares, with a closed-form prox where the operator has one."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol, runtime_checkable
+
+import torch
+from torch import Tensor, nn
+
+from torchdr._batch import Scalar, aligned, dot, norm, per_sample, ratio, total
+from torchdr._checks import as_constant, check_count
+from torchdr._linalg import conjugate_gradient
+from torchdr.functions.base import zero_or_infinity
+from torchdr.functions.norms import Weighted, check_one_per_sample
+
+
+@runtime_checkable
+class Linear(Protocol):
+    """What least squares needs of a linear operator."""
+
+    @property
+    def solves_normal_equations(self) -> bool: ...
+    def __call__(self, x: Tensor) -> Tensor: ...
+    def adjoint(self, y: Tensor, shape: Sequence[int]) -> Tensor: ...
+    def gram(self, x: Tensor) -> Tensor: ...
+    def norm_bound(self, shape: Sequence[int]) -> Tensor: ...
+    def solve_normal(self, rhs: Tensor, step: Tensor) -> Tensor: ...
+    def prepare(self, x: Tensor) -> nn.Module: ...
+    def factorise(self, x: Tensor) -> nn.Module: ...
+
+
+class LeastSquares(Weighted):
+    """½ weight·‖Ax − b‖², with A = `operator` (None for the identity) and b = `observed`.
+
+    The prox is exact where the operator solves its normal equations. Otherwise it takes up to
+    `max_iter` steps of conjugate gradients.
+    """
+
+    observed: Tensor
+    back_projection: Tensor | None
+
+    def __init__(
+        self, operator: Linear | None, observed: Tensor, weight: Scalar = 1.0, max_iter: int = 1000
+    ) -> None:
+        super().__init__(weight)
+        if operator is not None and not isinstance(operator, Linear):
+            raise TypeError(f"operator must be a LinearOperator, not {type(operator).__name__}")
+        check_one_per_sample("weight", self.weight)
+        check_count("max_iter", max_iter)
+        self.store("observed", as_constant("observed", observed))
+        self.store("back_projection", None)
+        self.operator = operator
+        self.max_iter = max_iter
+        self.iterative = operator is not None and not operator.solves_normal_equations
+
+    def forward(self, x: Tensor) -> Tensor:
+        image = x if self.operator is None else self.operator(x)
+        misfit = image - aligned(self.observed, image, "observed")
+        return self.weight_for(x).flatten() * total(misfit.square()) / 2
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        # The supremum is attained where weight·A*(Ax − b) = y, if y is in the range of A*.
+        weight = self.weight_for(y)
+        gram = self.operator.gram if self.operator else lambda x: x
+        target = y + weight * self._back_projection(y)
+        x = conjugate_gradient(
+            lambda x: weight * gram(x), target, 0 * y, self.max_iter, _rounding(target)
+        )
+        unreached = zero_or_infinity(norm(weight * gram(x) - target), norm(target))
+        return torch.where(unreached > 0, unreached, dot(x, y) - self(x))
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.inexact_resolvent(x, per_sample(step, x, "step"), x.new_zeros(()), None)[0]
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        operator, reach = self.operator, step * self.weight_for(x)
+        rhs = x + reach * self._back_projection(x)
+        if operator is None:
+            return rhs / (1 + reach), None
+        if not self.iterative:
+            return operator.solve_normal(rhs, reach), None
+        # The system's eigenvalues are at least 1, so its residual bounds the error.
+        start = x if warm is None else warm
+        p = self._solve(lambda p: p + reach * operator.gram(p), rhs, start, tolerance * norm(x))
+        return p, p.detach()
+
+    def prepare(self, x: Tensor) -> "LeastSquares":
+        if self.operator is None:
+            return self
+        self(x)  # Checks the shapes, which the prepared operator takes on trust.
+        ready = self.operator.prepare(x) if self.iterative else self.operator.factorise(x)
+        return self._replace(operator=ready, back_projection=self._back_projection(x))
+
+    def typical_norm(self, x: Tensor) -> Tensor:
+        gain = self.operator.norm_bound(x.shape).to(x) if self.operator else x.new_ones(())
+        return ratio(norm(self._back_projection(x)), gain.square())
+
+    def _back_projection(self, x: Tensor) -> Tensor:
+        """A*b."""
+        if self.back_projection is not None:
+            return self.back_projection
+        if self.operator is None:
+            return aligned(self.observed, x, "observed").expand_as(x)
+        observed = self.observed.to(x)
+        if observed.shape[0] != x.shape[0] or observed.ndim < x.ndim:
+            observed = aligned(observed, image := self.operator(x), "observed").expand_as(image)
+        return self.operator.adjoint(observed, x.shape)
+
+    def _solve(
+        self, system: Callable[[Tensor], Tensor], rhs: Tensor, start: Tensor, tolerance: Tensor
+    ) -> Tensor:
+        def solve(rhs: Tensor, start: Tensor, tolerance: Tensor) -> Tensor:
+            floor = tolerance.clamp_min(_rounding(rhs))
+            return conjugate_gradient(system, rhs, start, self.max_iter, floor)
+
+        with torch.no_grad():
+            p = solve(rhs, start, tolerance)
+        if not torch.is_grad_enabled() or not (residual := rhs - system(p)).requires_grad:
+            return p
+        # Differentiate the equation, not the iteration: the gradient solves the same system.
+        residual.register_hook(lambda g: g if g is None else solve(g, 0 * g, g.new_zeros(())))
+        return p + (residual - residual.detach())
+
+
+def _rounding(x: Tensor) -> Tensor:
+    return torch.finfo(x.dtype).eps * norm(x)

@@ -1,0 +1,159 @@
+"""Losses and penalties that are sums over elements."""
+
+import torch
+from torch import Tensor
+
+from torchdr._batch import Scalar, aligned, clip, norm, per_sample, ratio, total
+from torchdr._checks import as_nonnegative, as_positive
+from torchdr.functions.base import Function, zero_or_infinity
+from torchdr.functions.norms import Weighted
+
+
+class Zero(Function):
+    """The constant 0."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[0])
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        return zero_or_infinity(norm(y), norm(y))
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return x
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        return torch.zeros_like(x)
+
+
+class SquaredL2(Weighted):
+    """½ Σ weight·x²."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return total(self.weight_for(x) * x.square()) / 2
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        return _quadratic_conjugate(y, self.weight_for(y), norm(y))
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return x / (1 + per_sample(step, x, "step") * self.weight_for(x))
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        weight = self.weight_for(x)
+        return x * (weight / (weight + per_sample(step, x, "step")))
+
+
+class Huber(Weighted):
+    """Σ weight·h(x), where h is x²/(2·delta) within ±delta and |x| − delta/2 beyond."""
+
+    delta: Tensor
+
+    def __init__(self, weight: Scalar = 1.0, delta: Scalar = 1.0) -> None:
+        super().__init__(weight)
+        self.store("delta", as_positive("delta", delta))
+
+    def forward(self, x: Tensor) -> Tensor:
+        delta = per_sample(self.delta, x, "delta")
+        inner = clip(x, -delta, delta)
+        return total(self.weight_for(x) * (inner.square() / (2 * delta) + (x - inner).abs()))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        weight, delta = self.weight_for(y), per_sample(self.delta, y, "delta")
+        outside = zero_or_infinity(norm(y - clip(y, -weight, weight)), norm(y))
+        return total(ratio(delta * y.square(), 2 * weight)) + outside
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        reach = per_sample(step, x, "step") * self.weight_for(x)
+        return x - reach * (x / (per_sample(self.delta, x, "delta") + reach)).clamp(-1, 1)
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        weight = self.weight_for(x)
+        damping = per_sample(step, x, "step") * per_sample(self.delta, x, "delta")
+        return weight * (x / (weight + damping)).clamp(-1, 1)
+
+
+class ElasticNet(Function):
+    """Σ l1·|x| + ½ l2·x²."""
+
+    l1: Tensor
+    l2: Tensor
+
+    def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0) -> None:
+        super().__init__()
+        self.store("l1", as_nonnegative("l1", l1))
+        self.store("l2", as_nonnegative("l2", l2))
+
+    def forward(self, x: Tensor) -> Tensor:
+        l1, l2 = self._weights(x)
+        return total(l1 * x.abs() + l2 * x.square() / 2)
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        l1, l2 = self._weights(y)
+        return _quadratic_conjugate(y - clip(y, -l1, l1), l2, norm(y))
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        (l1, l2), step = self._weights(x), per_sample(step, x, "step")
+        return (x - clip(x, -step * l1, step * l1)) / (1 + step * l2)
+
+    def _weights(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return per_sample(self.l1, x, "l1"), per_sample(self.l2, x, "l2")
+
+
+class Hinge(Weighted):
+    """Σ weight·max(0, 1 − x). Put the labels into the operator."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return total(self.weight_for(x) * (1 - x).clamp_min(0))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        return total(y) + zero_or_infinity(norm(y - self.prox_conjugate(y, 0.0)), norm(y))
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return x + (1 - x).clamp_min(0).clamp_max(per_sample(step, x, "step") * self.weight_for(x))
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        return (x - per_sample(step, x, "step")).clamp_max(0).clamp_min(-self.weight_for(x))
+
+    def typical_norm(self, x: Tensor) -> Tensor:
+        return norm(torch.ones_like(x))
+
+
+class KullbackLeibler(Weighted):
+    """Σ weight·(x − b + b·log(b/x)) for x ≥ 0: the Poisson likelihood of b = `observed`."""
+
+    observed: Tensor
+
+    def __init__(self, observed: Tensor, weight: Scalar = 1.0) -> None:
+        super().__init__(weight)
+        self.store("observed", as_nonnegative("observed", observed))
+
+    def forward(self, x: Tensor) -> Tensor:
+        b = aligned(self.observed, x, "observed")
+        divergence = x - b + torch.xlogy(b, b) - torch.xlogy(b, x.clamp_min(0))
+        outside = zero_or_infinity(norm(x.clamp_max(0)), norm(x))
+        return total(self.weight_for(x) * divergence) + outside
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        weight, b = self.weight_for(y), aligned(self.observed, y, "observed")
+        outside = zero_or_infinity(norm((y - weight).clamp_min(0)), norm(y))
+        return outside - total(torch.xlogy(weight * b, (1 - ratio(y, weight)).clamp_min(0)))
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        reach = per_sample(step, x, "step") * self.weight_for(x)
+        return _positive_root(x - reach, reach * aligned(self.observed, x, "observed"))
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        weight, b = self.weight_for(x), aligned(self.observed, x, "observed")
+        return weight - _positive_root(weight - x, per_sample(step, x, "step") * weight * b)
+
+    def typical_norm(self, x: Tensor) -> Tensor:
+        return norm(aligned(self.observed, x, "observed").expand_as(x))
+
+
+def _quadratic_conjugate(y: Tensor, weight: Tensor, scale: Tensor) -> Tensor:
+    return total(ratio(y.square(), 2 * weight)) + zero_or_infinity(norm(y * (weight == 0)), scale)
+
+
+def _positive_root(a: Tensor, c: Tensor) -> Tensor:
+    """The root p ≥ 0 of p² − a·p − c, without cancellation."""
+    larger = (a.abs() + (a.square() + 4 * c).clamp_min(torch.finfo(a.dtype).tiny).sqrt()) / 2
+    return torch.where(a > 0, larger, c / larger)

@@ -1,0 +1,133 @@
+"""Norms. The conjugate of each is the indicator of a ball, so its prox is x minus a projection."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdr._batch import Scalar, clip, flat, norm, per_sample, total
+from torchdr._checks import as_nonnegative
+from torchdr.functions._projections import onto_l1_ball, onto_l2_ball, onto_l2_balls
+from torchdr.functions.base import Function, zero_or_infinity
+
+
+class Weighted(Function):
+    """A function with a non-negative weight."""
+
+    weight: Tensor
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        super().__init__()
+        self.store("weight", as_nonnegative("weight", weight))
+
+    def weight_for(self, x: Tensor) -> Tensor:
+        return per_sample(self.weight, x)
+
+
+class Norm(Weighted):
+    """A weighted norm, given by its value and the projection onto its dual ball."""
+
+    def onto_dual_ball(self, x: Tensor, radius: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return x - self.onto_dual_ball(x, per_sample(step, x, "step") * self.weight_for(x))
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.onto_dual_ball(x, self.weight_for(x))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        return zero_or_infinity(norm(y - self.prox_conjugate(y, 1.0)), norm(y))
+
+
+class WholeSampleNorm(Norm):
+    """A norm that is no sum over elements, and so takes no elementwise weight."""
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        super().__init__(weight)
+        check_one_per_sample("weight", self.weight)
+
+    def weigh(self, values: Tensor) -> Tensor:
+        return per_sample(self.weight.flatten(), values) * values
+
+
+class L1(Norm):
+    """Σ weight·|x|."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return total(self.weight_for(x) * x.abs())
+
+    def onto_dual_ball(self, x: Tensor, radius: Tensor) -> Tensor:
+        return clip(x, -radius, radius)
+
+
+class L21(Norm):
+    """Σ weight·‖group‖₂, with groups along `dim`.
+
+    Of `Gradient()`, this is isotropic total variation; `dim=(1, 2)` couples the channels too.
+    """
+
+    def __init__(self, weight: Scalar = 1.0, dim: int | Sequence[int] = 1) -> None:
+        super().__init__(weight)
+        self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
+
+    def weight_for(self, x: Tensor) -> Tensor:
+        if not self.dim or not all(0 < abs(d) < x.ndim for d in self.dim):
+            raise ValueError(
+                f"dim={self.dim} must name dimensions of shape {tuple(x.shape)} after the batch"
+            )
+        return per_sample(self.weight, x[tuple(self._first_of_each_group(x.ndim))])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return total(self.weight_for(x) * torch.linalg.vector_norm(x, dim=self.dim, keepdim=True))
+
+    def onto_dual_ball(self, x: Tensor, radius: Tensor) -> Tensor:
+        return onto_l2_balls(x, radius, self.dim)
+
+    def _first_of_each_group(self, ndim: int) -> list[slice]:
+        return [slice(1 if d in self.dim or d - ndim in self.dim else None) for d in range(ndim)]
+
+
+class L2Norm(WholeSampleNorm):
+    """weight·‖x‖₂."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.weigh(norm(x))
+
+    def onto_dual_ball(self, x: Tensor, radius: Tensor) -> Tensor:
+        return onto_l2_ball(x, radius)
+
+
+class LInf(WholeSampleNorm):
+    """weight·max|x|."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.weigh(flat(x).abs().amax(1))
+
+    def onto_dual_ball(self, x: Tensor, radius: Tensor) -> Tensor:
+        return onto_l1_ball(x, radius)
+
+
+class NuclearNorm(WholeSampleNorm):
+    """weight·Σ singular values of the matrices in the last two dimensions."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.weigh(total(torch.linalg.svdvals(_finite_matrices(x))) + total(0 * x))
+
+    def onto_dual_ball(self, x: Tensor, radius: Tensor) -> Tensor:
+        left, values, right = torch.linalg.svd(_finite_matrices(x), full_matrices=False)
+        return (left * values.unsqueeze(-2).clamp_max(radius)) @ right + 0 * x
+
+
+def check_one_per_sample(name: str, value: Tensor) -> None:
+    if any(size != 1 for size in value.shape[1:]):
+        raise ValueError(
+            f"{name} must be one number, or one for each sample, not shape {tuple(value.shape)}"
+        )
+
+
+def _finite_matrices(x: Tensor) -> Tensor:
+    """One NaN would fail the SVD of the whole batch; callers put it back by adding 0·x."""
+    if x.ndim < 3:
+        raise ValueError(f"the nuclear norm needs a batch of matrices, not shape {tuple(x.shape)}")
+    return x.nan_to_num(0, 0, 0)

@@ -1,0 +1,28 @@
+"""A network in the place of a prox."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchdr._batch import Scalar, per_sample
+from torchdr.functions.base import MonotoneOperator
+
+
+class PlugIn(MonotoneOperator):
+    """Any module as a prox: `module(x)`, or `module(x, step)` with `pass_step=True`.
+
+    A network is no resolvent in general, so the convergence theorems no longer apply.
+    """
+
+    def __init__(self, module: Callable[..., Tensor], *, pass_step: bool = False) -> None:
+        super().__init__()
+        if not callable(module):
+            raise TypeError(f"module must be callable, not {type(module).__name__}")
+        self.module = module
+        self.pass_step = pass_step
+
+    def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
+        p = self.module(x, per_sample(step, x, "step")) if self.pass_step else self.module(x)
+        if p.shape != x.shape:
+            raise ValueError(f"module turned shape {tuple(x.shape)} into {tuple(p.shape)}")
+        return p.to(x.dtype)

@@ -1,0 +1,64 @@
+"""Total variation as one function, with an iterative prox."""
+
+import torch
+from torch import Tensor
+
+from torchdr._batch import Scalar, choose, dot, norm, per_sample, total
+from torchdr._checks import check_count, readable
+from torchdr._differences import differences, differences_adjoint
+from torchdr.functions._projections import onto_l2_balls
+from torchdr.functions.norms import Weighted, check_one_per_sample
+
+_STEPS_BETWEEN_READS = 10
+
+
+class TotalVariation(Weighted):
+    """weight·Σ‖∇x‖₂ over the last `dims` dimensions, each channel by itself.
+
+    The prox takes up to `max_iter` accelerated projected gradient steps on its dual problem.
+    `Term(L21(weight), Gradient())` states the same penalty with no inner loop.
+    """
+
+    iterative = True
+
+    def __init__(self, weight: Scalar = 1.0, dims: int = 2, max_iter: int = 2000) -> None:
+        super().__init__(weight)
+        check_one_per_sample("weight", self.weight)
+        check_count("dims", dims)
+        check_count("max_iter", max_iter)
+        self.dims = dims
+        self.max_iter = max_iter
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.weight_for(x).flatten() * _variation(differences(x, self.dims))
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.inexact_resolvent(x, per_sample(step, x, "step"), x.new_zeros(()), None)[0]
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        reach = (step * self.weight_for(x)).flatten()
+        dual = torch.zeros_like(differences(x, self.dims)) if warm is None else warm
+        # Half the squared error is at most the duality gap, which rounding keeps above zero.
+        wanted_gap = (tolerance * norm(x)).square() / 2 + (
+            4 * torch.finfo(x.dtype).eps * reach * total(x.abs())
+        )
+        done = torch.zeros_like(wanted_gap, dtype=torch.bool)
+        ahead, result = dual, dual
+        radius = per_sample(reach, dual)
+        for index in range(1, self.max_iter + 1):
+            slope = differences(x - differences_adjoint(ahead), self.dims)
+            previous, dual = dual, onto_l2_balls(ahead + slope / (4 * self.dims), radius, (1,))
+            ahead = dual + (index - 1) / (index + 3) * (dual - previous)
+            if index % _STEPS_BETWEEN_READS == 0 or index == self.max_iter:
+                result = choose(done, result, dual)
+                slope = differences(x - differences_adjoint(dual), self.dims)
+                done = done | ~(reach * _variation(slope) - dot(slope, dual) > wanted_gap)
+                if readable(done) and done.all():
+                    break
+        return x - differences_adjoint(result), result
+
+
+def _variation(gradient: Tensor) -> Tensor:
+    return total(torch.linalg.vector_norm(gradient, dim=1))

@@ -1,0 +1,26 @@
+"""Linear operators with exact adjoints and true norm bounds."""
+
+from torchdr.operators.base import Composition, Identity, LinearOperator, Scaled
+from torchdr.operators.blur import Blur
+from torchdr.operators.convolution import Convolution
+from torchdr.operators.from_callable import FromCallable
+from torchdr.operators.gradient import Gradient
+from torchdr.operators.matrix import Matrix
+from torchdr.operators.sampling import Diagonal, Subsample
+from torchdr.operators.wavelets import Haar, Wavelet
+
+__all__ = [
+    "Blur",
+    "Composition",
+    "Convolution",
+    "Diagonal",
+    "FromCallable",
+    "Gradient",
+    "Haar",
+    "Identity",
+    "LinearOperator",
+    "Matrix",
+    "Scaled",
+    "Subsample",
+    "Wavelet",
+]

@@ -1,0 +1,236 @@
+"""The linear operator that users extend, and its algebra."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdr._batch import Scalar, norm, per_sample, ratio
+from torchdr._checks import as_constant
+from torchdr._component import Component
+
+Shape = Sequence[int]
+
+_POWER_STEPS = 100
+_POWER_MARGIN = 1.05
+
+
+class LinearOperator(Component):
+    """A linear map L that treats each sample by itself. Subclasses define `forward`.
+
+    Without an `adjoint`, autograd supplies it; without a `norm_bound`, it is estimated.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Lx."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
+
+    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        """L*y, where `shape` is the shape of L's input."""
+        return torch.func.vjp(self, y.new_zeros(tuple(shape)))[1](y)[0]
+
+    def norm_bound(self, shape: Shape) -> Tensor:
+        """An upper bound on ‖L‖: a float64 scalar, or (B,) if L differs between samples."""
+        return self._estimate_norm(self._sample_input(shape))
+
+    def input_shape(self, output: Shape) -> Shape | None:
+        """The input shape that gives this output shape, if only one does."""
+        return None
+
+    def gram(self, x: Tensor) -> Tensor:
+        """L*Lx."""
+        return self.adjoint(self(x), x.shape)
+
+    @property
+    def solves_normal_equations(self) -> bool:
+        """Whether `solve_normal` is available."""
+        return False
+
+    def solve_normal(self, rhs: Tensor, step: Tensor) -> Tensor:
+        """(I + step·L*L)⁻¹ rhs, in closed form."""
+        raise NotImplementedError(f"{type(self).__name__} has no closed form for this")
+
+    def prepare(self, x: Tensor) -> "LinearOperator":
+        """This operator with the work done in advance that inputs like `x` would repeat.
+
+        The result lives for one solve, so that nothing cached can outlive a change of values.
+        """
+        return self
+
+    def factorise(self, x: Tensor) -> "LinearOperator":
+        """Like `prepare`, for repeated calls of `solve_normal`."""
+        return self
+
+    def norm_bound_for(self, x: Tensor) -> Tensor:
+        """`norm_bound(x.shape)`; an estimate is made in the dtype and on the device of `x`."""
+        if type(self).norm_bound is LinearOperator.norm_bound:
+            return self._estimate_norm(x)
+        bound = self.norm_bound(x.shape)
+        return bound if isinstance(bound, Tensor) else exactly(bound)
+
+    def _sample_input(self, shape: Shape) -> Tensor:
+        """Zeros where this operator's own tensors are."""
+        tensors = [t for t in (*self.parameters(), *self.buffers()) if t.is_floating_point()]
+        like = max(tensors, key=Tensor.numel, default=torch.empty(0))
+        return torch.zeros(tuple(shape), dtype=like.dtype, device=like.device)
+
+    def _estimate_norm(self, like: Tensor) -> Tensor:
+        """Power iteration, which approaches the norm from below, plus a margin of 5%."""
+        # A chirp has energy at all frequencies and leaves the random generators alone.
+        index = torch.arange(1, like[0].numel() + 1, dtype=torch.float64, device=like.device)
+        x = (
+            (index.square() * math.sqrt(2))
+            .sin()
+            .to(like.dtype)
+            .view(like.shape[1:])
+            .expand_as(like)
+        )
+        with torch.no_grad():
+            for _ in range(_POWER_STEPS):
+                x = self.gram(x)
+                x = ratio(x, per_sample(norm(x), x))
+        return _POWER_MARGIN * norm(self(x)).double().amax()
+
+    def __matmul__(self, inner: "LinearOperator") -> "LinearOperator":
+        return Composition(self, inner) if isinstance(inner, LinearOperator) else NotImplemented
+
+    def __mul__(self, factor: Scalar) -> "LinearOperator":
+        return NotImplemented if isinstance(factor, LinearOperator) else Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "LinearOperator":
+        return Scaled(self, -1.0)
+
+
+class Orthogonal(LinearOperator):
+    """An operator with L*L = I."""
+
+    def norm_bound(self, shape: Shape) -> Tensor:
+        return exactly(1.0)
+
+    def input_shape(self, output: Shape) -> Shape | None:
+        return output
+
+    def gram(self, x: Tensor) -> Tensor:
+        return x
+
+    @property
+    def solves_normal_equations(self) -> bool:
+        return True
+
+    def solve_normal(self, rhs: Tensor, step: Tensor) -> Tensor:
+        return rhs / (1 + step)
+
+
+class Identity(Orthogonal):
+    """x."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        return y
+
+
+class Scaled(LinearOperator):
+    """factor·Lx, also written `factor * L`."""
+
+    factor: Tensor
+
+    def __init__(self, operator: LinearOperator, factor: Scalar) -> None:
+        super().__init__()
+        self.operator = operator
+        self.store("factor", as_constant("factor", factor))
+        if self.factor.ndim > 1:
+            raise ValueError("factor must be one number, or one for each sample; or use Diagonal")
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(self._factor(x) * x)
+
+    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        x = self.operator.adjoint(y, shape)
+        return self._factor(x) * x
+
+    def input_shape(self, output: Shape) -> Shape | None:
+        return self.operator.input_shape(output)
+
+    def gram(self, x: Tensor) -> Tensor:
+        return self._factor(x).square() * self.operator.gram(x)
+
+    def norm_bound(self, shape: Shape) -> Tensor:
+        return self.factor.abs().double() * self.operator.norm_bound(shape)
+
+    def norm_bound_for(self, x: Tensor) -> Tensor:
+        return self.factor.abs().double() * self.operator.norm_bound_for(x)
+
+    @property
+    def solves_normal_equations(self) -> bool:
+        return self.operator.solves_normal_equations
+
+    def solve_normal(self, rhs: Tensor, step: Tensor) -> Tensor:
+        return self.operator.solve_normal(rhs, step * self._factor(rhs).square())
+
+    def prepare(self, x: Tensor) -> LinearOperator:
+        return self._replace(operator=self.operator.prepare(x))
+
+    def factorise(self, x: Tensor) -> LinearOperator:
+        return self._replace(operator=self.operator.factorise(x))
+
+    def _factor(self, x: Tensor) -> Tensor:
+        return per_sample(self.factor, x, "factor")
+
+
+class Composition(LinearOperator):
+    """outer(inner(x)), also written `outer @ inner`."""
+
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        super().__init__()
+        self.outer = outer
+        self.inner = inner
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        between = self.inner(y.new_zeros(tuple(shape))).shape
+        return self.inner.adjoint(self.outer.adjoint(y, between), shape)
+
+    def input_shape(self, output: Shape) -> Shape | None:
+        between = self.outer.input_shape(output)
+        return between and self.inner.input_shape(between)
+
+    def gram(self, x: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.gram(self.inner(x)), x.shape)
+
+    def norm_bound(self, shape: Shape) -> Tensor:
+        return self.norm_bound_for(self._sample_input(shape))
+
+    def norm_bound_for(self, x: Tensor) -> Tensor:
+        return self.outer.norm_bound_for(self.inner(x)) * self.inner.norm_bound_for(x)
+
+    def prepare(self, x: Tensor) -> LinearOperator:
+        inner = self.inner.prepare(x)
+        between = inner(x)
+        return _PreparedComposition(self.outer.prepare(between), inner, between.shape)
+
+
+class _PreparedComposition(Composition):
+    """Knows the shape between its factors, which saves the adjoint a forward pass."""
+
+    def __init__(self, outer: LinearOperator, inner: LinearOperator, between: Shape) -> None:
+        super().__init__(outer, inner)
+        self.between = tuple(between)
+
+    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y, self.between), shape)
+
+
+def exactly(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64)
+
+
+def check_images(name: str, shape: Shape) -> None:
+    if len(shape) != 4:
+        raise ValueError(f"{name} needs images of shape (B, C, H, W), not {tuple(shape)}")

@@ -1,0 +1,107 @@
+"""Dense and sparse matrices."""
+
+import torch
+from torch import Tensor
+
+from torchdr._batch import flat
+from torchdr._checks import as_constant
+from torchdr.operators.base import LinearOperator, Shape
+
+_MOST_ELEMENTS_TO_DENSIFY = 2**20
+_SCHUR_STEPS = 30
+
+
+class Matrix(LinearOperator):
+    """Mx on flattened samples: n elements become (B, m).
+
+    `matrix` is (m, n), per sample (B, m, n), or a sparse (m, n) tensor of any layout.
+    """
+
+    matrix: Tensor
+    singular_values: Tensor | None
+    row_basis: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+            if not (matrix.is_sparse and matrix.is_coalesced()):
+                matrix = matrix.to_sparse_coo().coalesce()
+            as_constant("matrix", matrix.values())
+            matrix = matrix if matrix.is_floating_point() else matrix.double()
+        else:
+            matrix = as_constant("matrix", matrix)
+        if matrix.ndim not in ((2,) if matrix.is_sparse else (2, 3)):
+            raise ValueError(
+                f"matrix must be (m, n), or dense (B, m, n), not {tuple(matrix.shape)}"
+            )
+        self.store("matrix", matrix)
+        self.store("singular_values", None)
+        self.store("row_basis", None)
+
+    def forward(self, x: Tensor) -> Tensor:
+        matrix = self.matrix
+        if x[0].numel() != matrix.shape[-1] or matrix.shape[:-2] not in ((), (1,), x.shape[:1]):
+            raise ValueError(
+                f"matrix has shape {tuple(matrix.shape)}, which does not fit a batch of shape "
+                f"{tuple(x.shape)}"
+            )
+        return _multiply(matrix.to(x), flat(x))
+
+    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        return _multiply(self.matrix.to(y).transpose(-2, -1), y).reshape(tuple(shape))
+
+    def input_shape(self, output: Shape) -> Shape | None:
+        return (output[0], self.matrix.shape[-1])
+
+    def norm_bound(self, shape: Shape) -> Tensor:
+        matrix = self.matrix.double()
+        if matrix.is_sparse and matrix.numel() > _MOST_ELEMENTS_TO_DENSIFY:
+            return _sparse_norm_bound(matrix)
+        return torch.linalg.matrix_norm(matrix.to_dense(), 2).squeeze(0)
+
+    @property
+    def solves_normal_equations(self) -> bool:
+        return not self.matrix.is_sparse
+
+    def factorise(self, x: Tensor) -> LinearOperator:
+        if self.matrix.requires_grad:  # The SVD has no gradient at repeated singular values.
+            return self
+        _, values, basis = torch.linalg.svd(self.matrix.to(x), full_matrices=False)
+        return self._replace(singular_values=values, row_basis=basis)
+
+    def solve_normal(self, rhs: Tensor, step: Tensor) -> Tensor:
+        if not self.solves_normal_equations:
+            return super().solve_normal(rhs, step)
+        if self.singular_values is not None:
+            along = _multiply(self.row_basis, flat(rhs))
+            kept = along / (1 + step.reshape(-1, 1) * self.singular_values.square())
+            if along.shape == flat(rhs).shape:
+                return _multiply(self.row_basis.mT, kept).view_as(rhs)
+            return rhs + _multiply(self.row_basis.mT, kept - along).view_as(rhs)
+        matrix, step = self.matrix.to(rhs), step.reshape(-1, 1, 1)
+        wide = matrix.shape[-2] < matrix.shape[-1]
+        gram = matrix @ matrix.mT if wide else matrix.mT @ matrix
+        system = torch.eye(gram.shape[-1], dtype=rhs.dtype, device=rhs.device) + step * gram
+        columns = flat(rhs).unsqueeze(-1)
+        if not wide:
+            return torch.linalg.solve_ex(system, columns).result.view_as(rhs)
+        # Woodbury's identity keeps the system at the smaller size.
+        small = torch.linalg.solve_ex(system, matrix @ columns).result
+        return (columns - step * (matrix.mT @ small)).view_as(rhs)
+
+
+def _multiply(matrix: Tensor, rows: Tensor) -> Tensor:
+    with torch.autocast(rows.device.type, enabled=False):
+        if matrix.is_sparse:
+            return torch.sparse.mm(matrix, rows.T).T
+        return (rows.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+
+
+def _sparse_norm_bound(matrix: Tensor) -> Tensor:
+    """√ρ(|M|ᵀ|M|), bounded from above by the Collatz-Wielandt formula."""
+    magnitude = matrix.abs()
+    image = torch.ones(1, matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
+    for _ in range(_SCHUR_STEPS):
+        vector = (image / image.amax()).clamp_min(1e-100).detach()
+        image = _multiply(magnitude.T, _multiply(magnitude, vector))
+    return (image / vector).amax().sqrt()

@@ -1,0 +1,201 @@
+"""The problem: minimise f(x) + Σᵢ (gᵢ □ lᵢ)(Lᵢx − rᵢ) − ⟨x, z⟩, or its monotone inclusion."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdr._batch import aligned, at_least_single, dot, norm
+from torchdr._checks import as_constant, check_broadcasts, readable
+from torchdr._component import Component, ComponentList
+from torchdr._infconv import best_split
+from torchdr.functions import Function, MonotoneOperator, Zero
+from torchdr.operators import Identity, LinearOperator
+
+# With so small a step, a prox is the projection onto the function's domain.
+_VANISHING_STEP = 1e-15
+
+
+class Term(Component):
+    """(g □ infconv)(operator(x) − offset): the paper's gᵢ, lᵢ, Lᵢ and rᵢ.
+
+    `g` and `infconv` may be monotone operators; □ is then their parallel sum.
+    """
+
+    offset: Tensor | None
+
+    def __init__(
+        self,
+        g: MonotoneOperator,
+        operator: LinearOperator | None = None,
+        *,
+        offset: Tensor | float | None = None,
+        infconv: MonotoneOperator | None = None,
+    ) -> None:
+        super().__init__()
+        self.g = _checked("g", g)
+        self.infconv = None if infconv is None else _checked("infconv", infconv)
+        if operator is not None and not isinstance(operator, LinearOperator):
+            raise TypeError(
+                f"operator must be a LinearOperator, not {type(operator).__name__}; "
+                "wrap a tensor in operators.Matrix, or a function in operators.FromCallable"
+            )
+        self.operator = Identity() if operator is None else operator
+        self.store("offset", None if offset is None else as_constant("offset", offset))
+
+    def argument(self, x: Tensor) -> Tensor:
+        """Lx − r."""
+        image = self.operator(x)
+        return image if self.offset is None else image - aligned(self.offset, image, "offset")
+
+    def prepare(self, x: Tensor) -> "Term":
+        ready = self._replace(operator=self.operator.prepare(x))
+        u = ready.argument(x)
+        infconv = {} if self.infconv is None else {"infconv": self.infconv.prepare(u)}
+        return ready._replace(g=self.g.prepare(u), **infconv)
+
+
+class Problem(Component):
+    """minimise f(x) + Σ terms − ⟨x, linear⟩, for each sample of a batch by itself.
+
+    With monotone operators in place of functions: find x with linear ∈ f(x) + Σ terms.
+    """
+
+    linear: Tensor | None
+
+    def __init__(
+        self,
+        f: MonotoneOperator | None,
+        terms: Iterable[Term] = (),
+        *,
+        linear: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        terms = [terms] if isinstance(terms, Term) else list(terms)
+        for index, term in enumerate(terms):
+            if not isinstance(term, Term):
+                raise TypeError(f"terms[{index}] must be a Term, not {type(term).__name__}")
+        self.f = Zero() if f is None else _checked("f", f)
+        self.terms: ComponentList[Term] = ComponentList(terms)
+        self.store("linear", None if linear is None else as_constant("linear", linear))
+        self._input_shape: tuple[int, ...] | None = None
+
+    @property
+    def has_infconv(self) -> bool:
+        return any(term.infconv is not None for term in self.terms)
+
+    def objective(self, x: Tensor, *, slack: float = 1e-4) -> Tensor:
+        """The objective of each sample, of shape (B,).
+
+        Solvers meet a term's constraint only in the limit, so an argument within `slack`,
+        relatively, of a function's domain counts as being at the nearest point inside.
+        """
+        x = at_least_single(x)
+        f = _function(self.f)
+        value = _lenient(f, f.prox, x, slack * norm(x))
+        for term in self.terms:
+            g, u = _function(term.g), term.argument(x)
+            reach = slack * norm(u)
+            if term.offset is not None:
+                reach = reach + slack * norm(term.offset.to(u).expand_as(u))
+            if slack and readable(u) and not g(u).isfinite().all():
+                reach = reach.maximum(slack * term.operator.norm_bound_for(x).to(x) * norm(x))
+            if term.infconv is not None:
+                ell = _function(term.infconv)
+                u, rest = best_split(g, ell, u)
+                value = value + _lenient(ell, ell.prox, rest, reach)
+            value = value + _lenient(g, g.prox, u, reach)
+        return value if self.linear is None else value - dot(x, aligned(self.linear, x, "linear"))
+
+    def dual_objective(
+        self, v: Sequence[Tensor], shape: Sequence[int] | None = None, *, slack: float = 1e-4
+    ) -> Tensor:
+        """−f*(z − Σ Lᵢ*vᵢ) − Σ [gᵢ*(vᵢ) + lᵢ*(vᵢ) + ⟨vᵢ, rᵢ⟩], which is −∞ for an infeasible v.
+
+        `shape` is that of x, and defaults to the last that this problem was solved for.
+        `slack` is as in `objective`; with `slack=0` the value is a true lower bound.
+        """
+        if len(v) != len(self.terms) or not v:
+            raise ValueError(f"v must hold one tensor for each of the {len(self.terms)} terms")
+        v = [at_least_single(dual) for dual in v]
+        shape = shape or self._input_shape or self._guess_input_shape(v)
+        shape = (v[0].shape[0], *shape[1:])
+        pulls = [t.operator.adjoint(dual, shape) for t, dual in zip(self.terms, v, strict=True)]
+        if self.linear is not None:
+            pulls.append(-aligned(self.linear, pulls[0], "linear").expand(shape))
+        f, forces = _function(self.f), torch.stack(pulls)
+        reach = slack * torch.stack([norm(each) for each in pulls]).amax(0)
+        value = -_lenient(f.conjugate, f.prox_conjugate, -forces.sum(0), reach)
+        for term, dual in zip(self.terms, v, strict=True):
+            for part in (term.g,) if term.infconv is None else (term.g, term.infconv):
+                h = _function(part)
+                value = value - _lenient(h.conjugate, h.prox_conjugate, dual, slack * norm(dual))
+            if term.offset is not None:
+                value = value - dot(dual, aligned(term.offset, dual, "offset"))
+        return value
+
+    def adjoint_sum(self, v: Sequence[Tensor], x: Tensor) -> Tensor:
+        """Σ Lᵢ*vᵢ, in the shape of `x`."""
+        pulls = [t.operator.adjoint(dual, x.shape) for t, dual in zip(self.terms, v, strict=True)]
+        return sum(pulls[1:], pulls[0]) if pulls else torch.zeros_like(x)
+
+    def norm_bounds(self, x: Tensor) -> Tensor:
+        """Each ‖Lᵢ‖ in float64: (terms,), or (B, terms) if an operator differs between samples."""
+        bounds = [term.operator.norm_bound_for(x).to(x.device) for term in self.terms]
+        if not bounds:
+            return x.new_zeros(0, dtype=torch.float64)
+        return torch.stack(torch.broadcast_tensors(*bounds), -1).double()
+
+    def prepare(self, x: Tensor) -> "Problem":
+        """A twin for one solve from `x`: shapes checked, tensors cast, repeated work done."""
+        if self.linear is not None:
+            check_broadcasts("linear", self.linear.shape, x.shape)
+        if torch.compiler.is_compiling():
+            return self
+        self._input_shape = tuple(x.shape)
+        cast, blank = self.cast_like(x), torch.zeros_like(x)
+        terms = []
+        for index, term in enumerate(cast.terms):
+            try:
+                terms.append(term.prepare(blank))
+            except ValueError as error:
+                raise ValueError(
+                    f"terms[{index}], with x of shape {tuple(x.shape)}: {error}"
+                ) from error
+        return cast._replace(f=cast.f.prepare(blank), terms=ComponentList(terms))
+
+    def _guess_input_shape(self, v: Sequence[Tensor]) -> tuple[int, ...]:
+        for term, dual in zip(self.terms, v, strict=True):
+            if shape := term.operator.input_shape(dual.shape):
+                return tuple(shape)
+        raise ValueError("the shape of x does not follow from v: pass shape=x.shape")
+
+
+def _checked(name: str, value: Any) -> MonotoneOperator:
+    if not isinstance(value, MonotoneOperator):
+        raise TypeError(
+            f"{name} must be a Function or MonotoneOperator, not {type(value).__name__}; "
+            "wrap a network in functions.PlugIn"
+        )
+    return value
+
+
+def _function(part: MonotoneOperator) -> Function:
+    if not isinstance(part, Function):
+        raise TypeError(f"the problem has no objective: {type(part).__name__} is not a function")
+    return part
+
+
+def _lenient(
+    value_of: Callable[[Tensor], Tensor],
+    prox: Callable[[Tensor, Tensor], Tensor],
+    u: Tensor,
+    reach: Tensor,
+) -> Tensor:
+    """The value at `u` or, if that is infinite, at a point of the domain within `reach`."""
+    value = value_of(u)
+    if not readable(value) or not value.isinf().any():
+        return value
+    inside = prox(u, u.new_full((), _VANISHING_STEP))
+    return torch.where(value.isinf() & (norm(u - inside) <= reach), value_of(inside), value)
