@@ -1,0 +1,1 @@
+"""The primal-dual methods, the loop that runs them, and their unrolled form."""

@@ -1,0 +1,96 @@
+"""Balancing τ against each σᵢ.
+
+The methods' error bounds grow with ‖Δx‖²/τ + Σ‖Δvᵢ‖²/σᵢ, where Δ is the way still to go. For a
+fixed τΣσᵢ‖Lᵢ‖², that is least at σᵢ ∝ ‖Δvᵢ‖ / (‖Lᵢ‖·‖Δx‖). The first steps guess these lengths
+from the problem's data. Later ones measure them over the latest stretch of iterations, as PDLP
+does for its primal weight. Both scale with the problem, so its units do not matter.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdr._batch import norm, per_sample, ratio
+from torchdr.functions import Function, MonotoneOperator
+from torchdr.problem import Problem
+from torchdr.solvers.types import Point, State
+
+_TIMES = frozenset(
+    {
+        10,
+        20,
+        30,
+        40,
+        60,
+        80,
+        100,
+        140,
+        200,
+        300,
+        400,
+        600,
+        800,
+        1200,
+        1600,
+        2400,
+        3200,
+        4800,
+        6400,
+        9600,
+    }
+)
+_SMOOTHING = 0.5
+_LARGEST_CHANGE = 100.0
+
+
+def is_due(iteration: int) -> bool:
+    return iteration in _TIMES
+
+
+def first_sigma(problem: Problem, point: Point, norms: Tensor, product: float) -> Tensor:
+    x, terms = point.x, list(zip(problem.terms, point.v, norms.unbind(-1), strict=True))
+    if not terms:
+        return norms
+    lengths = [norm(x), problem.f.typical_norm(x)]
+    for term, v, gain in terms:
+        lengths.append(norm(term.argument(torch.zeros_like(x))) / gain)
+        lengths += [h.typical_norm(v) / gain for h in (term.g, term.infconv) if h is not None]
+    length = _or(torch.stack(lengths).double().amax(0), math.sqrt(x[0].numel()))
+
+    forces = [gain * _slope(term.g, v, gain * length) for term, v, gain in terms]
+    others = [_slope(problem.f, x, length)]
+    if problem.linear is not None:
+        others.append(norm(problem.linear.to(x).expand_as(x)).double())
+    # A constraint pushes as hard as the rest pulls; where nothing pulls, any scale will do.
+    strongest = _or(torch.stack(forces + others).amax(0), length)
+    force = torch.stack([_or(each, strongest) for each in forces], -1)
+    return math.sqrt(product) * force / (norms.square() * length.unsqueeze(-1))
+
+
+def next_sigma(state: State, position: tuple[Tensor, ...], norms: Tensor, product: float) -> Tensor:
+    sigma = state.steps.sigma
+    moves = torch.stack([norm(a - b) for a, b in zip(position, state.anchor, strict=True)], -1)
+    sizes = torch.stack([norm(a) for a in position], -1)
+    moves = moves.maximum(10 * torch.finfo(moves.dtype).eps * sizes).double()
+    wanted = math.sqrt(product) * ratio(moves[:, 1:], norms * moves[:, :1])
+    change = _or(wanted / sigma, 1.0).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    return sigma * change**_SMOOTHING
+
+
+def _slope(h: MonotoneOperator, like: Tensor, length: Tensor) -> Tensor:
+    """How steep a function is at this distance from the origin; 0 if that cannot be said."""
+    if not isinstance(h, Function) or type(h).forward is Function.forward:
+        return torch.zeros_like(length)
+    index = torch.arange(like[0].numel(), device=like.device, dtype=torch.float64)
+    direction = (1 + (index.square() * math.sqrt(2)).sin() / 2).view(1, *like.shape[1:])
+    u = (direction / norm(direction) * per_sample(length, like.double())).to(like.dtype)
+    try:
+        rises = torch.stack([h(2 * u) - h(u), h(-2 * u) - h(-u)])
+    except NotImplementedError:
+        return torch.zeros_like(length)
+    return rises.abs().nan_to_num(0, 0, 0).amax(0) / length
+
+
+def _or(value: Tensor, fallback: Tensor | float) -> Tensor:
+    return torch.where((value > 0) & value.isfinite(), value, fallback)

@@ -1,0 +1,47 @@
+"""The paper's baseline."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchdr.problem import Problem
+from torchdr.solvers.base import Solver
+from torchdr.solvers.resolvents import resolve_f, resolve_g
+from torchdr.solvers.types import Answer, Coefficients, Point
+
+
+class FBF(Solver):
+    """The forward-backward-forward method of Combettes and Pesquet (2012).
+
+    It needs `gamma` < 1/√Σ‖Lᵢ‖², which is τΣσᵢ‖Lᵢ‖² < 1 with τ = σᵢ = γ. Without `gamma`, τ and
+    the σᵢ are balanced separately. It has no relaxation and no infimal convolutions.
+    See `Solver` for the other arguments.
+    """
+
+    bound = bound_without_infconv = 1.0
+    automatic_fill = 0.8
+
+    def __init__(self, gamma: float | None = None, **options: Any) -> None:
+        if refused := {"tau", "sigma", "relaxation"} & options.keys():
+            raise TypeError(f"FBF takes no {refused.pop()}: its one step is gamma")
+        if gamma is not None and not gamma > 0:
+            raise ValueError(f"gamma must be positive, not {gamma}")
+        super().__init__(tau=gamma, sigma=gamma, relaxation=1.0, **options)
+
+    @classmethod
+    def bound_for(cls, problem: Problem) -> float:
+        if problem.has_infconv:
+            raise ValueError("FBF cannot solve a problem with an infconv; use DR1 or DR2")
+        return cls.bound
+
+    @staticmethod
+    def step(problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Answer]:
+        x, terms = point.x, list(enumerate(problem.terms))
+        pull = problem.adjoint_sum(point.v, x)
+        p = resolve_f(problem, point, pull, c)
+        duals = tuple(resolve_g(problem, i, point, term.argument(x), c) for i, term in terms)
+        answer = Answer(p, duals, (None,) * len(terms))
+        move: Tensor = p.result - x
+        x = p.result - c.tau * (problem.adjoint_sum(answer.v, x) - pull)
+        v = tuple(answer.v[i] + c.sigma[i] * term.operator(move) for i, term in terms)
+        return Point(x, v, point.y, answer.warm), answer

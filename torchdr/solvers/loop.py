@@ -1,0 +1,148 @@
+"""The one loop that runs every solver."""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchdr._batch import choose
+from torchdr._checks import readable
+from torchdr.problem import Problem
+from torchdr.solvers import balance, fusion, residual
+from torchdr.solvers.steps import StepRule, coefficients, relaxation_at
+from torchdr.solvers.types import (
+    Answer,
+    Coefficients,
+    ConvergenceWarning,
+    Progress,
+    Solution,
+    State,
+    Status,
+    map_tensors,
+)
+
+if TYPE_CHECKING:
+    from torchdr.solvers.base import Solver
+
+
+def run(
+    solver: "Solver",
+    problem: Problem,
+    rule: StepRule,
+    state: State,
+    callback: Callable[[Progress], bool | None] | None,
+) -> Solution:
+    step, advance = fusion.step_functions(solver.step, problem, solver.fused)
+    ledger = _Ledger(solver, problem, rule)
+    c = coefficients(state.steps, rule.norms, state.point, 0.0)
+    scheduled = not isinstance(solver.relaxation, float)
+    inexact = any(getattr(part, "iterative", False) for part in problem.modules())
+    point = state.point
+    for count in range(1, solver.max_iter + 1):
+        index = state.iteration + count - 1
+        if scheduled or inexact:
+            c = _scheduled(solver, c, index)
+        last = count == solver.max_iter
+        adapt = rule.adapts and balance.is_due(index + 1)
+        check = last or _check_is_due(count, solver.tol, point.x)
+        if callback is not None:
+            point, answer = step(problem, point, c)
+            stopped = bool(callback(ledger.progress(index, answer)))
+        elif check or adapt:
+            (point, answer), stopped = solver.step(problem, point, c), False
+        else:
+            point = advance(problem, point, c)
+            continue
+        now = state._replace(point=point, iteration=index + 1)
+        if adapt:
+            now = rule.adapted(now, answer)
+            state = now._replace(iteration=state.iteration)
+            c = coefficients(now.steps, rule.norms, point, 0.0)
+        ending = Status.STOPPED if stopped else Status.MAX_ITER if last else None
+        if (check or stopped) and ledger.record(answer, now, count, ending):
+            break
+    return ledger.close()
+
+
+def _check_is_due(count: int, tol: float, x: Tensor) -> bool:
+    """Checks read back from the device and cost a few steps, so they thin out as a run grows."""
+    if tol == 0:
+        return count % 100 == 0 and readable(x) and not bool(x.sum().isfinite())
+    return count % (10 if count <= 200 else 20 if count <= 600 else 100) == 0
+
+
+def _scheduled(solver: "Solver", c: Coefficients, index: int) -> Coefficients:
+    return c._replace(
+        relaxation=c.tau.new_full((), relaxation_at(solver.relaxation, index)),
+        tolerance=c.tau.new_full((), solver.inner_tol(index)),
+    )
+
+
+class _Ledger:
+    """Keeps each sample's solution as it was when that sample finished."""
+
+    def __init__(self, solver: "Solver", problem: Problem, rule: StepRule) -> None:
+        self.solver, self.problem, self.norms = solver, problem, rule.norms
+        self.finished = torch.zeros(len(rule.norms), dtype=torch.bool, device=rule.norms.device)
+        self.lacks_gap = self.finished
+        self.any_finished = False
+        self.peaks: Tensor | None = None
+        self.solution: Solution
+
+    def progress(self, index: int, answer: Answer) -> Progress:
+        if not self.any_finished:
+            return Progress(index, answer.x, answer.v)
+        kept = (self.solution.x, self.solution.v)
+        return Progress(index, *map_tensors(self._keep_finished, (answer.x, answer.v), kept))
+
+    def record(self, answer: Answer, state: State, count: int, ending: Status | None) -> bool:
+        """Judge the samples that are still running, and say whether the run is over."""
+        error, self.peaks = residual.measure(self.problem, answer, self.norms, self.peaks)
+        if self.solver.stop == "gap":
+            gap = residual.relative_gap(self.problem, answer)
+            self.lacks_gap = self._keep_finished(gap.isinf(), self.lacks_gap)
+            error = torch.where(gap.isinf() | error.isnan(), error, gap)
+        converged = (error <= self.solver.tol) & (self.solver.tol > 0)
+        iterations = torch.full_like(error, count, dtype=torch.int64)
+        status = torch.full_like(iterations, int(ending or Status.MAX_ITER))
+        status = status.masked_fill(converged, int(Status.CONVERGED))
+        status = status.masked_fill(error.isnan(), int(Status.NON_FINITE))
+        solution = Solution(answer.x, answer.v, converged, iterations, error, status, state)
+        if self.any_finished:
+            solution = map_tensors(self._keep_finished, solution, self.solution)
+        self.solution = solution
+        self.finished = self.finished | converged | error.isnan()
+        finished = int(self.finished.sum()) if readable(error) else 0
+        self.any_finished = finished > 0
+        return ending is not None or finished == len(error)
+
+    def close(self) -> Solution:
+        solution, solver = self.solution, self.solver
+        if not readable(solution.status):
+            return solution
+        if failed := _samples(solution.status == Status.NON_FINITE):
+            _warn(f"{failed} became NaN or infinite; check the proxes and the operators' norms")
+        unfinished = solution.status == Status.MAX_ITER
+        if solver.tol > 0 and (slow := _samples(unfinished)):
+            _warn(
+                f"{slow} did not converge in {solver.max_iter} iterations (residual "
+                f"{float(solution.residual[unfinished].max()):.1e}, tol {solver.tol:g}); raise "
+                "max_iter or tol, or check that the problem is feasible and bounded"
+            )
+        if gapless := _samples(self.lacks_gap):
+            _warn(f"the duality gap is not finite for {gapless}, so the residual was used instead")
+        return solution
+
+    def _keep_finished(self, new: Tensor, kept: Tensor) -> Tensor:
+        return choose(self.finished, kept, new) if new.ndim else new
+
+
+def _samples(mask: Tensor) -> str:
+    count = int(mask.sum())
+    return f"{count} of {len(mask)} samples" if count else ""
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=7)

@@ -1,0 +1,42 @@
+"""The three resolvent calls of a step, where the paper allows its errors aₙ, bᵢₙ and dᵢₙ."""
+
+import torch
+from torch import Tensor
+
+from torchdr.functions import MonotoneOperator
+from torchdr.problem import Problem
+from torchdr.solvers.types import Coefficients, Point, Resolved
+
+
+def resolve_f(problem: Problem, point: Point, pull: Tensor, c: Coefficients) -> Resolved:
+    """J_{τA}(x − τ(pull − z))."""
+    force = pull if problem.linear is None else pull - problem.linear.to(pull)
+    argument = torch.addcmul(point.x, force, c.tau, value=-1)
+    return _resolve(problem.f, argument, c.tau, c.tolerance, point.warm[0])
+
+
+def resolve_g(problem: Problem, i: int, point: Point, push: Tensor, c: Coefficients) -> Resolved:
+    """J_{σB⁻¹}(v + σ·push), for term i."""
+    g, sigma = problem.terms[i].g, c.sigma[i]
+    argument = torch.addcmul(point.v[i], push, sigma)
+    if not g.iterative:
+        return Resolved(argument, g.inverse_resolvent(argument, sigma), sigma, None)
+    inner = _resolve(g, argument / sigma, 1 / sigma, c.tolerance, point.warm[1 + i])
+    return Resolved(argument, inner.image(), sigma, inner.warm)
+
+
+def resolve_l(
+    problem: Problem, i: int, point: Point, argument: Tensor, step: Tensor, c: Coefficients
+) -> Resolved:
+    """J_{step·D}(argument), for term i."""
+    warm = point.warm[1 + len(point.v) + i]
+    return _resolve(problem.terms[i].infconv, argument, step, c.tolerance, warm)
+
+
+def _resolve(
+    operator: MonotoneOperator, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+) -> Resolved:
+    if operator.iterative:
+        result, warm = operator.inexact_resolvent(x, step, tolerance, warm)
+        return Resolved(x, result, step, warm)
+    return Resolved(x, operator.resolvent(x, step), step, None)
