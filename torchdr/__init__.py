@@ -1,0 +1,27 @@
+"""Boţ and Hendrich's Douglas-Rachford primal-dual methods, as solvers and as networks."""
+
+from torchdr import functions, kernels, operators
+from torchdr.api import deblur
+from torchdr.problem import Problem, Term
+from torchdr.solvers.dr1 import DR1
+from torchdr.solvers.dr2 import DR2
+from torchdr.solvers.fbf import FBF
+from torchdr.solvers.types import ConvergenceWarning, Solution, Status
+from torchdr.solvers.unrolled import Unrolled
+
+__version__ = "0.1.0"
+__all__ = [
+    "DR1",
+    "DR2",
+    "FBF",
+    "ConvergenceWarning",
+    "Problem",
+    "Solution",
+    "Status",
+    "Term",
+    "Unrolled",
+    "deblur",
+    "functions",
+    "kernels",
+    "operators",
+]

@@ -1,0 +1,88 @@
+"""`deblur`, which joins the models of `imaging` to the checkpoints of `files`."""
+
+import functools
+import os
+from pathlib import Path
+
+from torch import Tensor
+
+from torchdr._batch import Scalar
+from torchdr._checks import check_data
+from torchdr.imaging.learned import Learned
+from torchdr.imaging.models import Model, Paper, Poisson, TotalVariation
+from torchdr.imaging.restore import Options, restore
+
+ModelName = str | os.PathLike[str]
+
+PACKAGED = Path(__file__).parent / "data" / "learned.safetensors"
+_VARIATIONAL: dict[ModelName, Model] = {
+    "tv": TotalVariation(),
+    "paper": Paper(),
+    "poisson": Poisson(),
+}
+
+
+def deblur(
+    image: Tensor,
+    kernel: Tensor,
+    model: ModelName = "tv",
+    noise: Scalar | None = None,
+    weight: Scalar | None = None,
+    *,
+    iterations: int | None = None,
+    bounds: tuple[float, float] | None = None,
+    tile: int | None = None,
+    fused: bool | None = None,
+) -> Tensor:
+    """Undo a known blur. The result has the image's shape, dtype and device, and no gradient.
+
+    Args:
+        image: (H, W), (C, H, W) or (B, C, H, W), in floating point and on any scale.
+        kernel: (h, w), per channel (C, h, w), or per image (B, 1, h, w). It is scaled to sum to 1.
+        model: "tv", "learned", "paper" (stands outliers), "poisson", or a checkpoint's path.
+        noise: The noise's standard deviation in the image's units. Estimated if omitted.
+        weight: The weight of the total variation. Set from the noise if omitted.
+        iterations: How many steps the solver takes. Each model has its own default.
+        bounds: The range of the result. By default, each end of [0, 1] that the image keeps to.
+        tile: The side above which an image is cut into overlapping tiles.
+        fused: Whether to compile the step. By default, when the job is long enough to repay it.
+    """
+    check_data("image", image)
+    if not 2 <= image.ndim <= 4:
+        raise ValueError(
+            f"image must be (H, W), (C, H, W) or (B, C, H, W), not {tuple(image.shape)}"
+        )
+    if image.ndim > 2 and image.shape[-1] <= 4 < image.shape[-3]:
+        raise ValueError(
+            f"image has shape {tuple(image.shape)}, with its channels last; use image.movedim(-1, -3)"
+        )
+    options = Options(noise, weight, iterations, bounds, tile, fused)
+    batch = image[(None,) * (4 - image.ndim)]
+    return restore(batch, kernel, find_model(model), options).image.reshape(image.shape)
+
+
+def find_model(name: ModelName) -> Model:
+    if (path := checkpoint_of(name)) is None:
+        return _VARIATIONAL[name]
+    status = path.stat()
+    return _load(path.resolve(), status.st_mtime_ns, status.st_size)
+
+
+def checkpoint_of(name: ModelName) -> Path | None:
+    """The file that holds this model's weights, if it has any."""
+    if isinstance(name, str | os.PathLike):
+        if name in _VARIATIONAL:
+            return None
+        if (path := PACKAGED if name == "learned" else Path(name)).is_file():
+            return path
+    raise ValueError(
+        f"model must be 'tv', 'paper', 'poisson', 'learned' or a checkpoint file, not {str(name)!r}"
+    )
+
+
+@functools.lru_cache(maxsize=4)
+def _load(path: Path, modified: int, size: int) -> Model:
+    """The time and size are here so that a rewritten file is read again."""
+    from torchdr.files.checkpoints import load_checkpoint
+
+    return Learned(load_checkpoint(path).network)

@@ -1,0 +1,86 @@
+"""One image of a file: its samples as stored but upright, and what must travel with them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Colours = Literal["grey", "inverted grey", "rgb", "cmyk", "bands"]
+
+
+@dataclass(frozen=True)
+class Picture:
+    samples: np.ndarray
+    """(H, W, C), with `alpha` channels at the end."""
+    colours: Colours
+    alpha: int = 0
+    premultiplied: bool = False
+    icc: bytes | None = None
+    exif: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    native: Any = None
+    """What only the file's own format can store again."""
+
+    @classmethod
+    def of(cls, samples: np.ndarray, **details: Any) -> Self:
+        """Grey or RGB by the number of channels, with alpha if there is one over."""
+        samples = np.atleast_3d(samples)
+        count = samples.shape[2]
+        return cls(samples, "grey" if count < 3 else "rgb", int(count in (2, 4)), **details)
+
+    @classmethod
+    def from_tensor(cls, image: Tensor) -> Self:
+        """An 8-bit picture of a (C, H, W) image in [0, 1]."""
+        levels = (255 * image.detach().cpu().clamp(0, 1)).round().to(torch.uint8)
+        return cls.of(levels.permute(1, 2, 0).numpy())
+
+    @property
+    def channels(self) -> int:
+        return int(self.samples.shape[2]) - self.alpha
+
+    @property
+    def white(self) -> float:
+        """The stored value that 1.0 stands for."""
+        dtype = self.samples.dtype
+        return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
+
+    def tensor(self) -> Tensor:
+        """The (C, H, W) image without alpha, in float32. Integers are divided by `white`."""
+        planes = np.moveaxis(self.samples[..., : self.channels], 2, 0)
+        return torch.from_numpy(np.array(planes, np.float32, order="C")).div_(self.white)
+
+    def unit_range(self) -> Tensor:
+        """`tensor()`, stretched to [0, 1] if it is on another scale, as 12-bit data is."""
+        image = self.tensor()
+        low, high = min(float(image.min()), 0.0), float(image.max())
+        if self.samples.dtype == np.uint8 or high <= low or (low == 0 and 0.25 < high <= 1):
+            return image
+        return (image - low) / (high - low)
+
+    def with_tensor(self, image: Tensor) -> Self:
+        """The inverse of `tensor()`: the same picture, depth and alpha, with other pixels."""
+        samples = self.samples.copy()
+        for channel, plane in enumerate(image.detach().cpu().numpy()):
+            if samples.dtype.kind != "f":
+                # Past 2⁵³ the largest integer rounds up as a float, and would wrap.
+                top = np.nextafter(self.white, 0) if self.white > 2**53 else self.white
+                plane = np.rint(plane.astype(float) * self.white).clip(
+                    np.iinfo(samples.dtype).min, top
+                )
+            else:
+                plane = plane.clip(np.finfo(samples.dtype).min, np.finfo(samples.dtype).max)
+            samples[..., channel] = plane
+        return replace(self, samples=samples)
+
+    def upright(self, orientation: int) -> Self:
+        """The picture as displayed, given its EXIF orientation."""
+        samples, dpi = self.samples, self.dpi
+        if orientation in (5, 6, 7, 8):
+            samples, dpi = samples.swapaxes(0, 1), dpi and (dpi[1], dpi[0])
+        if orientation in (2, 3, 6, 7):
+            samples = samples[:, ::-1]
+        if orientation in (3, 4, 7, 8):
+            samples = samples[::-1]
+        return replace(self, samples=np.ascontiguousarray(samples), dpi=dpi)

@@ -1,0 +1,1 @@
+"""Deblurring as a task: kernels, noise levels, models, tiles and metrics."""

@@ -1,0 +1,88 @@
+"""An observation inside a larger periodic canvas, whose unobserved margin is unknown.
+
+A photograph's border pixels hold light from outside the frame. Solving for the canvas leaves that
+light free, so nothing rings, and the blur is still a product in the Fourier domain.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+
+from torchdr._batch import per_sample
+from torchdr._component import Component
+from torchdr._linalg import conjugate_gradient, smooth_size
+
+_MARGIN_STEPS = 20
+
+
+class Canvas(Component):
+    """Holds (B, C, H, W) observations and their (B or 1, C or 1, h, w) kernels."""
+
+    observed: Tensor
+    outside: Tensor
+    spectrum: Tensor
+    power: Tensor
+
+    def __init__(self, observed: Tensor, kernel: Tensor) -> None:
+        super().__init__()
+        (height, width), (rows, columns) = observed.shape[-2:], kernel.shape[-2:]
+        self.size = (smooth_size(height + rows - 1, 4), smooth_size(width + columns - 1, 4))
+        # Near the middle, but on the network's grid of 4, so that tiles agree with the whole.
+        top, left = (self.size[0] - height + 3) // 8 * 4, (self.size[1] - width + 3) // 8 * 4
+        self.window = (..., slice(top, top + height), slice(left, left + width))
+        self.padding = (left, self.size[1] - width - left, top, self.size[0] - height - top)
+        padded = torch.nn.functional.pad(
+            kernel, (0, self.size[1] - columns, 0, self.size[0] - rows)
+        )
+        spectrum = rfft2(padded.roll((-(rows // 2), -(columns // 2)), (-2, -1)))
+        self.store("observed", self.embed(observed))
+        self.store("outside", 1 - self.embed(observed.new_ones(height, width)))
+        self.store("spectrum", spectrum)
+        self.store("power", spectrum.real.square() + spectrum.imag.square())
+
+    def embed(self, image: Tensor) -> Tensor:
+        return torch.nn.functional.pad(image, self.padding)
+
+    def crop(self, x: Tensor) -> Tensor:
+        return x[self.window]
+
+    def blurred(self, spectrum: Tensor) -> Tensor:
+        return irfft2(spectrum * self.spectrum, self.size)
+
+    def fit(self, spectrum: Tensor, reach: Tensor, margin: Tensor) -> Tensor:
+        """The spectrum of argmin ½‖p − x‖² + ½ reach·‖Kp − b‖², with b taken from `margin` outside."""
+        target = rfft2(torch.addcmul(self.observed, self.outside, margin))
+        damping = 1 / (1 + reach * self.power)
+        return torch.addcmul(spectrum * damping, target, self.spectrum.conj() * (reach * damping))
+
+    def extended(self) -> Tensor:
+        """The observation, with the margin running straight from each edge to the opposite one."""
+        image = self.crop(self.observed)
+        for dim, before in ((-2, self.padding[2]), (-1, self.padding[0])):
+            gap = self.size[dim] - image.shape[dim]
+            ramp = torch.arange(1, gap + 1, dtype=image.dtype, device=image.device) / (gap + 1)
+            last, first = image.narrow(dim, -1, 1), image.narrow(dim, 0, 1)
+            bridge = last + (first - last) * (ramp[:, None] if dim == -2 else ramp)
+            image = torch.cat([image, bridge], dim).roll(before, dim)
+        return image
+
+    def wiener(self, smoothing: Tensor) -> Tensor:
+        """argmin ‖Kx − b‖² + smoothing·‖∇x‖², with the margin of b that fits best."""
+        guess = self.extended()
+        rows, columns = (
+            4 * (math.pi * frequencies(size, dtype=guess.dtype, device=guess.device)).sin().square()
+            for frequencies, size in zip(
+                (torch.fft.fftfreq, torch.fft.rfftfreq), self.size, strict=True
+            )
+        )
+        penalty = per_sample(smoothing, guess) * (rows[:, None] + columns)
+        denominator = self.power + penalty
+        cost = penalty / denominator
+
+        def slope(target: Tensor) -> Tensor:
+            return self.outside * irfft2(rfft2(target) * cost, self.size)
+
+        change = conjugate_gradient(slope, -slope(guess), torch.zeros_like(guess), _MARGIN_STEPS)
+        return irfft2(rfft2(guess + change) * self.spectrum.conj() / denominator, self.size)

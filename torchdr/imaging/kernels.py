@@ -1,0 +1,93 @@
+"""Blur kernels that sum to 1, centred on the middle pixel."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdr._checks import check_count
+
+_LARGEST_SIDE = 4097
+_SUBSAMPLES = 32
+
+
+def gaussian(size: int | None, sigma: float, *, dtype: torch.dtype | None = None) -> Tensor:
+    """A size × size Gaussian of standard deviation `sigma`. `size=None` reaches out 3σ."""
+    _check_length("sigma", sigma, 6)
+    size = 2 * math.ceil(3 * sigma) + 1 if size is None else size
+    check_count("size", size)
+    profile = (-((_offsets(size) / sigma) ** 2) / 2).softmax(0)
+    return _normalised(profile[:, None] * profile, dtype)
+
+
+def motion(length: float, angle: float = 0.0, *, dtype: torch.dtype | None = None) -> Tensor:
+    """Steady motion over `length` pixels, at `angle` degrees anticlockwise from horizontal."""
+    _check_length("length", length, 1)
+    if not math.isfinite(angle):
+        raise ValueError(f"angle must be finite, not {angle}")
+    count = math.ceil(length) * _SUBSAMPLES * 2
+    along = _offsets(count) / count * length
+    heading = torch.tensor([-math.sin(math.radians(angle)), math.cos(math.radians(angle))])
+    # Each instant's light falls on one pixel, so a horizontal blur of 5 is five equal taps.
+    pixels = (along[:, None] * heading).round()
+    return _normalised(
+        _splat(pixels, torch.ones_like(along), 2 * int(pixels.abs().max()) + 1), dtype
+    )
+
+
+def disk(radius: float, *, dtype: torch.dtype | None = None) -> Tensor:
+    """Defocus: each pixel is weighted by the area that a disc of this radius covers."""
+    _check_length("radius", radius, 2)
+    size = 2 * math.ceil(radius - 0.5) + 1
+    if size == 1:
+        return _normalised(torch.ones(1, 1), dtype)
+    columns = _offsets(size)
+    area = torch.zeros(size, size, dtype=torch.float64)
+    for shift in _offsets(_SUBSAMPLES) / _SUBSAMPLES:
+        half_chord = (radius**2 - (columns[:, None] + shift) ** 2).clamp_min(0).sqrt()
+        area += (
+            half_chord.minimum(columns + 0.5) - (-half_chord).maximum(columns - 0.5)
+        ).clamp_min(0)
+    return _normalised(area + area.T, dtype)
+
+
+def shake(
+    size: int, *, generator: torch.Generator | None = None, dtype: torch.dtype | None = None
+) -> Tensor:
+    """Random camera shake: a smooth path of uneven speed that fits in size × size pixels."""
+    check_count("size", size, 3)
+    roughness, extent = torch.rand(2, generator=generator).tolist()
+    frequency = torch.arange(1, 13, dtype=torch.float64)[:, None]
+    amplitude = torch.randn(12, 2, generator=generator) / frequency ** (2.2 - 1.2 * roughness)
+    phase = 2 * math.pi * torch.rand(12, 2, generator=generator)
+    time = torch.linspace(0, math.pi, 40 * size, dtype=torch.float64)[:, None, None]
+    path = (amplitude * (frequency * time + phase).cos()).sum(1)
+    path = path - (path.amax(0) + path.amin(0)) / 2
+    path = path / path.abs().max() * (0.6 + 0.399 * extent) * (size - 1) / 2
+    return _normalised(_splat(path, torch.ones(len(path), dtype=torch.float64), size), dtype)
+
+
+def _splat(positions: Tensor, weights: Tensor, size: int) -> Tensor:
+    """Spread weights at (row, column) offsets from the centre bilinearly over a square."""
+    kernel = torch.zeros(size + 1, size + 1, dtype=torch.float64)
+    corner = (positions + (size - 1) / 2).floor()
+    fraction = positions + (size - 1) / 2 - corner
+    for offset in torch.tensor([[0, 0], [0, 1], [1, 0], [1, 1]]):
+        share = (1 - (fraction - offset).abs()).prod(1)
+        kernel.index_put_((corner.long() + offset).unbind(1), weights * share, accumulate=True)
+    return kernel[:size, :size]
+
+
+def _offsets(size: int) -> Tensor:
+    return torch.arange(size, dtype=torch.float64) - (size - 1) / 2
+
+
+def _normalised(kernel: Tensor, dtype: torch.dtype | None) -> Tensor:
+    return (kernel / kernel.sum()).to(dtype or torch.get_default_dtype())
+
+
+def _check_length(name: str, value: float, pixels_for_each: int) -> None:
+    if not 0 < value * pixels_for_each <= _LARGEST_SIDE:
+        raise ValueError(
+            f"{name} must be positive and at most {_LARGEST_SIDE // pixels_for_each}, not {value}"
+        )

@@ -1,0 +1,66 @@
+"""A trained network as a model of `deblur`, for any number of channels."""
+
+import copy
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchdr.imaging.models import Model, Task
+from torchdr.imaging.network import DeblurNet
+from torchdr.imaging.scene import Scene
+
+# An estimate of the noise is not exact, so it may stray this far before there is a warning.
+_LEEWAY = 1.25
+# Orthonormal, so the noise stays white and keeps its level.
+_LUMA_AND_CHROMA = torch.nn.functional.normalize(
+    torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64)
+)
+
+
+class Learned(Model):
+    break_even = math.inf
+
+    def __init__(self, network: DeblurNet) -> None:
+        self.network = network
+        self.iterations = network.architecture.layers
+
+    def check(self, image: Tensor, scene: Scene) -> None:
+        peak = image.flatten(1).amax(1) - image.flatten(1).amin(1).clamp_max(0)
+        levels = 255 * scene.noise / torch.where((peak > 0.25) & (peak < 1.5), 1, peak)
+        low, high = self.network.architecture.noise
+        outside = (levels * _LEEWAY < low) | (levels > high * _LEEWAY)
+        if (outside := outside & (scene.contrast > 1e-3 * peak) & (peak > 0)).any():
+            warnings.warn(
+                f"the noise is {float(levels[outside][0]):.2g} levels in 255, but the model was "
+                f"trained for {low:g} to {high:g}; model='tv' may do better",
+                stacklevel=4,
+            )
+
+    def weight(self, scene: Scene, channels: int) -> None:
+        return None
+
+    def solve(self, task: Task) -> Tensor:
+        observed, scene = task.observed, task.scene
+        batch, channels = observed.shape[:2]
+        mix = torch.eye(channels, dtype=observed.dtype, device=observed.device)
+        if channels == 3 and task.kernel.shape[1] == 1:
+            mix = _LUMA_AND_CHROMA.to(observed)
+        planes = torch.einsum("pc,bchw->bphw", mix, observed)
+        contrast = (mix @ scene.covariance @ mix.T).diagonal(dim1=1, dim2=2).clamp_min(0).sqrt()
+        contrast = contrast.maximum(0.1 * scene.contrast[:, None]).maximum(scene.noise[:, None])
+        kernel = task.kernel.expand(batch, channels, -1, -1)
+        restored = self._network_for(observed)(
+            planes.flatten(0, 1)[:, None],
+            kernel.flatten(0, 1)[:, None],
+            scene.noise.repeat_interleave(channels),
+            contrast.flatten(),
+        )
+        return torch.einsum("pc,bphw->bchw", mix, restored.reshape(observed.shape))
+
+    def _network_for(self, x: Tensor) -> DeblurNet:
+        network = self.network
+        if (network.log_weight.device, network.log_weight.dtype) != (x.device, x.dtype):
+            network = self.network = copy.deepcopy(network).to(x)
+        return network

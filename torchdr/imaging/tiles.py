@@ -1,0 +1,41 @@
+"""Overlapping tiles of equal size, and the weights that blend them."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# The learned model works at a quarter of the resolution, so tiles start on that grid.
+_GRID = 4
+
+
+class Span(NamedTuple):
+    """One tile's rows or columns. Over all spans, the weights sum to 1 at every pixel."""
+
+    pixels: slice
+    weights: Tensor
+
+
+def spans(size: int, tile: int, taps: int) -> list[Span]:
+    """Cover `size` pixels by spans of about `tile`, for a kernel of `taps`.
+
+    A tile's outer pixels lack their neighbours, and are dropped; the next ones fade in.
+    """
+    dropped, fade = 24 + taps, 16 + taps // 2
+    overlap = 2 * dropped + fade
+    tile = max(tile, 2 * overlap)
+    if size <= tile:
+        return [Span(slice(0, size), torch.ones(size, dtype=torch.float64))]
+    count = math.ceil((size - overlap) / (tile - overlap))
+    stride = (size - overlap) // count // _GRID * _GRID
+    length = size - (count - 1) * stride
+    rising = ((torch.arange(length, dtype=torch.float64) + 0.5 - dropped) / fade).clamp(0, 1)
+    weights = torch.zeros(count, size, dtype=torch.float64)
+    windows = [slice(index * stride, index * stride + length) for index in range(count)]
+    for index, window in enumerate(windows):
+        weights[index, window] = (rising if index else 1) * (
+            rising.flip(0) if index < count - 1 else 1
+        )
+    weights /= weights.sum(0)
+    return [Span(window, row[window]) for window, row in zip(windows, weights, strict=True)]
