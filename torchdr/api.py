@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from pathlib import Path
 
 from torch import Tensor
@@ -43,7 +44,7 @@ def deblur(
         noise: The noise's standard deviation in the image's units. Estimated if omitted.
         weight: The weight of the total variation. Set from the noise if omitted.
         iterations: How many steps the solver takes. Each model has its own default.
-        bounds: The range of the result. By default, each end of [0, 1] that the image keeps to.
+        bounds: The result's range. By default, each end of [0, 1] that the image keeps to.
         tile: The side above which an image is cut into overlapping tiles.
         fused: Whether to compile the step. By default, when the job is long enough to repay it.
     """
@@ -58,7 +59,10 @@ def deblur(
         )
     options = Options(noise, weight, iterations, bounds, tile, fused)
     batch = image[(None,) * (4 - image.ndim)]
-    return restore(batch, kernel, find_model(model), options).image.reshape(image.shape)
+    result = restore(batch, kernel, find_model(model), options)
+    if caution := next(filter(None, result.cautions), None):
+        warnings.warn(caution, stacklevel=2)
+    return result.image.reshape(image.shape)
 
 
 def find_model(name: ModelName) -> Model:

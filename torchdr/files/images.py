@@ -1,7 +1,7 @@
 """Finding, reading and writing image files. A file's format is told by its content."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -59,10 +59,11 @@ class Header(NamedTuple):
 
 
 def find_images(
-    folder: Path, *, skip: Path | None = None, on_error: Callable[[OSError], None] | None = None
+    folder: Path, *, skip: Iterable[Path] = (), on_error: Callable[[OSError], None] | None = None
 ) -> list[Path]:
-    """The image files under `folder`, sorted, apart from hidden ones and those under `skip`."""
-    found, seen = [], {skip.resolve()} if skip else set()
+    """The image files under `folder`, sorted, apart from hidden ones and those in `skip`."""
+    found, skipped = [], {path.resolve() for path in skip}
+    seen = skipped - {folder.resolve()}
     for parent, folders, names in os.walk(folder, onerror=on_error, followlinks=True):
         real = Path(parent).resolve()
         if real in seen:
@@ -70,8 +71,8 @@ def find_images(
             continue
         seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        visible = (Path(parent, name) for name in names if not name.startswith("."))
-        found += [path for path in visible if path.suffix.lower() in SUFFIXES]
+        visible = (name for name in names if not name.startswith(".") and real / name not in skipped)
+        found += [Path(parent, name) for name in visible if Path(name).suffix.lower() in SUFFIXES]
     return sorted(found)
 
 

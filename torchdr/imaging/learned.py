@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 
 import torch
 from torch import Tensor
@@ -26,17 +25,19 @@ class Learned(Model):
         self.network = network
         self.iterations = network.architecture.layers
 
-    def check(self, image: Tensor, scene: Scene) -> None:
-        peak = image.flatten(1).amax(1) - image.flatten(1).amin(1).clamp_max(0)
-        levels = 255 * scene.noise / torch.where((peak > 0.25) & (peak < 1.5), 1, peak)
+    def caution(self, image: Tensor, noise: Tensor) -> str | None:
+        darkest, brightest = map(float, image.aminmax())
+        if darkest == brightest:
+            return None
+        peak = brightest - min(darkest, 0)
+        levels = 255 * float(noise) / (1 if 0.25 < peak < 1.5 else peak)
         low, high = self.network.architecture.noise
-        outside = (levels * _LEEWAY < low) | (levels > high * _LEEWAY)
-        if (outside := outside & (scene.contrast > 1e-3 * peak) & (peak > 0)).any():
-            warnings.warn(
-                f"the noise is {float(levels[outside][0]):.2g} levels in 255, but the model was "
-                f"trained for {low:g} to {high:g}; model='tv' may do better",
-                stacklevel=4,
-            )
+        if low / _LEEWAY <= levels <= high * _LEEWAY:
+            return None
+        return (
+            f"the noise is {levels:.3g} levels in 255, but the model was trained for {low:g} to "
+            f"{high:g}; model='tv' may do better"
+        )
 
     def weight(self, scene: Scene, channels: int) -> None:
         return None

@@ -34,8 +34,11 @@ class Model:
     break_even: ClassVar[float]
     """The samples × iterations from which compiling the step saves time."""
 
-    def check(self, image: Tensor, scene: Scene) -> None:
-        """Raise or warn if the model does not suit these images."""
+    def caution(self, image: Tensor, noise: Tensor) -> str | None:
+        """Why the model may not suit this image. Raises if it cannot."""
+        if noise > (span := image.max() - image.min()) > 0:
+            return f"noise is {noise:g}, but the image spans {span:g}; give it in the same units"
+        return None
 
     def weight(self, scene: Scene, channels: int) -> Tensor | None:
         raise NotImplementedError
@@ -95,9 +98,10 @@ class Poisson(Model):
     break_even = 4e9
     C = [0.5, 1.5]
 
-    def check(self, image: Tensor, scene: Scene) -> None:
+    def caution(self, image: Tensor, noise: Tensor) -> str | None:
         if image.min() < 0:
             raise ValueError("image has negative values, which model='poisson' cannot explain")
+        return super().caution(image, noise)
 
     def weight(self, scene: Scene, channels: int) -> Tensor:
         relative = scene.noise / scene.contrast

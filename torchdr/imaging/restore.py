@@ -56,6 +56,7 @@ class Restoration(NamedTuple):
     noise: Tensor
     weight: Tensor | None
     iterations: int
+    cautions: list[str | None]
 
 
 @torch.no_grad()
@@ -78,19 +79,15 @@ def restore(
     observed = at_least_single(images)
     kernel = _normalised(kernel, observed)
     with torch.autocast(observed.device.type, enabled=False):
-        noise, weight = (
-            _given(name, getattr(options, name), observed) for name in ("noise", "weight")
-        )
+        noise = _given("noise", options.noise, observed)
+        weight = _given("weight", options.weight, observed)
         scene = measure(observed, kernel, noise, options.bounds, model.photons)
-        model.check(observed, scene)
+        cautions = [model.caution(*each) for each in zip(observed, scene.noise, strict=True)]
         weight = model.weight(scene, observed.shape[1]) if weight is None else weight
         iterations = options.iterations or model.iterations
         pays = observed.numel() * iterations * repeats >= model.break_even
-        fused = (
-            pays and not missing_compiler(observed.device)
-            if options.fused is None
-            else options.fused
-        )
+        if (fused := options.fused) is None:
+            fused = pays and not missing_compiler(observed.device)
         task = Task(observed, kernel, scene, weight, iterations, fused)
         try:
             result = _solve_in_pieces(model, task, options.tile, advance)
@@ -101,7 +98,7 @@ def restore(
     require(
         result.isfinite(), f"image has values too large or small to restore in {observed.dtype}"
     )
-    return Restoration(result.to(images.dtype), scene.noise, weight, iterations)
+    return Restoration(result.to(images.dtype), scene.noise, weight, iterations, cautions)
 
 
 def _solve_in_pieces(
@@ -117,14 +114,11 @@ def _solve_in_pieces(
     result = torch.zeros_like(observed)
     for first, row, column in itertools.product(range(0, len(observed), group), rows, columns):
         samples = slice(first, first + group)
-        window, scene = (
-            (samples, slice(None), row.pixels, column.pixels),
-            task.scene.select(samples),
-        )
+        window = (samples, slice(None), row.pixels, column.pixels)
         piece = task._replace(
             observed=observed[window].contiguous(),
             kernel=kernel[samples] if len(kernel) > 1 else kernel,
-            scene=scene,
+            scene=task.scene.select(samples),
             weight=None if task.weight is None else task.weight[samples],
         )
         x = model.solve(piece)

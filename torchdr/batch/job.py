@@ -1,0 +1,134 @@
+"""Deblurring files and folders, alone or under `torchrun`."""
+
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import torch.distributed as dist
+from torch import Tensor
+from tqdm import tqdm
+
+from torchdr._distributed import Team, team
+from torchdr.batch import ledger
+from torchdr.batch.kernel_source import KernelSource, digest
+from torchdr.batch.pages import PageRestorer
+from torchdr.batch.pipeline import Pipeline
+from torchdr.batch.plan import Item, names_one_file, plan
+from torchdr.batch.settings import settings_from
+from torchdr.files.atomic import partial_path
+from torchdr.files.reports import REPORT_NAME, Journal, Record, merge_journals
+
+AnyPath = str | os.PathLike[str]
+Result = TypeVar("Result")
+
+_BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total} images [{elapsed}, {remaining} left]"
+
+
+class Summary(NamedTuple):
+    done: int
+    skipped: int
+    failed: dict[str, str]
+    """The cause, for each input that could not be restored."""
+    warned: dict[str, str]
+    report: Path | None
+
+
+def deblur_files(
+    inputs: AnyPath | Iterable[AnyPath],
+    output: AnyPath,
+    kernel: AnyPath | Tensor | None = None,
+    *,
+    config: AnyPath | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Summary:
+    """Restore files and folder trees into the folder `output`, or one file into one file.
+
+    `kernel` is a tensor, a file, a folder of files named like the images, or a description such
+    as "gaussian:2". `settings` are the flags of `torchdr deblur`, and override those in the TOML
+    file `config`. A file that fails is listed in the summary, and does not stop the others.
+    """
+    sources = [Path(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+    named = None if kernel is None or isinstance(kernel, Tensor) else os.fspath(kernel)
+    chosen = settings_from(Path(config) if config else None, settings | {"kernel": named})
+    kernels = KernelSource(kernel if isinstance(kernel, Tensor) else chosen.kernel)
+    target = Path(output)
+    single = names_one_file(sources, target)
+    folder = target.parent if single else target
+    with team(chosen.device) as crew:
+        journal = None if single else Journal(folder, crew.rank)
+        pipeline = Pipeline(PageRestorer(chosen, crew.device), kernels, folder, journal)
+
+        def prepare() -> tuple[list[Item], int]:
+            items = plan(sources, target, chosen)
+            todo = items if single else _unfinished(items, pipeline)
+            return sorted(todo, key=lambda item: item.shapes), len(items) - len(todo)
+
+        todo, skipped = _from_each(crew, prepare if crew.leads else None)[0]
+        share = todo[crew.rank :: crew.size]
+        try:
+            shown = progress and crew.leads
+            outcomes = _from_each(crew, lambda: _run(pipeline, share, shown))
+        except KeyboardInterrupt:
+            # Other processes may still be writing, so their journals wait for the next run.
+            if journal and crew.size == 1:
+                merge_journals(folder)
+            raise
+        _from_each(crew, (lambda: merge_journals(folder) and None) if journal and crew.leads else None)
+    notes = [record for records in outcomes for record in records]
+    failed = {record["input"]: record["error"] for record in notes if "error" in record}
+    warned = {record["input"]: record["warning"] for record in notes if record.get("warning")}
+    report = None if single else folder / REPORT_NAME
+    return Summary(len(todo) - len(failed), skipped, failed, warned, report)
+
+
+def _unfinished(items: list[Item], pipeline: Pipeline) -> list[Item]:
+    folder, overwrite = pipeline.folder, pipeline.restorer.settings.overwrite
+    folder.mkdir(parents=True, exist_ok=True)
+    records, todo = merge_journals(folder), []
+    for item in items:
+        record = records.get(ledger.output_key(item, folder))
+        try:
+            kernel = digest(pipeline.kernels.for_image(item.name)) if record else ""
+        except (ValueError, OSError):
+            kernel = ""  # The pipeline meets the same error, and reports it.
+        if not overwrite and ledger.is_finished(item, record, pipeline.fingerprint, kernel):
+            continue
+        if not ledger.is_foreign(item, record):
+            item = item._replace(replaces=ledger.stamp(item.target))
+        elif not (overwrite or item.error):
+            cause = "exists, and is not as this job left it; pass --overwrite to replace it"
+            item = item._replace(error=f"{item.target} {cause}")
+        todo.append(item)
+    for parent in {item.target.parent for item in items}:
+        for leftover in parent.glob("." + "[0-9a-f]" * 16 + partial_path(folder).suffix):
+            leftover.unlink()
+    return todo
+
+
+def _run(pipeline: Pipeline, items: list[Item], shown: bool) -> list[Record]:
+    """Do the work, and return the records that have something to tell."""
+    with tqdm(total=len(items), bar_format=_BAR, disable=not (shown and items)) as bar:
+        records = pipeline.run(items, lambda part: bar.update(min(part, len(items) - bar.n)))
+        notes = [record for record in records if "error" in record or record.get("warning")]
+        bar.update(len(items) - bar.n)
+    return notes
+
+
+def _from_each(crew: Team, work: Callable[[], Result] | None) -> list[Result]:
+    """The results of the processes that have work. An error in one is raised in all."""
+    if crew.size == 1:
+        return [work()] if work else []
+    outcome: list[Any]
+    try:
+        outcome = [work()] if work else []
+    except (ValueError, OSError) as error:
+        outcome = [error]
+    gathered: list[Any] = [None] * crew.size
+    dist.all_gather_object(gathered, outcome)
+    results = [result for each in gathered for result in each]
+    for result in results:
+        if isinstance(result, Exception):
+            raise result
+    return results

@@ -1,0 +1,44 @@
+"""The kernel of each image: one for all, or the one of its name in a folder."""
+
+import hashlib
+from collections import defaultdict
+from pathlib import Path
+
+from torch import Tensor
+
+from torchdr.files.kernels import KERNEL_SUFFIXES, find_kernel, read_kernel
+
+
+class KernelSource:
+    def __init__(self, source: str | Tensor | None) -> None:
+        if source is None or (isinstance(source, str) and not source):
+            raise ValueError("no kernel is given; pass --kernel, or set kernel in the config")
+        self.shared: Tensor | None = None
+        self.files: dict[Path, list[Path]] = defaultdict(list)
+        self.source = source
+        if isinstance(source, Tensor):
+            if source.ndim not in (2, 3):
+                raise ValueError(f"kernel must be (h, w) or (C, h, w), not {tuple(source.shape)}")
+            self.shared = source.detach().cpu().float()
+        elif Path(source).is_dir():
+            for path in sorted(Path(source).rglob("*")):
+                if path.suffix.lower() in KERNEL_SUFFIXES and path.is_file():
+                    self.files[path.relative_to(source).with_suffix("")].append(path)
+        else:
+            self.shared = find_kernel(source)
+
+    def for_image(self, name: Path) -> Tensor:
+        """For a/b.jpg, a kernel file named a/b.jpg.*, a/b.* or b.*, whichever comes first."""
+        if self.shared is not None:
+            return self.shared
+        for key in (name, name.with_suffix(""), Path(name.stem)):
+            if len(found := self.files.get(key, [])) > 1:
+                raise ValueError(f"both {found[0]} and {found[1]} could be its kernel")
+            if found:
+                return read_kernel(found[0])
+        raise ValueError(f"{self.source} has no kernel named {name.stem}")
+
+
+def digest(kernel: Tensor) -> str:
+    content = str(tuple(kernel.shape)).encode() + kernel.numpy().tobytes()
+    return hashlib.sha256(content).hexdigest()[:16]

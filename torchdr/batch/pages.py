@@ -1,0 +1,100 @@
+"""Restoring the pages of files, with pages of one shape solved together."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchdr.api import find_model
+from torchdr.batch.plan import Item
+from torchdr.batch.settings import Settings
+from torchdr.files.picture import Picture
+from torchdr.files.reports import Record
+from torchdr.imaging.light import to_linear, to_srgb
+from torchdr.imaging.restore import restore
+from torchdr.solvers.fusion import FusionError
+
+
+@dataclass
+class Loaded:
+    """A file on its way through a job. `pictures` are replaced by their restored versions."""
+
+    item: Item
+    record: Record
+    pictures: list[Picture]
+    kernel: Tensor
+    pages: dict[int, Record] = field(default_factory=dict)
+    seconds: float = 0.0
+    error: str | None = None
+
+
+Page = tuple[Loaded, int]
+
+
+class PageRestorer:
+    def __init__(self, settings: Settings, device: torch.device) -> None:
+        self.settings, self.device = settings, device
+        self.model = find_model(settings.model)
+        settings.options.check(self.model)
+
+    def __call__(self, files: list[Loaded], repeats: float, advance: Callable[[float], object]) -> None:
+        """`advance` is told the number of files, or the part of one, that gets done."""
+        groups: dict[object, list[Page]] = defaultdict(list)
+        for file in files:
+            for index, picture in enumerate(file.pictures):
+                shape = (picture.samples.shape[:2], picture.channels, file.kernel.shape)
+                groups[shape].append((file, index))
+        for pages in groups.values():
+            self._restore_or_split(pages, repeats, advance)
+
+    def _restore_or_split(self, pages: list[Page], repeats: float, advance: Callable[[float], object]) -> None:
+        """One bad page must not cost its batch, so a batch that fails is done singly."""
+        share = sum(1 / len(file.pictures) for file, _ in pages)
+        try:
+            self._restore(pages, repeats, lambda part: advance(part * share))
+        except FusionError:
+            raise
+        except (ValueError, RuntimeError, MemoryError) as error:
+            if len(pages) == 1:
+                pages[0][0].error = str(error) or "there is not enough memory; try a smaller --tile"
+                return
+            for page in pages:
+                self._restore_or_split([page], 1, advance)
+
+    def _restore(self, pages: list[Page], repeats: float, advance: Callable[[float], object]) -> None:
+        started, linear = time.perf_counter(), self.settings.linear
+        images = torch.stack([self._image(file.pictures[index]) for file, index in pages])
+        kernels = torch.stack([file.kernel.view(-1, *file.kernel.shape[-2:]) for file, _ in pages])
+        options = self.settings.options
+        result = restore(images.to(self.device), kernels, self.model, options, repeats=repeats, advance=advance)
+        del images
+        for sample, (file, index) in enumerate(pages):
+            image = result.image[sample]
+            if linear:
+                for plane in image:
+                    plane.copy_(to_srgb(plane))
+            file.pictures[index] = file.pictures[index].with_tensor(image)
+            file.pages[index] = {
+                "noise": _rounded(result.noise[sample]),
+                "weight": None if result.weight is None else _rounded(result.weight[sample]),
+                "iterations": result.iterations,
+                "warning": result.cautions[sample],
+            }
+        for file, _ in pages:
+            file.seconds += (time.perf_counter() - started) / len(pages)
+
+    def _image(self, picture: Picture) -> Tensor:
+        image = picture.tensor()
+        if self.settings.linear:
+            if picture.colours not in ("grey", "rgb"):
+                raise ValueError(f"linear light needs a grey or RGB image, not {picture.colours}")
+            for plane in image:
+                plane.copy_(to_linear(plane))
+        return image
+
+
+def _rounded(value: Tensor) -> float:
+    return float(f"{float(value):.5g}")

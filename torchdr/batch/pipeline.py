@@ -1,0 +1,105 @@
+"""One process's share of a job: reading ahead, solving, and writing behind."""
+
+import errno
+import itertools
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+from torchdr.batch import ledger
+from torchdr.batch.kernel_source import KernelSource, digest
+from torchdr.batch.pages import Loaded, PageRestorer
+from torchdr.batch.plan import Item
+from torchdr.files.images import encode_image, read_image
+from torchdr.files.reports import Journal, Record
+
+_BATCH_SAMPLES = {"cpu": 2**19, "cuda": 2**24}
+_MOST_FILES_IN_A_BATCH = 64
+# These would fail every later file too, so they end the job.
+_FATAL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
+
+
+class Pipeline:
+    def __init__(self, restorer: PageRestorer, kernels: KernelSource, folder: Path, journal: Journal | None) -> None:
+        self.restorer, self.kernels, self.folder, self.journal = restorer, kernels, folder, journal
+        self.fingerprint = restorer.settings.fingerprint()
+
+    def run(self, items: list[Item], advance: Callable[[float], object]) -> Iterator[Record]:
+        """Yield each item's record. At most three batches are in memory at a time."""
+        batches = list(self._batches(items))
+        if not batches:
+            return
+        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+            reading = reader.submit(self._read_all, batches[0][0])
+            writing: Future[list[Record]] = writer.submit(list)
+            for index, (_, repeats) in enumerate(batches, 1):
+                files, failures = reading.result()
+                if index < len(batches):
+                    reading = reader.submit(self._read_all, batches[index][0])
+                advance(len(failures))
+                self.restorer(files, repeats, advance)
+                yield from failures + writing.result()
+                writing = writer.submit(list, map(self._write, files))
+            yield from writing.result()
+
+    def failure(self, item: Item, cause: str) -> Record:
+        # An earlier result may still stand there, and must stay known as the job's own.
+        record = self._record(item) | {"status": "failed", "error": cause}
+        if item.replaces:
+            record["replaces"] = item.replaces
+        if self.journal:
+            self.journal.append(record)
+        return record
+
+    def _batches(self, items: list[Item]) -> Iterator[tuple[list[Item], float]]:
+        """Batches of files of one size, each with the number of batches of that size."""
+        budget = _BATCH_SAMPLES[self.restorer.device.type]
+        for shapes, alike in itertools.groupby(sorted(items, key=_shapes), _shapes):
+            group = list(alike)
+            samples = sum(height * width * channels for height, width, channels in shapes)
+            size = min(max(budget // max(samples, 1), 1), _MOST_FILES_IN_A_BATCH)
+            for first in range(0, len(group), size):
+                batch = group[first : first + size]
+                yield batch, len(group) / size if len(batch) == size else 1
+
+    def _read_all(self, items: list[Item]) -> tuple[list[Loaded], list[Record]]:
+        files, failures = [], []
+        for item in items:
+            try:
+                if item.error:
+                    raise ValueError(item.error)
+                kernel = self.kernels.for_image(item.name)
+                record = self._record(item) | {
+                    "input_stamp": ledger.stamp(item.source),
+                    "settings": self.fingerprint,
+                    "kernel": digest(kernel),
+                }
+                pictures = read_image(item.source, self.restorer.settings.max_pixels)
+                files.append(Loaded(item, record, pictures, kernel))
+            except (ValueError, OSError) as error:
+                failures.append(self.failure(item, str(error)))
+        return files, failures
+
+    def _write(self, file: Loaded) -> Record:
+        if file.error:
+            return self.failure(file.item, file.error)
+        pages = [file.pages[index] for index in range(len(file.pictures))]
+        record = file.record | pages[0] | {"seconds": round(file.seconds, 4)}
+        if len(pages) > 1:
+            record["pages"] = pages
+        try:
+            content = encode_image(file.pictures, file.item.target.suffix)
+            return ledger.commit(file.item, content, record, self.journal)
+        except Exception as error:
+            if isinstance(error, OSError) and error.errno in _FATAL:
+                raise OSError(error.errno, error.strerror, str(file.item.target)) from error
+            cause = getattr(error, "strerror", None) or error
+            return self.failure(file.item, f"cannot write {file.item.target}: {cause}")
+
+    def _record(self, item: Item) -> Record:
+        output = ledger.output_key(item, self.folder)
+        return {"input": str(item.source), "output": output, "status": "done"}
+
+
+def _shapes(item: Item) -> tuple[tuple[int, int, int], ...]:
+    return item.shapes

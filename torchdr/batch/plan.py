@@ -1,0 +1,120 @@
+"""Which file goes where, decided before any pixel is read."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from torchdr.batch.settings import Settings
+from torchdr.files.images import SUFFIXES, find_images, kind_of_suffix, read_header
+
+
+class Item(NamedTuple):
+    source: Path
+    name: Path
+    """The source, relative to the folder that it was found in."""
+    target: Path
+    shapes: tuple[tuple[int, int, int], ...] = ()
+    error: str | None = None
+    replaces: list[int] | None = None
+    """The stamp of an earlier result that stands at the target."""
+
+
+def names_one_file(inputs: list[Path], output: Path) -> bool:
+    """Whether `output` is the result itself, and not a folder for results."""
+    single = len(inputs) == 1 and not inputs[0].is_dir()
+    return single and bool(output.suffix) and not output.is_dir()
+
+
+def plan(inputs: list[Path], output: Path, settings: Settings) -> list[Item]:
+    if not inputs:
+        raise ValueError("there are no inputs")
+    if missing := [path for path in inputs if not path.exists()]:
+        raise ValueError(f"the input {missing[0]} does not exist")
+    if names_one_file(inputs, output):
+        kind = kind_of_suffix(output.suffix)
+        if settings.format and kind != SUFFIXES[f".{settings.format}"]:
+            raise ValueError(f"the output {output} is not in the format {settings.format!r}")
+        items = [_item(inputs[0], Path(inputs[0].name), output, settings)._replace(target=output)]
+    else:
+        _check_folder(inputs, output)
+        items = _with_distinct_targets(list(_found(inputs, output, settings)))
+    if not items:
+        raise ValueError(f"there are no images in {', '.join(map(str, inputs))}")
+    _refuse_to_overwrite(items, settings)
+    return items
+
+
+def _check_folder(inputs: list[Path], output: Path) -> None:
+    if output.is_file() or (output.suffix.lower() in SUFFIXES and not output.is_dir()):
+        raise ValueError(f"the output {output} must be a folder, since there are several inputs")
+    if output.exists() and any(output.samefile(path) for path in inputs):
+        raise ValueError(f"the output {output} is an input folder; choose another")
+
+
+def _found(inputs: list[Path], output: Path, settings: Settings) -> Iterator[Item]:
+    kernels = [Path(settings.kernel).resolve()] if settings.kernel else []
+    for root in dict.fromkeys(inputs):
+        if not root.is_dir():
+            yield _item(root, Path(root.name), output, settings)
+            continue
+        folder = output / root.resolve().name if len(inputs) > 1 else output
+        errors: list[OSError] = []
+        for path in find_images(root, skip=[output, *kernels], on_error=errors.append):
+            yield _item(path, path.relative_to(root), folder, settings)
+        for error in errors:
+            path = Path(error.filename)
+            name = path.relative_to(root)
+            yield Item(path, name, folder / name, error=f"cannot list {path}: {error.strerror}")
+
+
+def _item(source: Path, name: Path, folder: Path, settings: Settings) -> Item:
+    try:
+        header = read_header(source, settings.max_pixels)
+    except ValueError as error:
+        return Item(source, name, folder / name, error=str(error))
+    suffix = f".{settings.format}" if settings.format else header.lossless_suffix(name.suffix)
+    return Item(source, name, folder / name.with_suffix(suffix), tuple(header.shapes))
+
+
+def _with_distinct_targets(items: list[Item]) -> list[Item]:
+    """Beside a.png, a.jpg becomes a.jpg.png. Names that still clash are numbered."""
+    wanted = Counter(_folded(item.target) for item in items)
+    taken = {_folded(parent) for item in items for parent in item.target.parents}
+    distinct = []
+    for item in sorted(items, key=lambda item: item.target.name != item.name.name):
+        target, number = item.target, 1
+        if wanted[_folded(target)] > 1 and target.name != item.name.name:
+            target = target.with_name(item.name.name + target.suffix)
+        stem = target.stem
+        while _folded(target) in taken:
+            number += 1
+            target = target.with_stem(f"{stem}-{number}")
+        taken.add(_folded(target))
+        distinct.append(item._replace(target=target))
+    return distinct
+
+
+def _folded(path: Path) -> str:
+    """Many file systems tell neither case nor Unicode forms apart."""
+    return unicodedata.normalize("NFC", str(path)).casefold()
+
+
+def _refuse_to_overwrite(items: list[Item], settings: Settings) -> None:
+    kernel = [Path(settings.kernel)] if settings.kernel else []
+    inputs = {_identity(path) for path in [*(item.source for item in items), *kernel]} - {None}
+    kernels = kernel[0].resolve() if kernel else None
+    for item in items:
+        identity = _identity(item.target)
+        if identity in inputs or (identity and item.target.resolve().parent == kernels):
+            raise ValueError(f"the output {item.target} would overwrite an input; choose another")
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    """The same for every name of one file: links, and other spellings of its case."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino

@@ -1,0 +1,50 @@
+"""The settings of a job: the keys of its TOML file, its flags and its keyword arguments."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from torchdr.api import checkpoint_of
+from torchdr.files.configs import Schema, read_config, validated
+from torchdr.files.images import MAX_PIXELS
+from torchdr.imaging.restore import Options
+
+Count = Annotated[int, Field(ge=1)]
+
+
+class Settings(Schema):
+    kernel: str | None = None
+    model: str = "tv"
+    noise: Annotated[float, Field(ge=0)] | None = None
+    weight: Annotated[float, Field(ge=0)] | None = None
+    iterations: Count | None = None
+    linear: bool = False
+    format: Literal["png", "tif", "tiff", "webp", "bmp", "npy", "jpg", "jpeg"] | None = None
+    tile: Count | None = None
+    fused: bool | None = None
+    device: str = "auto"
+    max_pixels: Count = MAX_PIXELS
+    overwrite: bool = False
+
+    @property
+    def options(self) -> Options:
+        return Options(self.noise, self.weight, self.iterations, None, self.tile, self.fused)
+
+    def fingerprint(self) -> str:
+        """A digest of all that decides a result, but for the image and its kernel."""
+        deciding = self.model_dump(include={"model", "noise", "weight", "iterations", "linear", "tile"})
+        if checkpoint := checkpoint_of(self.model):
+            deciding["model"] = hashlib.sha256(checkpoint.read_bytes()).hexdigest()
+        return hashlib.sha256(json.dumps(deciding, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def settings_from(config: Path | None, overrides: dict[str, Any]) -> Settings:
+    """The file's settings, with each override that is not None put in their place."""
+    values = read_config(config, Settings).model_dump() if config else {}
+    for key, value in overrides.items():
+        if value is not None or key not in Settings.model_fields:
+            values[key] = str(value) if isinstance(value, Path) else value
+    return validated(values, Settings)

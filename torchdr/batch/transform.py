@@ -1,0 +1,33 @@
+"""`deblur` as a torchvision transform."""
+
+from typing import Any
+
+from PIL import Image
+from torch import Tensor
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from torchdr.api import deblur
+
+
+class Deblur(v2.Transform):
+    """Deblurs floating-point images, and passes labels, masks and boxes through.
+
+    `options` are those of `deblur`. It works in the workers of a `DataLoader`.
+    """
+
+    def __init__(self, kernel: Tensor, **options: Any) -> None:
+        super().__init__()
+        self.kernel, self.options = kernel, options
+
+    def transform(self, image: Any, params: dict[str, Any]) -> Any:
+        if isinstance(image, Image.Image):
+            raise TypeError(
+                "Deblur needs tensors; put v2.ToImage() and "
+                "v2.ToDtype(torch.float32, scale=True) before it"
+            )
+        if not isinstance(image, tv_tensors.TVTensor):
+            return deblur(image, self.kernel, **self.options)
+        if not isinstance(image, tv_tensors.Image | tv_tensors.Video):
+            return image
+        return tv_tensors.wrap(deblur(image.as_subclass(Tensor), self.kernel, **self.options), like=image)

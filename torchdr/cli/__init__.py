@@ -1,0 +1,1 @@
+"""The command line. It parses and prints; the work is done elsewhere."""

@@ -1,0 +1,195 @@
+"""The `torchdr` command. Each subcommand imports only what it needs."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+from typer import Argument, Option
+
+import torchdr
+from torchdr.solvers.fusion import FusionError
+
+app = typer.Typer(
+    help="Undo a known blur, with Douglas-Rachford primal-dual methods. Try: torchdr demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+_KERNEL = "A file (PNG, TIFF, NPY, CSV), gaussian:SIGMA, motion:LENGTH:ANGLE or disk:RADIUS."
+_MODEL = "tv, learned, paper (stands outliers), poisson, or a checkpoint's path."
+_DEVICE = "auto, cpu, cuda or cuda:N."
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress bar.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(torchdr.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def deblur(
+    inputs: Annotated[list[Path], Argument(help="Image files, or folders to walk.", readable=False)],
+    output: Annotated[Path, Option("--output", "-o", help="A folder, or a file for one image.")],
+    kernel: Annotated[str | None, Option("--kernel", "-k", help=f"{_KERNEL} Or a folder of files named like the images.")] = None,
+    model: Annotated[str | None, Option(help=f"{_MODEL}  [default: tv]")] = None,
+    noise: Annotated[float | None, Option(help="Standard deviation, with white as 1.  [default: estimated]")] = None,
+    weight: Annotated[float | None, Option(help="Higher is smoother.  [default: from the noise]")] = None,
+    iterations: Annotated[int | None, Option(help="Steps of the solver.  [default: by model]")] = None,
+    linear: Annotated[bool | None, Option(help="Deblur sRGB photographs in linear light.")] = None,
+    format: Annotated[str | None, Option(help="png, tif, webp, bmp, npy or jpg.  [default: lossless]")] = None,
+    tile: Annotated[int | None, Option(help="The side above which images are cut into tiles.")] = None,
+    fused: Annotated[bool | None, Option(help="Compile the step.  [default: if it pays]")] = None,
+    device: Annotated[str | None, Option(help=f"{_DEVICE}  [default: auto]")] = None,
+    max_pixels: Annotated[int | None, Option(help="Refuse larger files.  [default: 500000000]")] = None,
+    overwrite: Annotated[bool | None, Option(help="Redo finished images, and replace other files in their way.")] = None,
+    config: Annotated[Path | None, Option(help="A TOML file of these options; flags override it.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Restore images or whole folders. A rerun skips what is finished.
+
+    \b
+    Examples:
+      torchdr deblur photo.jpg --kernel motion:15:30 -o sharp.png
+      torchdr deblur scans/ --kernel psf.csv --model learned -o restored/
+      torchrun --nproc-per-node 4 -m torchdr deblur scans/ --config job.toml -o restored/
+    """
+    with _plain_errors("; finished images are kept, and the same command goes on from there"):
+        from torchdr.batch.job import deblur_files
+
+        summary = deblur_files(
+            inputs,
+            output,
+            kernel,
+            config=config,
+            progress=not quiet,
+            model=model,
+            noise=noise,
+            weight=weight,
+            iterations=iterations,
+            linear=linear,
+            format=format,
+            tile=tile,
+            fused=fused,
+            device=device,
+            max_pixels=max_pixels,
+            overwrite=overwrite,
+        )
+    if _leads():
+        for label, notes in (("warning", summary.warned), ("failed", summary.failed)):
+            for name, note in notes.items():
+                _complain(f"{label}: {name}: {note}")
+        counts = f"{summary.done} restored, {summary.skipped} skipped, {len(summary.failed)} failed"
+        where = f"; report in {summary.report}" if summary.report else ""
+        print(_printable(counts + where))
+        raise typer.Exit(1 if summary.failed else 0)
+
+
+@app.command()
+def demo(
+    output: Annotated[Path, Option("--output", "-o", help="The picture to write.")] = Path("demo.png"),
+    model: Annotated[str, Option(help=_MODEL)] = "tv",
+    device: Annotated[str, Option(help=_DEVICE)] = "auto",
+) -> None:
+    """Blur and restore a photograph, and write both side by side."""
+    with _plain_errors():
+        from torchdr.training.demo import demo
+
+        before, after = demo(output, model, device)
+    print(_printable(f"PSNR: {before:.2f} dB blurred, {after:.2f} dB restored. Wrote {output}"))
+
+
+@app.command()
+def train(config: Annotated[Path, Argument(help="A TOML file.")], quiet: Quiet = False) -> None:
+    """Train a learned model. A rerun goes on from the last checkpoint.
+
+    \b
+    Examples:
+      torchdr train configs/train-small.toml
+      torchrun --nproc-per-node 2 -m torchdr train configs/train-learned.toml
+    """
+    with _plain_errors("; the same command goes on from the last checkpoint"):
+        from torchdr.training.config import read_train_config
+        from torchdr.training.train import train
+
+        settings = read_train_config(config)
+        last = train(settings, progress=not quiet)[-1]
+    if _leads():
+        model = Path(settings.output) / "model.safetensors"
+        print(_printable(f"Validation PSNR: {last['validation_psnr']:.2f} dB. Use --model {model}"))
+
+
+@app.command()
+def evaluate(
+    folder: Annotated[Path, Argument(help="A folder of sharp images.")],
+    kernel: Annotated[str, Option("--kernel", "-k", help=_KERNEL)] = "gaussian:1.6",
+    model: Annotated[list[str] | None, Option(help=f"{_MODEL} Repeatable.  [default: tv, learned]")] = None,
+    noise: Annotated[float, Option(help="The noise to add, with white as 1.")] = 0.01,
+    seed: Annotated[int, Option(help="The seed of the noise.")] = 0,
+    device: Annotated[str, Option(help=_DEVICE)] = "auto",
+    quiet: Quiet = False,
+) -> None:
+    """Blur sharp images, restore them, and tabulate PSNR, SSIM and time.
+
+    \b
+    Example:
+      torchdr evaluate photos/ --kernel disk:4 --model tv --model learned
+    """
+    with _plain_errors():
+        from torchdr.files.kernels import find_kernel
+        from torchdr.training.evaluate import evaluate
+
+        models = model or ["tv", "learned"]
+        scores = evaluate(folder, find_kernel(kernel), models, noise, seed=seed, device=device, progress=not quiet)
+    width = max(len(score.model) for score in scores)
+    print(f"{'model':{width}}  PSNR (dB)    SSIM  s/image")
+    for name, psnr, ssim, seconds in scores:
+        print(_printable(f"{name:{width}}  {psnr:9.2f}  {ssim:6.4f}  {seconds:7.3f}"))
+
+
+@contextmanager
+def _plain_errors(how_to_go_on: str = "") -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        _fail(f"interrupted{how_to_go_on}", 130)
+    except OSError as error:
+        where = f": {error.filename}" if error.filename else ""
+        _fail(f"error: {error.strerror or error}{where}", 2)
+    except (ValueError, FusionError) as error:
+        _fail(f"error: {error}", 2)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    _complain(message)
+    raise typer.Exit(status)
+
+
+def _complain(message: str) -> None:
+    print(_printable(message), file=sys.stderr)
+
+
+def _printable(text: str) -> str:
+    """A file's name must not move the cursor or forge a line."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def _leads() -> bool:
+    return os.environ.get("RANK", "0") == "0"
+
+
+def main() -> None:
+    app(prog_name="torchdr")
