@@ -39,7 +39,9 @@ def deblurring_steps(method):
     if method is FBF:
         norm = math.sqrt(9 + 2**-16)
         return {"gamma": (1 - 1 / (20 * (norm + 1))) / norm}
-    sigma, bound, relaxation = ([1, 1, 0.05], 4, 1.5) if method is DR1 else ([1, 0.05, 0.05], 1, 1.6)
+    sigma, bound, relaxation = (
+        ([1, 1, 0.05], 4, 1.5) if method is DR1 else ([1, 0.05, 0.05], 1, 1.6)
+    )
     tau = bound / (sigma[0] + sigma[1] * 2**-16 + 8 * sigma[2]) - 0.01
     return {"tau": tau, "sigma": sigma, "relaxation": relaxation}
 

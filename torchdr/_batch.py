@@ -54,7 +54,7 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     # On the CPU, one clamp with two broadcast bounds is not vectorised.
-    return x.clamp_min(lower).clamp_max(upper)
+    return x.clamp_min(lower).clamp_max_(upper)
 
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

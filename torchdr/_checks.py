@@ -1,18 +1,36 @@
 """Input checks whose messages name the argument and the cause."""
 
+import functools
 import numbers
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
 
 def readable(tensor: Tensor) -> bool:
     """Whether the host may look at the values: not while tracing, nor on fake or meta tensors."""
     return not (torch.compiler.is_compiling() or isinstance(tensor, FakeTensor) or tensor.is_meta)
+
+
+def outside_graphs(loop: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep a loop that stops on its data uncompiled, since tracing would unroll all of it.
+
+    `torch.compiler.disable` alone would import the compiler along with this package.
+    """
+
+    @functools.wraps(loop)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        run = torch.compiler.disable(loop) if torch.compiler.is_dynamo_compiling() else loop
+        return run(*args, **kwargs)
+
+    return wrapper
 
 
 def require(condition: Tensor, message: str) -> None:

@@ -1,4 +1,7 @@
-"""Forward differences over trailing dimensions, zero at the far border, and their adjoint."""
+"""Forward differences over trailing dimensions, zero at the far border, and their adjoint.
+
+Uncompiled, both are fastest in place. Compiled, padding fuses into the loops that read it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,12 +17,26 @@ def differences(x: Tensor, dims: int) -> Tensor:
             f"a gradient in {dims} dimensions needs a batch dimension too, "
             f"but the input has shape {tuple(x.shape)}"
         )
-    return torch.stack([_difference(x, dim) for dim in range(-dims, 0)], dim=1)
+    if torch.compiler.is_compiling():
+        # With four or five dimensions, Inductor would interleave the directions as channels.
+        parts = [_padded(x.diff(dim=dim), dim, 0, 1)[None, None, None] for dim in range(-dims, 0)]
+        return torch.stack(parts, 4)[0, 0, 0]
+    y = x.new_zeros(x.shape[0], dims, *x.shape[1:])
+    for dim in range(-dims, 0):
+        _but_last(y.select(1, dim), dim).copy_(x.diff(dim=dim))
+    return y
 
 
 def differences_adjoint(y: Tensor) -> Tensor:
-    first, *others = (_difference_adjoint(y[:, i], i - y.shape[1]) for i in range(y.shape[1]))
-    return sum(others, first)
+    x = y.new_zeros(y.shape[0], *y.shape[2:])
+    for dim in range(-y.shape[1], 0):
+        part = _but_last(y.select(1, dim), dim)
+        if torch.compiler.is_compiling():
+            x = x + _padded(part, dim, 1, 0) - _padded(part, dim, 0, 1)
+        else:
+            x.narrow(dim, 1, part.shape[dim]).add_(part)
+            _but_last(x, dim).sub_(part)
+    return x
 
 
 def differences_norm(sizes: Sequence[int]) -> float:
@@ -27,11 +44,9 @@ def differences_norm(sizes: Sequence[int]) -> float:
     return math.sqrt(sum(4 * math.sin(math.pi * (n - 1) / (2 * n)) ** 2 for n in sizes))
 
 
-def _difference(x: Tensor, dim: int) -> Tensor:
-    return torch.cat([x.diff(dim=dim), torch.zeros_like(x.narrow(dim, 0, 1))], dim)
+def _but_last(x: Tensor, dim: int) -> Tensor:
+    return x.narrow(dim, 0, x.shape[dim] - 1)
 
 
-def _difference_adjoint(y: Tensor, dim: int) -> Tensor:
-    zero = torch.zeros_like(y.narrow(dim, 0, 1))
-    padded = torch.cat([zero, y.narrow(dim, 0, y.shape[dim] - 1), zero], dim)
-    return padded.narrow(dim, 0, y.shape[dim]) - padded.narrow(dim, 1, y.shape[dim])
+def _padded(x: Tensor, dim: int, before: int, after: int) -> Tensor:
+    return torch.nn.functional.pad(x, (0, 0) * (-1 - dim) + (before, after))

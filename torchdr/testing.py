@@ -76,32 +76,40 @@ def check_prox(
         step = per_sample(random(shape[:1]).exp(), x)
         p, q = function.resolvent(x, step), function.resolvent(y, step)
         if p.shape != x.shape:
-            raise AssertionError(f"the resolvent returns shape {tuple(p.shape)}, not {tuple(x.shape)}")
+            raise AssertionError(
+                f"the resolvent returns shape {tuple(p.shape)}, not {tuple(x.shape)}"
+            )
         length = norm(x) + norm(y) + norm(p)
-        _at_most(-dot(p - q, (x - p) - (y - q)), slack * length**2, "it is not firmly non-expansive")
+        _at_most(
+            -dot(p - q, (x - p) - (y - q)), slack * length**2, "it is not firmly non-expansive"
+        )
         halfway = function.resolvent((x + p) / 2, step / 2)
         _at_most(norm(halfway - p), slack * length, "it depends wrongly on the step")
         dual = function.inverse_resolvent(x / step, 1 / step)
         _at_most(norm(p + step * dual - x), slack * length, "Moreau's identity fails")
         if isinstance(function, Function) and type(function).forward is not Function.forward:
-            _check_values(function, p, q, dual, slack)
+            for other in (q, x, 2 * p - x):
+                _check_subgradient(function, p, other, dual, slack)
+            _check_conjugate(function, p, dual, slack)
 
 
-def _check_values(function: Function, p: Tensor, other: Tensor, slope: Tensor, slack: float) -> None:
-    """`slope` should be a subgradient at `p`."""
-    value = function(p)
-    if not value.isfinite().all():
+def _check_subgradient(f: Function, p: Tensor, other: Tensor, slope: Tensor, slack: float) -> None:
+    if not (value := f(p)).isfinite().all():
         raise AssertionError("the function is not finite at its own prox")
     scale = 1 + value.abs() + norm(slope) * (norm(p) + norm(other))
     for share in (1.0, 0.1, 0.001):
         nearby = p.lerp(other, share)
-        below = value + dot(slope, nearby - p) - function(nearby)
+        below = value + dot(slope, nearby - p) - f(nearby)
         _at_most(below, slack * scale, "the prox does not minimise step·f(p) + ½‖p − x‖²")
+
+
+def _check_conjugate(f: Function, p: Tensor, slope: Tensor, slack: float) -> None:
     try:
-        conjugate = function.conjugate(slope)
+        gap = f(p) + f.conjugate(slope) - dot(p, slope)
     except NotImplementedError:
         return
-    _at_most((value + conjugate - dot(p, slope)).abs(), slack * scale, "f(p) + f*(y) is not ⟨p, y⟩")
+    scale = 1 + f(p).abs() + norm(slope) * norm(p)
+    _at_most(gap.abs(), slack * scale, "f(p) + f*(y) is not ⟨p, y⟩")
 
 
 def _at_most(error: Tensor, allowed: Tensor, message: str) -> None:

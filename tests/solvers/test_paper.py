@@ -11,7 +11,11 @@ from torchdr import operators as op
 
 def iterates(solver, problem, x0, rows):
     kept = {}
-    solver(problem, x0, callback=lambda p: kept.update({p.iteration: p.x} if p.iteration in rows else {}))
+    solver(
+        problem,
+        x0,
+        callback=lambda p: kept.update({p.iteration: p.x} if p.iteration in rows else {}),
+    )
     return kept
 
 
@@ -48,7 +52,9 @@ def test_automatic_steps_beat_the_papers(method, budget, dtype):
     problem, b, _ = paper.deblurring(dtype)
 
     def close_enough(progress):
-        return progress.iteration % 50 == 49 and problem.objective(progress.x) < 1.001 * paper.MINIMUM
+        return (
+            progress.iteration % 50 == 49 and problem.objective(progress.x) < 1.001 * paper.MINIMUM
+        )
 
     solution = method(tol=0, max_iter=budget)(problem, b, callback=close_enough)
     assert problem.objective(solution.x.double()) < 1.001 * paper.MINIMUM
@@ -86,10 +92,14 @@ def test_dr1_equals_odl_iterate_for_iterate(infconv):
 
 @pytest.mark.parametrize("infconv", [False, True])
 def test_dr2_equals_the_algorithm_as_printed(infconv):
-    matrix, r, z, x = (torch.randn(s, dtype=torch.float64) for s in ((6, 4), (1, 6), (1, 4), (1, 4)))
+    matrix, r, z, x = (
+        torch.randn(s, dtype=torch.float64) for s in ((6, 4), (1, 6), (1, 4), (1, 4))
+    )
     tau, sigma, relaxation = 0.05, 0.2, 1.4
     gamma = tau * torch.linalg.matrix_norm(matrix, 2) ** 2
-    term = Term(fn.L1(), op.Matrix(matrix), offset=r, infconv=fn.Box(-0.3, 0.2) if infconv else None)
+    term = Term(
+        fn.L1(), op.Matrix(matrix), offset=r, infconv=fn.Box(-0.3, 0.2) if infconv else None
+    )
     solver = DR2(tau, sigma, relaxation, tol=0, max_iter=30)
     ours = iterates(solver, Problem(fn.Box(-1, 1), [term], linear=z), x, range(30))
     y = v = torch.zeros_like(r)

@@ -49,7 +49,9 @@ def deblur_files(
     as "gaussian:2". `settings` are the flags of `torchdr deblur`, and override those in the TOML
     file `config`. A file that fails is listed in the summary, and does not stop the others.
     """
-    sources = [Path(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+    sources = [
+        Path(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)
+    ]
     named = None if kernel is None or isinstance(kernel, Tensor) else os.fspath(kernel)
     chosen = settings_from(Path(config) if config else None, settings | {"kernel": named})
     kernels = KernelSource(kernel if isinstance(kernel, Tensor) else chosen.kernel)
@@ -75,7 +77,9 @@ def deblur_files(
             if journal and crew.size == 1:
                 merge_journals(folder)
             raise
-        _from_each(crew, (lambda: merge_journals(folder) and None) if journal and crew.leads else None)
+        _from_each(
+            crew, (lambda: merge_journals(folder) and None) if journal and crew.leads else None
+        )
     notes = [record for records in outcomes for record in records]
     failed = {record["input"]: record["error"] for record in notes if "error" in record}
     warned = {record["input"]: record["warning"] for record in notes if record.get("warning")}

@@ -25,7 +25,12 @@ def is_finished(item: Item, record: Record | None, settings: str, kernel: str) -
     """Whether the output is still the one that these settings made from this very input."""
     if record is None or record.get("status") != "done":
         return False
-    made_from = (Path(record["input"]).name, record["input_stamp"], record["settings"], record["kernel"])
+    made_from = (
+        Path(record["input"]).name,
+        record["input_stamp"],
+        record["settings"],
+        record["kernel"],
+    )
     if made_from != (item.source.name, stamp(item.source), settings, kernel):
         return False
     if stamp(partial := partial_path(item.target)) == record["output_stamp"]:

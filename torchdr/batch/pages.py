@@ -40,7 +40,9 @@ class PageRestorer:
         self.model = find_model(settings.model)
         settings.options.check(self.model)
 
-    def __call__(self, files: list[Loaded], repeats: float, advance: Callable[[float], object]) -> None:
+    def __call__(
+        self, files: list[Loaded], repeats: float, advance: Callable[[float], object]
+    ) -> None:
         """`advance` is told the number of files, or the part of one, that gets done."""
         groups: dict[object, list[Page]] = defaultdict(list)
         for file in files:
@@ -50,7 +52,9 @@ class PageRestorer:
         for pages in groups.values():
             self._restore_or_split(pages, repeats, advance)
 
-    def _restore_or_split(self, pages: list[Page], repeats: float, advance: Callable[[float], object]) -> None:
+    def _restore_or_split(
+        self, pages: list[Page], repeats: float, advance: Callable[[float], object]
+    ) -> None:
         """One bad page must not cost its batch, so a batch that fails is done singly."""
         share = sum(1 / len(file.pictures) for file, _ in pages)
         try:
@@ -64,12 +68,16 @@ class PageRestorer:
             for page in pages:
                 self._restore_or_split([page], 1, advance)
 
-    def _restore(self, pages: list[Page], repeats: float, advance: Callable[[float], object]) -> None:
+    def _restore(
+        self, pages: list[Page], repeats: float, advance: Callable[[float], object]
+    ) -> None:
         started, linear = time.perf_counter(), self.settings.linear
         images = torch.stack([self._image(file.pictures[index]) for file, index in pages])
         kernels = torch.stack([file.kernel.view(-1, *file.kernel.shape[-2:]) for file, _ in pages])
         options = self.settings.options
-        result = restore(images.to(self.device), kernels, self.model, options, repeats=repeats, advance=advance)
+        result = restore(
+            images.to(self.device), kernels, self.model, options, repeats=repeats, advance=advance
+        )
         del images
         for sample, (file, index) in enumerate(pages):
             image = result.image[sample]

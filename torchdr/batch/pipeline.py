@@ -20,7 +20,9 @@ _FATAL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
 
 
 class Pipeline:
-    def __init__(self, restorer: PageRestorer, kernels: KernelSource, folder: Path, journal: Journal | None) -> None:
+    def __init__(
+        self, restorer: PageRestorer, kernels: KernelSource, folder: Path, journal: Journal | None
+    ) -> None:
         self.restorer, self.kernels, self.folder, self.journal = restorer, kernels, folder, journal
         self.fingerprint = restorer.settings.fingerprint()
 

@@ -35,7 +35,9 @@ class Settings(Schema):
 
     def fingerprint(self) -> str:
         """A digest of all that decides a result, but for the image and its kernel."""
-        deciding = self.model_dump(include={"model", "noise", "weight", "iterations", "linear", "tile"})
+        deciding = self.model_dump(
+            include={"model", "noise", "weight", "iterations", "linear", "tile"}
+        )
         if checkpoint := checkpoint_of(self.model):
             deciding["model"] = hashlib.sha256(checkpoint.read_bytes()).hexdigest()
         return hashlib.sha256(json.dumps(deciding, sort_keys=True).encode()).hexdigest()[:16]

@@ -30,4 +30,6 @@ class Deblur(v2.Transform):
             return deblur(image, self.kernel, **self.options)
         if not isinstance(image, tv_tensors.Image | tv_tensors.Video):
             return image
-        return tv_tensors.wrap(deblur(image.as_subclass(Tensor), self.kernel, **self.options), like=image)
+        return tv_tensors.wrap(
+            deblur(image.as_subclass(Tensor), self.kernel, **self.options), like=image
+        )

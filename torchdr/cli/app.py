@@ -35,28 +35,51 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
 ) -> None:
     pass
 
 
 @app.command()
 def deblur(
-    inputs: Annotated[list[Path], Argument(help="Image files, or folders to walk.", readable=False)],
+    inputs: Annotated[
+        list[Path], Argument(help="Image files, or folders to walk.", readable=False)
+    ],
     output: Annotated[Path, Option("--output", "-o", help="A folder, or a file for one image.")],
-    kernel: Annotated[str | None, Option("--kernel", "-k", help=f"{_KERNEL} Or a folder of files named like the images.")] = None,
+    kernel: Annotated[
+        str | None,
+        Option("--kernel", "-k", help=f"{_KERNEL} Or a folder of files named like the images."),
+    ] = None,
     model: Annotated[str | None, Option(help=f"{_MODEL}  [default: tv]")] = None,
-    noise: Annotated[float | None, Option(help="Standard deviation, with white as 1.  [default: estimated]")] = None,
-    weight: Annotated[float | None, Option(help="Higher is smoother.  [default: from the noise]")] = None,
-    iterations: Annotated[int | None, Option(help="Steps of the solver.  [default: by model]")] = None,
+    noise: Annotated[
+        float | None, Option(help="Standard deviation, with white as 1.  [default: estimated]")
+    ] = None,
+    weight: Annotated[
+        float | None, Option(help="Higher is smoother.  [default: from the noise]")
+    ] = None,
+    iterations: Annotated[
+        int | None, Option(help="Steps of the solver.  [default: by model]")
+    ] = None,
     linear: Annotated[bool | None, Option(help="Deblur sRGB photographs in linear light.")] = None,
-    format: Annotated[str | None, Option(help="png, tif, webp, bmp, npy or jpg.  [default: lossless]")] = None,
-    tile: Annotated[int | None, Option(help="The side above which images are cut into tiles.")] = None,
+    format: Annotated[
+        str | None, Option(help="png, tif, webp, bmp, npy or jpg.  [default: lossless]")
+    ] = None,
+    tile: Annotated[
+        int | None, Option(help="The side above which images are cut into tiles.")
+    ] = None,
     fused: Annotated[bool | None, Option(help="Compile the step.  [default: if it pays]")] = None,
     device: Annotated[str | None, Option(help=f"{_DEVICE}  [default: auto]")] = None,
-    max_pixels: Annotated[int | None, Option(help="Refuse larger files.  [default: 500000000]")] = None,
-    overwrite: Annotated[bool | None, Option(help="Redo finished images, and replace other files in their way.")] = None,
-    config: Annotated[Path | None, Option(help="A TOML file of these options; flags override it.")] = None,
+    max_pixels: Annotated[
+        int | None, Option(help="Refuse larger files.  [default: 500000000]")
+    ] = None,
+    overwrite: Annotated[
+        bool | None, Option(help="Redo finished images, and replace other files in their way.")
+    ] = None,
+    config: Annotated[
+        Path | None, Option(help="A TOML file of these options; flags override it.")
+    ] = None,
     quiet: Quiet = False,
 ) -> None:
     """Restore images or whole folders. A rerun skips what is finished.
@@ -100,7 +123,9 @@ def deblur(
 
 @app.command()
 def demo(
-    output: Annotated[Path, Option("--output", "-o", help="The picture to write.")] = Path("demo.png"),
+    output: Annotated[Path, Option("--output", "-o", help="The picture to write.")] = Path(
+        "demo.png"
+    ),
     model: Annotated[str, Option(help=_MODEL)] = "tv",
     device: Annotated[str, Option(help=_DEVICE)] = "auto",
 ) -> None:
@@ -136,7 +161,9 @@ def train(config: Annotated[Path, Argument(help="A TOML file.")], quiet: Quiet =
 def evaluate(
     folder: Annotated[Path, Argument(help="A folder of sharp images.")],
     kernel: Annotated[str, Option("--kernel", "-k", help=_KERNEL)] = "gaussian:1.6",
-    model: Annotated[list[str] | None, Option(help=f"{_MODEL} Repeatable.  [default: tv, learned]")] = None,
+    model: Annotated[
+        list[str] | None, Option(help=f"{_MODEL} Repeatable.  [default: tv, learned]")
+    ] = None,
     noise: Annotated[float, Option(help="The noise to add, with white as 1.")] = 0.01,
     seed: Annotated[int, Option(help="The seed of the noise.")] = 0,
     device: Annotated[str, Option(help=_DEVICE)] = "auto",
@@ -153,7 +180,9 @@ def evaluate(
         from torchdr.training.evaluate import evaluate
 
         models = model or ["tv", "learned"]
-        scores = evaluate(folder, find_kernel(kernel), models, noise, seed=seed, device=device, progress=not quiet)
+        scores = evaluate(
+            folder, find_kernel(kernel), models, noise, seed=seed, device=device, progress=not quiet
+        )
     width = max(len(score.model) for score in scores)
     print(f"{'model':{width}}  PSNR (dB)    SSIM  s/image")
     for name, psnr, ssim, seconds in scores:

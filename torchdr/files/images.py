@@ -71,7 +71,9 @@ def find_images(
             continue
         seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        visible = (name for name in names if not name.startswith(".") and real / name not in skipped)
+        visible = (
+            name for name in names if not name.startswith(".") and real / name not in skipped
+        )
         found += [Path(parent, name) for name in visible if Path(name).suffix.lower() in SUFFIXES]
     return sorted(found)
 

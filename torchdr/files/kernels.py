@@ -63,7 +63,9 @@ def _from_image(path: Path) -> np.ndarray:
 
 def _from_text(path: Path) -> np.ndarray:
     lines = enumerate(read_text(path, only_ascii_matters=True).replace("−", "-").split("\n"), 1)
-    rows = [(n, line) for n, line in lines if line.strip(' \t\xa0,;"') and line.strip()[0] not in "#%"]
+    rows = [
+        (n, line) for n, line in lines if line.strip(' \t\xa0,;"') and line.strip()[0] not in "#%"
+    ]
     while rows and _is_title(rows[0][1]):
         del rows[0]
     if not rows:
@@ -74,7 +76,9 @@ def _from_text(path: Path) -> np.ndarray:
     width = len(table[rows[0][0]])
     for number, row in table.items():
         if len(row) != width:
-            raise ValueError(f"{path}, line {number}: {len(row)} columns, where the first row has {width}")
+            raise ValueError(
+                f"{path}, line {number}: {len(row)} columns, where the first row has {width}"
+            )
         for cell in row[indent:]:
             if not _NUMBER.fullmatch(cell.replace(",", ".")):
                 raise ValueError(f"{path}, line {number}: {cell!r} is not a number")
@@ -90,7 +94,9 @@ def _is_title(line: str) -> bool:
     if not numbers:
         return True
     separated = re.search(r"[,;\t]", line.strip(" ,;\t"))
-    return not _NUMBER.fullmatch(words[0]) and (not separated and words[0][0].isalpha() or 2 * numbers <= len(words))
+    return not _NUMBER.fullmatch(words[0]) and (
+        not separated and words[0][0].isalpha() or 2 * numbers <= len(words)
+    )
 
 
 def _delimiter(lines: list[str]) -> str | None:

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchdr._batch import flat
+from torchdr._batch import flat, ratio
 
 
 def onto_l2_balls(x: Tensor, radius: Tensor, dim: tuple[int, ...]) -> Tensor:
     """Shorten each group along `dim` to at most `radius`."""
     # The floor comes before the root, whose gradient at zero is infinite.
     floor = radius.square().clamp_min(torch.finfo(x.dtype).tiny)
-    return x * (radius / (x * x).sum(dim, keepdim=True).clamp_min(floor).sqrt())
+    return x * (radius / (x * x).sum(dim, keepdim=True).clamp_min_(floor).sqrt_())
 
 
 def onto_l2_ball(x: Tensor, radius: Tensor) -> Tensor:
@@ -25,6 +25,28 @@ def onto_l1_ball(x: Tensor, radius: Tensor) -> Tensor:
     rows = flat(x)
     level = _water_level(rows.abs(), radius).clamp_min(0)
     return (rows - rows.clamp(-level, level)).view_as(x)
+
+
+def onto_spectral_ball(x: Tensor, radius: Tensor) -> Tensor:
+    """Cap the singular values of the matrices in the last two dimensions."""
+    left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
+    values = values.unsqueeze(-2)
+    capped = values.clamp_max(radius)
+    result = (left * capped) @ right
+    if not x.requires_grad:
+        return result
+    # The SVD has no derivative where values repeat, as at low rank, but the projection has:
+    # divided differences of the cap, on the symmetric, skew and outside parts of a change.
+    change, capped, slope = x - x.detach(), capped.detach(), (values < radius).to(x.dtype)
+
+    def divided(rise: Tensor, run: Tensor) -> Tensor:
+        return torch.where(run == 0, slope, ratio(rise, run))
+
+    inner, gain = left.mT @ change @ right.mT, divided(capped, values)
+    symmetric = divided(capped - capped.mT, values - values.mT) * (inner + inner.mT) / 2
+    skew = divided(capped + capped.mT, values + values.mT) * (inner - inner.mT) / 2
+    outside = (change @ right.mT * gain) @ right + (left * gain) @ left.mT @ change
+    return result + left @ (symmetric + skew - inner * (gain + gain.mT)) @ right + outside
 
 
 def _water_level(rows: Tensor, total: Tensor) -> Tensor:

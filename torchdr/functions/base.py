@@ -94,6 +94,10 @@ class Indicator(Function):
     def typical_norm(self, x: Tensor) -> Tensor:
         return norm(self.project(x))
 
+    def extent(self, x: Tensor) -> Tensor:
+        """How far from the origin the set ends, or 0. Seeds automatic steps as a last resort."""
+        return x.new_zeros(x.shape[0])
+
 
 def zero_or_infinity(violation: Tensor, scale: Tensor) -> Tensor:
     """0 where a constraint's violation is only rounding error at this scale, and ∞ elsewhere."""

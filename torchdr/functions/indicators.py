@@ -42,6 +42,10 @@ class Box(Indicator):
         )
         return x - clip(x, lower, upper)
 
+    def extent(self, x: Tensor) -> Tensor:
+        lower, upper = (bound.nan_to_num(0, 0, 0).abs() for bound in self._bounds(x))
+        return norm(lower.maximum(upper).expand_as(x))
+
     def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return aligned(self.lower, x, "lower"), aligned(self.upper, x, "upper")
 
@@ -71,6 +75,9 @@ class _Ball(Indicator):
         self.store("centre", as_constant("centre", centre))
         self.store("radius", as_nonnegative("radius", radius))
         check_one_per_sample("radius", self.radius)
+
+    def extent(self, x: Tensor) -> Tensor:
+        return self._geometry(x)[1].expand(len(x))
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return aligned(self.centre, x, "centre"), per_sample(self.radius, x, "radius").flatten()
@@ -131,14 +138,21 @@ class HalfSpace(Indicator):
         require((self.normal != 0).any(), "normal is all zero")
 
     def project(self, x: Tensor) -> Tensor:
+        return x - self.prox_conjugate(x, 1.0)
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
         normal, bound = self._geometry(x)
-        excess = (dot(normal, x) - bound).clamp_min(0) / total(normal.square())
-        return x - per_sample(excess, x) * normal
+        excess = (dot(normal, x) - per_sample(step, x, "step").flatten() * bound).clamp_min(0)
+        return per_sample(excess / total(normal.square()), x) * normal
 
     def conjugate(self, y: Tensor) -> Tensor:
         normal, bound = self._geometry(y)
         along = dot(normal, y).clamp_min(0) / total(normal.square())
         return along * bound + zero_or_infinity(norm(y - per_sample(along, y) * normal), norm(y))
+
+    def extent(self, x: Tensor) -> Tensor:
+        normal, bound = self._geometry(x)
+        return bound.abs() / norm(normal)
 
     def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
         normal = aligned(self.normal, x, "normal").expand_as(x)

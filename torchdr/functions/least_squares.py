@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdr._batch import Scalar, aligned, dot, norm, per_sample, ratio, total
-from torchdr._checks import as_constant, check_count
+from torchdr._checks import as_constant, check_count, outside_graphs
 from torchdr._linalg import conjugate_gradient
 from torchdr.functions.base import zero_or_infinity
 from torchdr.functions.norms import Weighted, check_one_per_sample
@@ -62,9 +62,9 @@ class LeastSquares(Weighted):
         weight = self.weight_for(y)
         gram = self.operator.gram if self.operator else lambda x: x
         target = y + weight * self._back_projection(y)
-        x = conjugate_gradient(
-            lambda x: weight * gram(x), target, 0 * y, self.max_iter, _rounding(target)
-        )
+        # On a singular system, steps taken at the level of rounding diverge.
+        enough = torch.finfo(y.dtype).eps ** 0.75 * norm(target)
+        x = conjugate_gradient(lambda x: weight * gram(x), target, 0 * y, self.max_iter, enough)
         unreached = zero_or_infinity(norm(weight * gram(x) - target), norm(target))
         return torch.where(unreached > 0, unreached, dot(x, y) - self(x))
 
@@ -107,6 +107,7 @@ class LeastSquares(Weighted):
             observed = aligned(observed, image := self.operator(x), "observed").expand_as(image)
         return self.operator.adjoint(observed, x.shape)
 
+    @outside_graphs
     def _solve(
         self, system: Callable[[Tensor], Tensor], rhs: Tensor, start: Tensor, tolerance: Tensor
     ) -> Tensor:

@@ -7,7 +7,12 @@ from torch import Tensor
 
 from torchdr._batch import Scalar, clip, flat, norm, per_sample, total
 from torchdr._checks import as_nonnegative
-from torchdr.functions._projections import onto_l1_ball, onto_l2_ball, onto_l2_balls
+from torchdr.functions._projections import (
+    onto_l1_ball,
+    onto_l2_ball,
+    onto_l2_balls,
+    onto_spectral_ball,
+)
 from torchdr.functions.base import Function, zero_or_infinity
 
 
@@ -115,8 +120,7 @@ class NuclearNorm(WholeSampleNorm):
         return self.weigh(total(torch.linalg.svdvals(_finite_matrices(x))) + total(0 * x))
 
     def onto_dual_ball(self, x: Tensor, radius: Tensor) -> Tensor:
-        left, values, right = torch.linalg.svd(_finite_matrices(x), full_matrices=False)
-        return (left * values.unsqueeze(-2).clamp_max(radius)) @ right + 0 * x
+        return onto_spectral_ball(_finite_matrices(x), radius) + 0 * x
 
 
 def check_one_per_sample(name: str, value: Tensor) -> None:

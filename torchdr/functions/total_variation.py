@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdr._batch import Scalar, choose, dot, norm, per_sample, total
-from torchdr._checks import check_count, readable
+from torchdr._checks import check_count, outside_graphs, readable
 from torchdr._differences import differences, differences_adjoint
 from torchdr.functions._projections import onto_l2_balls
 from torchdr.functions.norms import Weighted, check_one_per_sample
@@ -35,6 +35,7 @@ class TotalVariation(Weighted):
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         return self.inexact_resolvent(x, per_sample(step, x, "step"), x.new_zeros(()), None)[0]
 
+    @outside_graphs
     def inexact_resolvent(
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:

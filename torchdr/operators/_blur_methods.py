@@ -6,9 +6,12 @@ None calls a convolution routine: cuDNN would round to TF32 and spoil the adjoin
 import torch
 from torch import Tensor
 
+from torchdr._component import Component
 from torchdr._linalg import smooth_size
-from torchdr.operators._borders import extend, fold, pad_zeros
-from torchdr.operators.base import LinearOperator, Shape
+from torchdr.operators._borders import extend, extension, fold, pad_zeros
+from torchdr.operators.base import LinearOperator, Shape, suits_products
+
+_BLOCK = 32
 
 
 class DirectBlur(LinearOperator):
@@ -23,8 +26,11 @@ class DirectBlur(LinearOperator):
         self.store("weights", kernel.flatten(-2).permute(2, 0, 1)[..., None, None].contiguous())
 
     def forward(self, x: Tensor) -> Tensor:
-        x = extend(extend(x, self.rows, -2, self.boundary), self.columns, -1, self.boundary)
-        return self._correlate(x, self.weights.unbind()[::-1])
+        x = extend(extend(x, self.columns, -1, self.boundary), self.rows, -2, self.boundary)
+        return self.convolve(x)
+
+    def convolve(self, extended: Tensor) -> Tensor:
+        return self._correlate(extended, self.weights.unbind()[::-1])
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         for taps, dim in ((self.rows, -2), (self.columns, -1)):
@@ -46,14 +52,60 @@ class SeparableBlur(LinearOperator):
 
     def __init__(self, column: Tensor, row: Tensor, boundary: str) -> None:
         super().__init__()
-        self.down = DirectBlur(column, boundary)
-        self.across = DirectBlur(row, boundary)
+        self.down, self.across = DirectBlur(column, boundary), DirectBlur(row, boundary)
+        self.down_band, self.across_band = _Band(column.mT, boundary), _Band(row, boundary)
+        self.self_adjoint = boundary in ("symmetric", "circular", "zero") and all(
+            taps.shape[-1] % 2 and torch.equal(taps, taps.flip(-1)) for taps in (column.mT, row)
+        )
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.across.forward(self.down.forward(x))
+        if suits_products(x):
+            return self.down_band.forward(self.across_band.forward(x))
+        if not torch.compiler.is_compiling():
+            return self.across.forward(self.down.forward(x))
+        # Blurring the margins as pieces of their own saves a copy of the image.
+        pieces = extension(x, self.across.columns, -1, self.across.boundary)
+        return self.across.convolve(torch.cat([self.down.forward(piece) for piece in pieces], -1))
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        if self.self_adjoint:
+            return self.forward(y)
+        if suits_products(y):
+            return self.down_band.adjoint(self.across_band.adjoint(y))
         return self.down.adjoint(self.across.adjoint(y, shape), shape)
+
+
+class _Band(Component):
+    """A blur along the rows as products with a small banded matrix. Results are transposed.
+
+    Uncompiled, this makes one pass over the image where shifted copies make one for each tap.
+    """
+
+    matrix: Tensor
+    mirrored: Tensor
+
+    def __init__(self, row: Tensor, boundary: str) -> None:
+        super().__init__()
+        self.boundary, self.taps = boundary, row.shape[-1]
+        padded = pad_zeros(row, _BLOCK - 1, _BLOCK - 1, -1)
+        mirrored = padded.unfold(-1, _BLOCK + self.taps - 1, 1).flip(-2)
+        self.store("matrix", mirrored.flip(-2, -1).contiguous())
+        self.store("mirrored", mirrored.contiguous())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._correlate(extend(x, self.taps, -1, self.boundary), self.matrix)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = self._correlate(pad_zeros(y, self.taps - 1, self.taps - 1, -1), self.mirrored)
+        return fold(x, self.taps, -2, self.boundary)
+
+    def _correlate(self, x: Tensor, matrix: Tensor) -> Tensor:
+        size = x.shape[-1] - self.taps + 1
+        if spare := -size % _BLOCK:
+            x = pad_zeros(x, 0, spare, -1)
+        blocks = x.unfold(-1, matrix.shape[-1], _BLOCK).movedim(-3, -1)
+        result = (matrix @ blocks).flatten(-3, -2)
+        return result[..., :size, :] if spare else result
 
 
 class FourierBlur(LinearOperator):

@@ -1,5 +1,6 @@
 """Extending an image past its border along one dimension, and the adjoint of that."""
 
+import itertools
 from collections.abc import Sequence
 
 import torch
@@ -35,6 +36,15 @@ def check_reach(boundary: str, taps: int, size: int) -> None:
 def extend(x: Tensor, taps: int, dim: int, boundary: str) -> Tensor:
     if boundary == "valid" or taps == 1:
         return x
+    if dim == -2 and boundary != "zero" and torch.compiler.is_compiling():
+        return x[..., _source_rows(x, taps, boundary), :]
+    return torch.cat(extension(x, taps, dim, boundary), dim)
+
+
+def extension(x: Tensor, taps: int, dim: int, boundary: str) -> list[Tensor]:
+    """The pieces of the extended image, in order."""
+    if boundary == "valid":
+        return [x]
     (before, after), size = margins(taps), x.shape[dim]
     if boundary == "circular":
         head, tail = x.narrow(dim, size - before, before), x.narrow(dim, 0, after)
@@ -46,8 +56,20 @@ def extend(x: Tensor, taps: int, dim: int, boundary: str) -> Tensor:
         head = x.narrow(dim, 0, 1).expand(_resized(x, dim, before))
         tail = x.narrow(dim, size - 1, 1).expand(_resized(x, dim, after))
     else:
-        return pad_zeros(x, before, after, dim)
-    return torch.cat([head, x, tail], dim)
+        head, tail = x.new_zeros(_resized(x, dim, before)), x.new_zeros(_resized(x, dim, after))
+    return [head, x, tail]
+
+
+def _source_rows(x: Tensor, taps: int, boundary: str) -> Tensor:
+    """The row that each row of the extension repeats. Compiled, indexing by it copies nothing."""
+    (before, after), size = margins(taps), x.shape[-2]
+    row = torch.arange(-before, size + after, device=x.device)
+    if boundary == "circular":
+        return (row + size) % size
+    if boundary == "replicate":
+        return row.clamp(0, size - 1)
+    repeat = int(boundary == "symmetric")
+    return row.maximum(-repeat - row).minimum(2 * size - 2 + repeat - row)
 
 
 def fold(y: Tensor, taps: int, dim: int, boundary: str) -> Tensor:
@@ -65,10 +87,25 @@ def fold(y: Tensor, taps: int, dim: int, boundary: str) -> Tensor:
     else:
         skip = int(boundary == "reflect")
         pieces = [(skip, head.flip(dim)), (size - skip - after, tail.flip(dim))]
+    if torch.compiler.is_compiling():
+        return _added_by_concatenation(x, pieces, dim)
     x = x.clone()
     for start, piece in pieces:
         x.narrow(dim, start, piece.shape[dim]).add_(piece)
     return x
+
+
+def _added_by_concatenation(x: Tensor, pieces: list[tuple[int, Tensor]], dim: int) -> Tensor:
+    """Compiled, an addition to a slice becomes a masked loop over the whole image."""
+    spans = [(start, start + piece.shape[dim], piece) for start, piece in pieces]
+    cuts, parts = sorted({0, x.shape[dim], *(end for span in spans for end in span[:2])}), []
+    for left, right in itertools.pairwise(cuts):
+        part = x.narrow(dim, left, right - left)
+        for start, stop, piece in spans:
+            if start <= left < stop:
+                part = part + piece.narrow(dim, left - start, right - left)
+        parts.append(part)
+    return torch.cat(parts, dim)
 
 
 def pad_zeros(x: Tensor, before: int, after: int, dim: int) -> Tensor:

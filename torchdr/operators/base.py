@@ -231,6 +231,17 @@ def exactly(value: float) -> Tensor:
     return torch.tensor(value, dtype=torch.float64)
 
 
+def suits_products(x: Tensor) -> bool:
+    """Whether small matrix products, which take fewer calls, should stand in for slices.
+
+    The compiler fuses slices better, autograd differentiates them faster, and autocast would
+    round a product.
+    """
+    return not (
+        torch.compiler.is_compiling() or x.requires_grad or torch.is_autocast_enabled(x.device.type)
+    )
+
+
 def check_images(name: str, shape: Shape) -> None:
     if len(shape) != 4:
         raise ValueError(f"{name} needs images of shape (B, C, H, W), not {tuple(shape)}")

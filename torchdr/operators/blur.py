@@ -16,7 +16,7 @@ from torchdr.operators.base import LinearOperator, Shape, check_images
 
 # Beyond so many multiplications for each pixel, the FFT is faster.
 _MOST_DIRECT_TAPS = 25
-_MOST_SEPARABLE_TAPS = 34
+_MOST_SEPARABLE_TAPS = 66
 
 
 class Blur(LinearOperator):

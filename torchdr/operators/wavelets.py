@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdr._batch import at_least_single
 from torchdr._checks import check_count
-from torchdr.operators.base import Orthogonal, Shape
+from torchdr.operators.base import Orthogonal, Shape, exactly, suits_products
 
 
 class _Pyramid(Orthogonal):
@@ -83,6 +83,24 @@ class Haar(_Pyramid):
     def synthesise(self, low: Tensor, high: Tensor, dim: int) -> Tensor:
         return torch.stack(_butterfly(low, high), dim).flatten(dim - 1, dim)
 
+    def _decompose(self, x: Tensor, levels: int) -> Tensor:
+        if not _suits_whole_levels(x, levels):
+            return super()._decompose(x, levels)
+        mix, result = _hadamard(x), x.clone(memory_format=torch.contiguous_format)
+        for level in range(levels):
+            phases, bands = _level_views(result, level)
+            bands.copy_(_mixed(mix, phases))
+        return result
+
+    def _recompose(self, y: Tensor, levels: int) -> Tensor:
+        if not _suits_whole_levels(y, levels):
+            return super()._recompose(y, levels)
+        mix, result = _hadamard(y), y.clone(memory_format=torch.contiguous_format)
+        for level in reversed(range(levels)):
+            phases, bands = _level_views(result, level)
+            phases.copy_(_mixed(mix, bands))
+        return result
+
 
 class Wavelet(_Pyramid):
     """An orthogonal wavelet transform, such as "db4" or "sym8", with a periodic border.
@@ -99,6 +117,9 @@ class Wavelet(_Pyramid):
         # PyWavelets calls the discrete Meyer wavelet orthogonal, but its taps only nearly are.
         if not wavelet.orthogonal or abs(math.hypot(*self.low_taps) - 1) > 1e-9:
             raise ValueError(f"wavelet {name!r} is not orthogonal; use a 'db', 'sym' or 'coif' one")
+
+    def norm_bound(self, shape: Shape) -> Tensor:
+        return exactly(1 + 1e-9)  # The symlets' taps are tabulated to about eleven digits.
 
     def analyse(self, x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
         phases = x.unflatten(dim, (x.shape[dim] // 2, 2)).unbind(dim)
@@ -123,6 +144,30 @@ class Wavelet(_Pyramid):
 
 def _butterfly(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return (a + b) * math.sqrt(0.5), (a - b) * math.sqrt(0.5)
+
+
+def _suits_whole_levels(x: Tensor, levels: int) -> bool:
+    even = x.shape[-2] % 2**levels == x.shape[-1] % 2**levels == 0
+    return levels > 0 and even and suits_products(x)
+
+
+def _hadamard(like: Tensor) -> Tensor:
+    """One level on a 2 × 2 block. It is its own inverse."""
+    signs = [[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]]
+    return torch.tensor(signs, dtype=like.dtype).div_(2).to(like.device, non_blocking=True)
+
+
+def _level_views(pyramid: Tensor, level: int) -> tuple[Tensor, Tensor]:
+    """One level's corner as (2, 2, planes, h, w): by place in each 2 × 2 block, and by quadrant."""
+    rows, columns = pyramid.shape[-2:]
+    height, width, area = rows >> level + 1, columns >> level + 1, rows * columns
+    shape = (2, 2, pyramid.numel() // area, height, width)
+    phases = pyramid.as_strided(shape, (columns, 1, area, 2 * columns, 2))
+    return phases, pyramid.as_strided(shape, (height * columns, width, area, columns, 1))
+
+
+def _mixed(mix: Tensor, four: Tensor) -> Tensor:
+    return mix.mm(four.reshape(4, -1)).view_as(four)
 
 
 def _halves(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:

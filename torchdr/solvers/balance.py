@@ -12,34 +12,14 @@ import torch
 from torch import Tensor
 
 from torchdr._batch import norm, per_sample, ratio
-from torchdr.functions import Function, MonotoneOperator
+from torchdr.functions import Function, Indicator, MonotoneOperator
 from torchdr.problem import Problem
 from torchdr.solvers.types import Point, State
 
 _TIMES = frozenset(
-    {
-        10,
-        20,
-        30,
-        40,
-        60,
-        80,
-        100,
-        140,
-        200,
-        300,
-        400,
-        600,
-        800,
-        1200,
-        1600,
-        2400,
-        3200,
-        4800,
-        6400,
-        9600,
-    }
+    {10, 20, 30, 40, 60, 80, 100, 140} | {first << k for first in (200, 300) for k in range(7)}
 )
+_LAST_TIME = max(_TIMES)
 _SMOOTHING = 0.5
 _LARGEST_CHANGE = 100.0
 
@@ -48,16 +28,16 @@ def is_due(iteration: int) -> bool:
     return iteration in _TIMES
 
 
+def is_ahead(iteration: int) -> bool:
+    """Whether the steps will still change, now or later."""
+    return iteration <= _LAST_TIME
+
+
 def first_sigma(problem: Problem, point: Point, norms: Tensor, product: float) -> Tensor:
     x, terms = point.x, list(zip(problem.terms, point.v, norms.unbind(-1), strict=True))
     if not terms:
         return norms
-    lengths = [norm(x), problem.f.typical_norm(x)]
-    for term, v, gain in terms:
-        lengths.append(norm(term.argument(torch.zeros_like(x))) / gain)
-        lengths += [h.typical_norm(v) / gain for h in (term.g, term.infconv) if h is not None]
-    length = _or(torch.stack(lengths).double().amax(0), math.sqrt(x[0].numel()))
-
+    length = _length(problem, point, norms)
     forces = [gain * _slope(term.g, v, gain * length) for term, v, gain in terms]
     others = [_slope(problem.f, x, length)]
     if problem.linear is not None:
@@ -69,13 +49,28 @@ def first_sigma(problem: Problem, point: Point, norms: Tensor, product: float) -
 
 
 def next_sigma(state: State, position: tuple[Tensor, ...], norms: Tensor, product: float) -> Tensor:
-    sigma = state.steps.sigma
-    moves = torch.stack([norm(a - b) for a, b in zip(position, state.anchor, strict=True)], -1)
+    sigma, anchor = state.steps.sigma, state.stretch.anchor
+    moves = torch.stack([norm(a - b) for a, b in zip(position, anchor, strict=True)], -1)
     sizes = torch.stack([norm(a) for a in position], -1)
     moves = moves.maximum(10 * torch.finfo(moves.dtype).eps * sizes).double()
     wanted = math.sqrt(product) * ratio(moves[:, 1:], norms * moves[:, :1])
     change = _or(wanted / sigma, 1.0).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     return sigma * change**_SMOOTHING
+
+
+def _length(problem: Problem, point: Point, norms: Tensor) -> Tensor:
+    """A guess at ‖x‖: from the start and the data, else from the sizes of the sets."""
+    x = point.x
+    lengths, parts = [norm(x)], [(problem.f, x, x.new_ones(()))]
+    for term, v, gain in zip(problem.terms, point.v, norms.unbind(-1), strict=True):
+        lengths.append(norm(term.argument(torch.zeros_like(x))) / gain)
+        parts += [(h, v, gain) for h in (term.g, term.infconv) if h is not None]
+    lengths += [h.typical_norm(like) / gain for h, like, gain in parts]
+    extents = [h.extent(like) / gain for h, like, gain in parts if isinstance(h, Indicator)]
+    from_data, from_sets = (
+        torch.stack(each).double().amax(0) for each in (lengths, lengths + extents)
+    )
+    return _or(from_data, _or(from_sets, math.sqrt(x[0].numel())))
 
 
 def _slope(h: MonotoneOperator, like: Tensor, length: Tensor) -> Tensor:

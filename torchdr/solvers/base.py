@@ -40,7 +40,7 @@ class Solver(nn.Module):
     bound: ClassVar[float]
     bound_without_infconv: ClassVar[float]
     automatic_fill: ClassVar[float] = 0.975
-    """How much of the bound automatic steps use. DR1 oscillates when it comes closer."""
+    """How much of the bound automatic steps use."""
 
     def __init__(
         self,

@@ -11,10 +11,8 @@ from typing import Any
 import torch
 
 from torchdr.problem import Problem
-from torchdr.solvers.types import Answer, Coefficients, Point
-
-Step = Callable[[Problem, Point, Coefficients], tuple[Point, Answer]]
-Advance = Callable[[Problem, Point, Coefficients], Point]
+from torchdr.solvers import step_store
+from torchdr.solvers.types import Answer, Coefficients, Point, Step
 
 # Each structure of problem, shape and dtype is one variant; torch's default would stop at 8.
 _MOST_VARIANTS = 256
@@ -33,14 +31,50 @@ def missing_compiler(device: torch.device) -> str | None:
     return None
 
 
-def step_functions(step: Step, problem: Problem, fused: bool) -> tuple[Step, Advance]:
-    """The step, and the step without its answer, which once compiled writes less to memory."""
-    if not fused:
-        return step, functools.partial(_advance, step)
-    return functools.partial(_call, _whole, step), functools.partial(_call, _advance, step)
+class Stepper:
+    """Takes the steps of one solve, eagerly or compiled."""
+
+    def __init__(self, step: Step, problem: Problem, fused: bool, device: torch.device) -> None:
+        if fused and (cause := missing_compiler(device)):
+            raise _explained(cause)
+        self.step, self.problem, self.fused = step, problem, fused
+        self.compiled: dict[object, Callable[[Point, Coefficients], Any]] = {}
+
+    def answer(self, point: Point, c: Coefficients) -> tuple[Point, Answer]:
+        result: tuple[Point, Answer] = self._take(_answer, point, c)
+        return result
+
+    def advance(self, point: Point, c: Coefficients) -> Point:
+        """The step without its answer, which once compiled writes less to memory."""
+        result: Point = self._take(_advance, point, c)
+        return result
+
+    def _take(self, function: Callable[..., Any], point: Point, c: Coefficients) -> Any:
+        if not self.fused:
+            return function(self.step, self.problem, point, c)
+        if function in self.compiled:
+            return self.compiled[function](point, c)
+        # The first step is eager: it makes the warm starts, and shows the form of the result.
+        result = function(self.step, self.problem, point, c)
+        self.compiled[function] = functools.partial(self._compile_and_take, function, result)
+        return result
+
+    def _compile_and_take(
+        self, function: Callable[..., Any], like: Any, point: Point, c: Coefficients
+    ) -> Any:
+        warnings.filterwarnings(
+            "ignore", "Torchinductor does not support code generation for complex"
+        )
+        try:
+            run = step_store.stored(function, self.step, self.problem, (point, c), like)
+            run = run or functools.partial(_guarded(function), self.step, self.problem)
+            self.compiled[function] = run
+            return run(point, c)
+        except torch._dynamo.exc.TorchDynamoException as error:
+            raise _explained(str(error).strip().splitlines()[0]) from error
 
 
-def _whole(step: Step, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Answer]:
+def _answer(step: Step, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Answer]:
     return step(problem, point, c)
 
 
@@ -49,20 +83,14 @@ def _advance(step: Step, problem: Problem, point: Point, c: Coefficients) -> Poi
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
-    return torch.compile(function, dynamic=False, recompile_limit=_MOST_VARIANTS)
+def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compile(
+        function, dynamic=False, options=step_store.OPTIONS, recompile_limit=_MOST_VARIANTS
+    )
 
 
-def _call(
-    function: Callable[..., Any], step: Step, problem: Problem, point: Point, c: Coefficients
-) -> Any:
-    compiled = _compiled(function)
-    try:
-        return compiled(step, problem, point, c)
-    except torch._dynamo.exc.TorchDynamoException as error:
-        cause = missing_compiler(point.x.device) or str(error).strip().splitlines()[0]
-        raise FusionError(
-            f"fused=True could not compile the step: {cause}. It needs a C++ compiler (or Triton "
-            "on CUDA); fused=False gives the same result without one"
-        ) from error
+def _explained(cause: str) -> FusionError:
+    return FusionError(
+        f"fused=True could not compile the step: {cause}. It needs a C++ compiler (or Triton "
+        "on CUDA); fused=False gives the same result without one"
+    )

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdr._batch import choose
 from torchdr._checks import readable
 from torchdr.problem import Problem
-from torchdr.solvers import balance, fusion, residual
+from torchdr.solvers import balance, fusion, residual, restarts
 from torchdr.solvers.steps import StepRule, coefficients, relaxation_at
 from torchdr.solvers.types import (
     Answer,
@@ -20,11 +20,14 @@ from torchdr.solvers.types import (
     Solution,
     State,
     Status,
+    Stretch,
     map_tensors,
 )
 
 if TYPE_CHECKING:
     from torchdr.solvers.base import Solver
+
+_STEPS_BETWEEN_FLUSHES = 25
 
 
 def run(
@@ -34,35 +37,38 @@ def run(
     state: State,
     callback: Callable[[Progress], bool | None] | None,
 ) -> Solution:
-    step, advance = fusion.step_functions(solver.step, problem, solver.fused)
+    stepper = fusion.Stepper(solver.step, problem, solver.fused, state.point.x.device)
     ledger = _Ledger(solver, problem, rule)
-    c = coefficients(state.steps, rule.norms, state.point, 0.0)
+    point, steps, first, stretch = state
+    c = coefficients(steps, rule.norms, point, 0.0)
     scheduled = not isinstance(solver.relaxation, float)
     inexact = any(getattr(part, "iterative", False) for part in problem.modules())
-    point = state.point
     for count in range(1, solver.max_iter + 1):
-        index = state.iteration + count - 1
+        done, last = first + count, count == solver.max_iter
         if scheduled or inexact:
-            c = _scheduled(solver, c, index)
-        last = count == solver.max_iter
-        adapt = rule.adapts and balance.is_due(index + 1)
+            c = _scheduled(solver, c, done - 1)
+        adapt = rule.adapts and balance.is_due(done)
         check = last or _check_is_due(count, solver.tol, point.x)
         if callback is not None:
-            point, answer = step(problem, point, c)
-            stopped = bool(callback(ledger.progress(index, answer)))
-        elif check or adapt:
-            (point, answer), stopped = solver.step(problem, point, c), False
+            point, answer = stepper.answer(point, c)
+        elif check or adapt:  # Too rare to repay compiling a second variant.
+            point, answer = solver.step(problem, point, c)
         else:
-            point = advance(problem, point, c)
-            continue
-        now = state._replace(point=point, iteration=index + 1)
+            point = stepper.advance(point, c)
+        if done % _STEPS_BETWEEN_FLUSHES == 0:
+            point = map_tensors(_flushed, point)
+        if rule.adapts and balance.is_ahead(done):
+            stretch = restarts.tracked(stretch, point, done)
         if adapt:
-            now = rule.adapted(now, answer)
-            state = now._replace(iteration=state.iteration)
-            c = coefficients(now.steps, rule.norms, point, 0.0)
-        ending = Status.STOPPED if stopped else Status.MAX_ITER if last else None
-        if (check or stopped) and ledger.record(answer, now, count, ending):
-            break
+            latest = (point, answer)
+            point, answer = restarts.better_of(solver, problem, latest, stretch, c, rule.norms)
+            _, steps, _, stretch = rule.adapted(State(point, steps, done, stretch), answer)
+            c = coefficients(steps, rule.norms, point, 0.0)
+        stopped = callback is not None and bool(callback(ledger.progress(done - 1, answer)))
+        if check or stopped:
+            ending = Status.STOPPED if stopped else Status.MAX_ITER if last else None
+            if ledger.record(answer, State(point, steps, done, stretch), count, ending):
+                break
     return ledger.close()
 
 
@@ -71,6 +77,11 @@ def _check_is_due(count: int, tol: float, x: Tensor) -> bool:
     if tol == 0:
         return count % 100 == 0 and readable(x) and not bool(x.sum().isfinite())
     return count % (10 if count <= 200 else 20 if count <= 600 else 100) == 0
+
+
+def _flushed(x: Tensor) -> Tensor:
+    """Relaxed iterates decay towards a zero, and a CPU is very slow on the denormals on the way."""
+    return x.hardshrink(torch.finfo(x.dtype).tiny ** 0.7) if x.is_floating_point() else x
 
 
 def _scheduled(solver: "Solver", c: Coefficients, index: int) -> Coefficients:
@@ -90,6 +101,7 @@ class _Ledger:
         self.any_finished = False
         self.peaks: Tensor | None = None
         self.solution: Solution
+        self.stretch: Stretch
 
     def progress(self, index: int, answer: Answer) -> Progress:
         if not self.any_finished:
@@ -99,7 +111,10 @@ class _Ledger:
 
     def record(self, answer: Answer, state: State, count: int, ending: Status | None) -> bool:
         """Judge the samples that are still running, and say whether the run is over."""
-        error, self.peaks = residual.measure(self.problem, answer, self.norms, self.peaks)
+        measured = residual.measure(self.problem, answer, self.norms, self.peaks)
+        error, self.peaks = measured.residual, measured.peaks
+        if self.solver.tol > 0 and readable(error) and (near := error <= self.solver.tol).any():
+            error = torch.where(near, residual.tightened(self.problem, answer, measured), error)
         if self.solver.stop == "gap":
             gap = residual.relative_gap(self.problem, answer)
             self.lacks_gap = self._keep_finished(gap.isinf(), self.lacks_gap)
@@ -109,6 +124,9 @@ class _Ledger:
         status = torch.full_like(iterations, int(ending or Status.MAX_ITER))
         status = status.masked_fill(converged, int(Status.CONVERGED))
         status = status.masked_fill(error.isnan(), int(Status.NON_FINITE))
+        # The mean is left out while samples are merged, since it may have been None before.
+        self.stretch = state.stretch
+        state = state._replace(stretch=Stretch(state.stretch.anchor))
         solution = Solution(answer.x, answer.v, converged, iterations, error, status, state)
         if self.any_finished:
             solution = map_tensors(self._keep_finished, solution, self.solution)
@@ -120,6 +138,7 @@ class _Ledger:
 
     def close(self) -> Solution:
         solution, solver = self.solution, self.solver
+        solution = solution._replace(state=solution.state._replace(stretch=self.stretch))
         if not readable(solution.status):
             return solution
         if failed := _samples(solution.status == Status.NON_FINITE):

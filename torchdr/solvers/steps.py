@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdr._checks import readable
 from torchdr.problem import Problem
 from torchdr.solvers import balance
-from torchdr.solvers.types import Answer, Coefficients, Point, State, Steps
+from torchdr.solvers.types import Answer, Coefficients, Point, State, Steps, Stretch, map_tensors
 
 if TYPE_CHECKING:
     from torchdr.solvers.base import Solver
@@ -100,17 +100,15 @@ class StepRule:
         else:
             sigma = balance.first_sigma(problem, point, self.norms, self.product)
         if earlier is None:
-            return State(point, self._completed(sigma), 0, (x, *point.v))
-        anchor = tuple(t.detach().to(x) for t in earlier.anchor)
-        return State(point, self._completed(sigma), earlier.iteration, anchor)
+            return State(point, self._completed(sigma), 0, Stretch((x, *point.v)))
+        stretch = map_tensors(lambda t: t.detach().to(x), earlier.stretch)
+        return State(point, self._completed(sigma), earlier.iteration, stretch)
 
     def adapted(self, state: State, answer: Answer) -> State:
-        """The state with rebalanced steps, if this is one of the finitely many times for that."""
-        if not (self.adapts and balance.is_due(state.iteration)):
-            return state
+        """The state with rebalanced steps, at the start of a new stretch."""
         position = (answer.x, *answer.v)
         sigma = balance.next_sigma(state, position, self.norms, self.product)
-        return state._replace(steps=self._completed(sigma), anchor=position)
+        return state._replace(steps=self._completed(sigma), stretch=Stretch(position))
 
     def _completed(self, sigma: Tensor) -> Steps:
         tau = self.tau

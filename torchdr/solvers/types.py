@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from torchdr.problem import Problem
+
 Tree = TypeVar("Tree")
 
 
@@ -74,14 +76,25 @@ class Answer(NamedTuple):
         return tuple(None if call is None else call.warm for call in calls)
 
 
+Step = Callable[[Problem, Point, Coefficients], tuple[Point, Answer]]
+
+
+class Stretch(NamedTuple):
+    """What automatic steps remember of the iterations since they last changed."""
+
+    anchor: tuple[Tensor, ...]
+    """The x and vᵢ at its start."""
+    mean: Point | None = None
+    points: int = 0
+
+
 class State(NamedTuple):
     """All that a solver needs to go on from where a run ended."""
 
     point: Point
     steps: Steps
     iteration: int
-    anchor: tuple[Tensor, ...]
-    """The x and vᵢ from which automatic steps measure how far the iterates have moved."""
+    stretch: Stretch
 
 
 class Status(IntEnum):

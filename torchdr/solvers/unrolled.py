@@ -22,7 +22,7 @@ from torchdr.solvers.steps import (
     summable_tolerance,
     usable_norms,
 )
-from torchdr.solvers.types import Answer, Point, Solution, State, Status, Steps
+from torchdr.solvers.types import Answer, Point, Solution, State, Status, Steps, Stretch
 
 # Far above float32's rounding, so that the strict inequalities survive the cast.
 _MARGIN = 1e-5
@@ -136,7 +136,7 @@ class Unrolled(nn.Module):
                 point, answer, outputs = run(point, first, count)
             layers += outputs
         assert answer is not None
-        end = State(point, _row(steps, -1), self.layers, (answer.x, *answer.v))
+        end = State(point, _row(steps, -1), self.layers, Stretch((answer.x, *answer.v)))
         return in_dtype_of(x0, self._solution(prepared[-1], answer, norms[-1], end, layers))
 
     def solver(self, problem: Problem | Sequence[Problem], x0: Tensor, **options: Any) -> Solver:
@@ -146,7 +146,8 @@ class Unrolled(nn.Module):
         return self.method(tau, sigma, float(relaxation), **options)
 
     def extra_repr(self) -> str:
-        return f"{self.method.__name__}, layers={self.layers}, terms={self.terms}, bound={self.bound:g}"
+        sizes = f"layers={self.layers}, terms={self.terms}"
+        return f"{self.method.__name__}, {sizes}, bound={self.bound:g}"
 
     def _one_for_each_layer(self, problem: Problem | Sequence[Problem]) -> list[Problem]:
         several = isinstance(problem, list | tuple | nn.ModuleList)
@@ -206,7 +207,7 @@ class Unrolled(nn.Module):
     def _solution(
         self, problem: Problem, answer: Answer, norms: Tensor, state: State, layers: list[Tensor]
     ) -> Solution:
-        error = residual.measure(problem, answer, norms, None)[0]
+        error = residual.measure(problem, answer, norms).residual
         count = torch.full_like(error, self.layers, dtype=torch.int64)
         status = torch.where(error.isnan(), int(Status.NON_FINITE), int(Status.MAX_ITER))
         never = torch.zeros_like(error, dtype=torch.bool)

@@ -1,0 +1,1 @@
+"""Speed and memory, beside other libraries. Run by `make bench`."""

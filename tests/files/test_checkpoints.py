@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+
+from torchdr.api import PACKAGED
+from torchdr.batch.settings import settings_from
+from torchdr.files.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
+from torchdr.imaging.network import Architecture, DeblurNet
+from torchdr.training.config import read_train_config
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+def test_a_checkpoint_carries_its_architecture(tmp_path):
+    network = DeblurNet(Architecture(2, 3, 4, (1.0, 2.0)))
+    save_checkpoint(tmp_path / "a", Checkpoint(network, {"m": torch.ones(2)}, {"note": 1}))
+    loaded = load_checkpoint(tmp_path / "a")
+    assert (loaded.network.architecture, loaded.training) == (network.architecture, {"note": 1})
+    torch.testing.assert_close(loaded.network.state_dict(), network.state_dict(), atol=0, rtol=0)
+
+
+def test_other_files_are_refused(tmp_path):
+    torch.save({"a": 1}, tmp_path / "pickle")
+    (tmp_path / "cut").write_bytes(PACKAGED.read_bytes()[:-9])
+    safetensors.torch.save_file({}, tmp_path / "foreign")
+    safetensors.torch.save_file(
+        {}, tmp_path / "newer", {"format": "torchdr", "format_version": "2"}
+    )
+    causes = {
+        "pickle": "safetensors",
+        "cut": "whole",
+        "foreign": "not a torchdr",
+        "newer": "upgrade",
+    }
+    for name, cause in causes.items():
+        with pytest.raises(ValueError, match=cause):
+            load_checkpoint(tmp_path / name)
+
+
+def test_the_packaged_model_is_small_and_is_that_of_its_config():
+    config, training = (
+        read_train_config(CONFIGS / "train-learned.toml"),
+        load_checkpoint(PACKAGED).training,
+    )
+    assert PACKAGED.stat().st_size < 2_000_000
+    assert (training["recipe"], training["history"][-1]["step"]) == (config.recipe(), config.steps)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_configs_however_they_were_saved(tmp_path, encoding):
+    readers = {"train-*": read_train_config, "deblur-*": lambda path: settings_from(path, {})}
+    for pattern, read in readers.items():
+        assert (paths := list(CONFIGS.glob(pattern)))
+        for path in paths:
+            text = (
+                path.read_text(encoding="utf-8").replace("\n", "\r\n\r\n").replace(" = ", "\t=\t")
+            )
+            (tmp_path / "c.toml").write_bytes(text.encode(encoding))
+            assert read(tmp_path / "c.toml") == read(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("crop =", "corp =", r"unknown key 'data.corp' \(did you mean 'crop'"),
+        ("seed = 0", 'seed = "0"', "'seed' is '0'"),
+        ("output =", "# output =", "'output' is missing"),
+        ("seed = 0", "seed = 0,5", "not valid TOML"),
+    ],
+)
+def test_a_wrong_key_is_named(tmp_path, old, new, message):
+    (tmp_path / "c.toml").write_text((CONFIGS / "train-learned.toml").read_text().replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        read_train_config(tmp_path / "c.toml")
