@@ -17,6 +17,7 @@ Watch = Callable[[np.ndarray], None]
 _PROFILE = KERNEL.sum(0).numpy()
 _WAVELET_GAIN = 2.0**-8
 NORMS = (1.0, _WAVELET_GAIN, math.sqrt(8))
+PRIMAL_DUAL_STEP = 0.99 / math.hypot(*NORMS)
 
 
 def _blur(image: np.ndarray) -> np.ndarray:
@@ -70,7 +71,7 @@ def pyproximal_solve(
     observed: np.ndarray, iterations: int, watch: Watch | None = None
 ) -> np.ndarray:
     """`PrimalDual`. It has no default steps, so τ = μ = 0.99/‖L‖."""
-    shape, size, step = observed.shape, observed.size, 0.99 / math.hypot(*NORMS)
+    shape, size = observed.shape, observed.size
 
     def blur(x: np.ndarray) -> np.ndarray:
         return _blur(x.reshape(shape)).ravel()
@@ -91,8 +92,8 @@ def pyproximal_solve(
         pyproximal.VStack(functions, nn=[size, size, 2 * size]),
         pylops.VStack(operators, dtype="float32"),
         observed.ravel(),
-        step,
-        step,
+        PRIMAL_DUAL_STEP,
+        PRIMAL_DUAL_STEP,
         niter=iterations,
         gfirst=False,
         callback=watch and (lambda p: watch(p.reshape(shape))),

@@ -41,5 +41,5 @@ series = torch.linspace(0, 6, 100).sin() + 0.3 * torch.randn(1, 100, dtype=torch
 problem = Problem(fn.Translated(Pinball(0.9), series), [Term(fn.SquaredL2(100), Curvature())])
 envelope = DR1(tol=1e-4)(problem, series).x
 print(
-    f"{(series <= envelope + 1e-9).double().mean():.0%} of the points lie on or below the envelope"
+    f"{(series <= envelope + 1e-9).double().mean():.1%} of the points lie on or below the envelope"
 )

@@ -62,7 +62,7 @@ def main(size: int, iterations: int) -> None:
     for title, panel in axes.items():
         panel.set_title(title)
         if title in pictures:
-            panel.imshow(pictures[title][0, 0], cmap="gray", vmin=0, vmax=1)
+            panel.imshow(pictures[title][0, 0].numpy(), cmap="gray", vmin=0, vmax=1)
             panel.set_axis_off()
     axes["objective"].legend()
     figure.savefig("paper_deblurring.png")

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from torch import Tensor, nn
 
@@ -38,7 +38,9 @@ class Component(nn.Module):
     def _replace(self, **changes: Tensor | nn.Module) -> Self:
         """A shallow copy with some tensors or children exchanged."""
         twin = copy.copy(self)
-        parameters, buffers, modules = map(dict, (self._parameters, self._buffers, self._modules))  # type: ignore[arg-type]
+        parameters = dict(self._parameters)
+        buffers: dict[str, Any] = dict(self._buffers)
+        modules: dict[str, Any] = dict(self._modules)
         for name, value in changes.items():
             parameters.pop(name, None)
             (buffers if isinstance(value, Tensor) else modules)[name] = value
@@ -52,3 +54,4 @@ class ComponentList(Component, nn.ModuleList, Generic[Member]):
     if TYPE_CHECKING:
 
         def __iter__(self) -> Iterator[Member]: ...
+        def __getitem__(self, index: int) -> Member: ...  # type: ignore[override]

@@ -55,7 +55,8 @@ def deblur(
         )
     if image.ndim > 2 and image.shape[-1] <= 4 < image.shape[-3]:
         raise ValueError(
-            f"image has shape {tuple(image.shape)}, with its channels last; use image.movedim(-1, -3)"
+            f"image has shape {tuple(image.shape)}, with its channels last; "
+            "use image.movedim(-1, -3)"
         )
     options = Options(noise, weight, iterations, bounds, tile, fused)
     batch = image[(None,) * (4 - image.ndim)]

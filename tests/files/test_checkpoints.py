@@ -52,7 +52,8 @@ def test_the_packaged_model_is_small_and_is_that_of_its_config():
 def test_configs_however_they_were_saved(tmp_path, encoding):
     readers = {"train-*": read_train_config, "deblur-*": lambda path: settings_from(path, {})}
     for pattern, read in readers.items():
-        assert (paths := list(CONFIGS.glob(pattern)))
+        paths = list(CONFIGS.glob(pattern))
+        assert paths
         for path in paths:
             text = (
                 path.read_text(encoding="utf-8").replace("\n", "\r\n\r\n").replace(" = ", "\t=\t")

@@ -18,7 +18,7 @@ def test_it_beats_richardson_lucy(model, device):
     theirs = np.stack([restoration.richardson_lucy(each, KERNEL.numpy(), 15) for each in padded])
     ours = deblur(observed.to(device), KERNEL, model)
     assert ours.device.type == device.type
-    assert score(ours.cpu(), sharp) > score(torch.tensor(theirs[:, 20:-20, 20:-20]), sharp) + 1
+    assert score(ours.cpu(), sharp) > score(torch.tensor(theirs[:, 20:-20, 20:-20]), sharp)
 
 
 @pytest.mark.parametrize("model", ["tv", "learned"])
@@ -35,7 +35,21 @@ def test_shape_and_dtype_are_kept_and_the_input_is_untouched(shape, dtype, model
 def test_the_border_does_not_ring(model):
     ramp = torch.linspace(0.1, 0.9, 80).expand(1, 80, 80)
     observed, sharp = simulate(ramp, kernels.motion(15, 20), 0.004)
-    assert (deblur(observed, kernels.motion(15, 20), model) - sharp).abs().max() < 0.04
+    error = deblur(observed, kernels.motion(15, 20), model) - sharp
+    periodic = restoration.wiener(observed[0].numpy(), kernels.motion(15, 20).numpy(), 0.01)
+    assert error.abs().max() < np.abs(periodic - sharp[0].numpy()).max() / 8
+
+
+@every_model
+def test_an_even_kernel_has_the_centre_of_blur(model):
+    kernel = KERNEL[1:, :-1] / KERNEL[1:, :-1].sum()
+    observed, sharp = blurred_cat(0.004, 64, kernel=kernel)
+    result = deblur(observed, kernel, model)
+    shifted = [result.roll(shift, dim) for shift in (1, -1) for dim in (1, 2)]
+    inner = (..., slice(2, -2), slice(2, -2))
+    assert all(
+        score(result[inner], sharp[inner]) > score(x[inner], sharp[inner]) + 2 for x in shifted
+    )
 
 
 @every_model

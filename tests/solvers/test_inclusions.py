@@ -71,7 +71,7 @@ def test_a_matrix_game_has_the_value_of_its_linear_programme(method):
     field[:4, 4:], field[4:, :4] = payoff, -payoff.T
     strategies = fn.SeparableSum([fn.Simplex(), fn.Simplex()], [4, 5])
     solution = method()(Problem(strategies, [Term(fn.LinearMonotone(field))]), randn(1, 9))
-    rows = torch.cat([payoff.T, -torch.ones(5, 1)], 1)
+    rows = torch.cat([payoff.T, -torch.ones(5, 1)], 1).numpy()
     bounds = [(0, None)] * 4 + [(None, None)]
     value = optimize.linprog([0, 0, 0, 0, 1], rows, [0] * 5, [[1, 1, 1, 1, 0]], [1], bounds).fun
     assert (solution.x[0, :4] @ payoff).max().item() == pytest.approx(value, abs=1e-4)

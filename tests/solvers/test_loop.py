@@ -133,6 +133,15 @@ def test_nan_is_reported_and_spares_the_other_samples(method, tol):
     torch.testing.assert_close(solution.x[0], b[0], atol=1e-3, rtol=0)
 
 
+@both
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("g", [fn.SquaredL2(), fn.L1(), fn.Point()], ids=["l2", "l1", "point"])
+def test_a_solution_without_forces_converges(g, dtype, method):
+    matrix, x = randn(9, 4), randn(1, 4).to(dtype)
+    problem = Problem(None, [Term(g, op.Matrix(matrix), offset=x.double() @ matrix.T)])
+    torch.testing.assert_close(method(max_iter=2000)(problem, 0 * x).x, x, atol=1e-3, rtol=0)
+
+
 HOPELESS = {
     "disjoint boxes": Problem(fn.Box(0, 1), [Term(fn.Box(2, 3))]),
     "nearly touching": Problem(fn.Box(0, 1), [Term(fn.Box(1.01, 3))]),

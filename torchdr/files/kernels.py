@@ -95,7 +95,7 @@ def _is_title(line: str) -> bool:
         return True
     separated = re.search(r"[,;\t]", line.strip(" ,;\t"))
     return not _NUMBER.fullmatch(words[0]) and (
-        not separated and words[0][0].isalpha() or 2 * numbers <= len(words)
+        (not separated and words[0][0].isalpha()) or 2 * numbers <= len(words)
     )
 
 

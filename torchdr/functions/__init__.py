@@ -11,6 +11,8 @@ from torchdr.functions.plug_in import PlugIn
 from torchdr.functions.total_variation import TotalVariation
 
 __all__ = [
+    "L1",
+    "L21",
     "AffineSet",
     "Ball",
     "Box",
@@ -22,9 +24,7 @@ __all__ = [
     "Huber",
     "Indicator",
     "KullbackLeibler",
-    "L1",
     "L1Ball",
-    "L21",
     "L2Norm",
     "LInf",
     "LeastSquares",

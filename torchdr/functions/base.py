@@ -46,7 +46,7 @@ class MonotoneOperator(Component):
 
 
 class Function(MonotoneOperator):
-    """A closed convex function f, and its subdifferential. Subclasses define `forward` and `prox`."""
+    """A closed convex function f, which acts as ∂f. Subclasses define `forward` and `prox`."""
 
     def forward(self, x: Tensor) -> Tensor:
         """f(x), of shape (B,)."""

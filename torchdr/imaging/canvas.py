@@ -14,21 +14,30 @@ from torchdr._batch import per_sample
 from torchdr._component import Component
 from torchdr._linalg import conjugate_gradient, smooth_size
 
-_MARGIN_STEPS = 20
+# Pixels between opposite margins, so that their difference does not ring into the frame.
+_GAP = 16
+_MARGIN_STEPS = 40
 
 
 class Canvas(Component):
-    """Holds (B, C, H, W) observations and their (B or 1, C or 1, h, w) kernels."""
+    """Holds (B, C, H, W) observations and their (B or 1, C or 1, h, w) kernels.
+
+    A `quick` canvas, for training, has no gap and fits its margin in half the steps.
+    """
 
     observed: Tensor
     outside: Tensor
     spectrum: Tensor
     power: Tensor
 
-    def __init__(self, observed: Tensor, kernel: Tensor) -> None:
+    def __init__(self, observed: Tensor, kernel: Tensor, quick: bool = False) -> None:
         super().__init__()
         (height, width), (rows, columns) = observed.shape[-2:], kernel.shape[-2:]
-        self.size = (smooth_size(height + rows - 1, 4), smooth_size(width + columns - 1, 4))
+        gap, self.steps = (0, _MARGIN_STEPS // 2) if quick else (_GAP, _MARGIN_STEPS)
+        self.size = (
+            smooth_size(height + rows - 1 + gap, 4),
+            smooth_size(width + columns - 1 + gap, 4),
+        )
         # Near the middle, but on the network's grid of 4, so that tiles agree with the whole.
         top, left = (self.size[0] - height + 3) // 8 * 4, (self.size[1] - width + 3) // 8 * 4
         self.window = (..., slice(top, top + height), slice(left, left + width))
@@ -52,7 +61,7 @@ class Canvas(Component):
         return irfft2(spectrum * self.spectrum, self.size)
 
     def fit(self, spectrum: Tensor, reach: Tensor, margin: Tensor) -> Tensor:
-        """The spectrum of argmin ½‖p − x‖² + ½ reach·‖Kp − b‖², with b taken from `margin` outside."""
+        """The spectrum of argmin ½‖p − x‖² + ½ reach·‖Kp − b‖², with b = `margin` outside."""
         target = rfft2(torch.addcmul(self.observed, self.outside, margin))
         damping = 1 / (1 + reach * self.power)
         return torch.addcmul(spectrum * damping, target, self.spectrum.conj() * (reach * damping))
@@ -84,5 +93,5 @@ class Canvas(Component):
         def slope(target: Tensor) -> Tensor:
             return self.outside * irfft2(rfft2(target) * cost, self.size)
 
-        change = conjugate_gradient(slope, -slope(guess), torch.zeros_like(guess), _MARGIN_STEPS)
+        change = conjugate_gradient(slope, -slope(guess), torch.zeros_like(guess), self.steps)
         return irfft2(rfft2(guess + change) * self.spectrum.conj() / denominator, self.size)

@@ -5,6 +5,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdr.imaging.models import Model, Task
 from torchdr.imaging.network import DeblurNet
@@ -22,7 +23,7 @@ class Learned(Model):
     break_even = math.inf
 
     def __init__(self, network: DeblurNet) -> None:
-        self.network = network
+        self.network = network.eval()
         self.iterations = network.architecture.layers
 
     def caution(self, image: Tensor, noise: Tensor) -> str | None:
@@ -52,7 +53,7 @@ class Learned(Model):
         contrast = (mix @ scene.covariance @ mix.T).diagonal(dim1=1, dim2=2).clamp_min(0).sqrt()
         contrast = contrast.maximum(0.1 * scene.contrast[:, None]).maximum(scene.noise[:, None])
         kernel = task.kernel.expand(batch, channels, -1, -1)
-        restored = self._network_for(observed)(
+        restored = self._mean_of_two_views(
             planes.flatten(0, 1)[:, None],
             kernel.flatten(0, 1)[:, None],
             scene.noise.repeat_interleave(channels),
@@ -60,8 +61,20 @@ class Learned(Model):
         )
         return torch.einsum("pc,bphw->bchw", mix, restored.reshape(observed.shape))
 
+    def _mean_of_two_views(self, observed: Tensor, kernel: Tensor, *levels: Tensor) -> Tensor:
+        """The network errs differently on a mirrored negative, so the mean is better."""
+        network = self._network_for(observed)
+        # Only a kernel with odd sides keeps its centre when mirrored.
+        kernel = pad(kernel, (0, 1 - kernel.shape[-1] % 2, 0, 1 - kernel.shape[-2] % 2))
+        negative = network(-_mirrored(observed), _mirrored(kernel), *levels)
+        return (network(observed, kernel, *levels) - _mirrored(negative)) / 2
+
     def _network_for(self, x: Tensor) -> DeblurNet:
         network = self.network
         if (network.log_weight.device, network.log_weight.dtype) != (x.device, x.dtype):
             network = self.network = copy.deepcopy(network).to(x)
         return network
+
+
+def _mirrored(x: Tensor) -> Tensor:
+    return x.mT.flip(-2, -1).contiguous()

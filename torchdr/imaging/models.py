@@ -1,4 +1,8 @@
-"""The variational models of `deblur`. Each is stated so that the image's units do not matter."""
+"""The variational models of `deblur`. Each is stated so that the image's units do not matter.
+
+The constants in the weight rules and steps were fitted on the photographs of
+examples/make_training_images.py.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -11,10 +15,11 @@ from torchdr._batch import per_sample
 from torchdr.imaging.canvas import Canvas
 from torchdr.imaging.scene import Scene
 from torchdr.problem import Problem, Term
-from torchdr.solvers.dr1 import DR1
 from torchdr.solvers.dr2 import DR2
 
 _COUPLED = (1, 2)
+_CHANNEL_POWER = 0.3
+_MARGIN_RELAXATION = 1.8
 
 
 class Task(NamedTuple):
@@ -50,53 +55,49 @@ class Model:
 class TotalVariation(Model):
     """½‖Kx − b‖² + weight·TV(x) on a box."""
 
-    iterations = 30
-    break_even = 6e9
-    C = [0.05, 1.5, 0.3, 3.0, 0.1, 8.0]
+    iterations = 40
+    break_even = 2e10
 
     def weight(self, scene: Scene, channels: int) -> Tensor:
-        relative = scene.noise / scene.contrast
-        return self.C[0] * channels ** self.C[2] * scene.contrast * relative ** self.C[1] * 10
+        return 0.46 * channels**_CHANNEL_POWER * scene.contrast * scene.noisiness**1.5
 
     def solve(self, task: Task) -> Tensor:
         assert task.weight is not None
         canvas, scene = Canvas(task.observed, task.kernel), task.scene
         terms = [Term(fn.L21(task.weight, _COUPLED), op.Gradient()), Term(_box(scene))]
-        # The dual of TV has the weight's size, and the image moves by about its noise.
-        sigma = self.C[3] * task.weight / (scene.noise * scene.contrast).sqrt() + 1e-6
-        sigmas = sigma[:, None] * sigma.new_tensor([1, self.C[4]])
-        solver = DR2(sigma=sigmas, tol=0, max_iter=task.iterations, fused=task.fused)
-        start = canvas.wiener(self.C[5] * (scene.noise / scene.contrast).square())
+        sigma = _sigma(scene, task.weight / 2, task.weight / 20)
+        solver = DR2(sigma=sigma, tol=0, max_iter=task.iterations, fused=task.fused)
+        start = canvas.wiener(5 * scene.noisiness.square())
         return canvas.crop(solver(Problem(_SquaredError(canvas), terms), start).x)
 
 
 class Paper(Model):
     """‖Kx − b‖₁ + weight·(‖Wx‖₁/150 + TV(x)) on a box: the paper's terms, in its proportions."""
 
-    iterations = 200
-    break_even = 4e9
-    C = [0.5, 0.5]
+    iterations = 150
+    break_even = 5e9
 
     def weight(self, scene: Scene, channels: int) -> Tensor:
-        return self.C[0] * channels**0.3 * (scene.noise / scene.contrast) ** self.C[1]
+        return 0.5 * channels**_CHANNEL_POWER * scene.noisiness.sqrt()
 
     def solve(self, task: Task) -> Tensor:
         assert task.weight is not None
+        weight, sparsity, gain = task.weight, task.weight / 150, 2**-8
         terms = [
             Term(fn.L1(), op.Blur(task.kernel, "valid"), offset=task.observed),
-            Term(fn.L1(task.weight / 150), 2**-8 * op.Haar(levels=4)),
-            Term(fn.L21(task.weight, _COUPLED), op.Gradient()),
+            Term(fn.L1(sparsity), gain * op.Haar(levels=4)),
+            Term(fn.L21(weight, _COUPLED), op.Gradient()),
         ]
-        return _solve_with_margin(Problem(_box(task.scene), terms), task)
+        sigma = _sigma(task.scene, torch.ones_like(weight), sparsity / gain, weight / 3)
+        return _solve_with_margin(Problem(_box(task.scene), terms), task, sigma)
 
 
 class Poisson(Model):
     """KL(b, Kx) + weight·TV(x) on a box. The image need only be proportional to the counts."""
 
     photons = True
-    iterations = 200
-    break_even = 4e9
-    C = [0.5, 1.5]
+    iterations = 150
+    break_even = 5e9
 
     def caution(self, image: Tensor, noise: Tensor) -> str | None:
         if image.min() < 0:
@@ -104,8 +105,8 @@ class Poisson(Model):
         return super().caution(image, noise)
 
     def weight(self, scene: Scene, channels: int) -> Tensor:
-        relative = scene.noise / scene.contrast
-        return self.C[0] * channels**0.3 * scene.contrast / scene.brightness * relative ** self.C[1]
+        depth = scene.contrast / scene.brightness
+        return 0.5 * channels**_CHANNEL_POWER * depth * scene.noisiness**1.5
 
     def solve(self, task: Task) -> Tensor:
         assert task.weight is not None
@@ -113,7 +114,8 @@ class Poisson(Model):
             Term(fn.KullbackLeibler(task.observed), op.Blur(task.kernel, "valid")),
             Term(fn.L21(task.weight, _COUPLED), op.Gradient()),
         ]
-        return _solve_with_margin(Problem(_box(task.scene), terms), task)
+        sigma = _sigma(task.scene, task.scene.noise / task.scene.brightness, task.weight / 3)
+        return _solve_with_margin(Problem(_box(task.scene), terms), task, sigma)
 
 
 class _SquaredError(fn.MonotoneOperator):
@@ -131,19 +133,28 @@ class _SquaredError(fn.MonotoneOperator):
         spectrum = torch.fft.rfft2(x)
         margin = self.canvas.blurred(spectrum) if warm is None else warm
         fitted = self.canvas.fit(spectrum, per_sample(step, x), margin)
-        return torch.fft.irfft2(fitted, self.canvas.size), self.canvas.blurred(fitted)
+        margin = margin.lerp(self.canvas.blurred(fitted), _MARGIN_RELAXATION)
+        return torch.fft.irfft2(fitted, self.canvas.size), margin
+
+
+def _sigma(scene: Scene, *duals: Tensor) -> Tensor:
+    """Fixed steps, so that tiles agree: each dual's size over its norm, against how far x moves."""
+    movement = (scene.noise * scene.contrast).sqrt()
+    ratios = torch.stack(duals, 1) / movement[:, None]
+    return torch.where(ratios > 0, ratios, 1e-6)
 
 
 def _box(scene: Scene) -> fn.Box:
     return fn.Box(scene.lower.view(-1, 1, 1, 1), scene.upper.view(-1, 1, 1, 1))
 
 
-def _solve_with_margin(problem: Problem, task: Task) -> Tensor:
+def _solve_with_margin(problem: Problem, task: Task, sigma: Tensor) -> Tensor:
     """Solve for all the pixels whose light reached the frame, and return those inside it."""
     (height, width), (rows, columns) = task.observed.shape[-2:], task.kernel.shape[-2:]
     top, left = (rows - 1) // 2, (columns - 1) // 2
     start = torch.nn.functional.pad(
         task.observed, (left, columns // 2, top, rows // 2), "replicate"
     )
-    x: Tensor = DR1(tol=0, max_iter=task.iterations, fused=task.fused)(problem, start).x
+    solver = DR2(sigma=sigma / 2, tol=0, max_iter=task.iterations, fused=task.fused)
+    x: Tensor = solver(problem, start).x
     return x[..., top : top + height, left : left + width]

@@ -52,7 +52,7 @@ class DeblurNet(nn.Module):
         mean = observed.mean((-2, -1), keepdim=True)
         unit = per_sample((noise * contrast).sqrt(), observed)
         noisiness = (noise / contrast / _TYPICAL_NOISE).log()
-        canvas = Canvas((observed - mean) / unit, kernel)
+        canvas = Canvas((observed - mean) / unit, kernel, quick=self.training)
         weights = (self.log_weight[:, None] + self.weight_exponent[:, None] * noisiness).exp()
         problems = [
             Problem(_PriorStep(prior, noisiness), [Term(_DataStep(canvas, weight))])

@@ -57,7 +57,7 @@ def _cosines(like: Tensor) -> Tensor:
 
 
 def _expected_signal(kernel: Tensor, basis: Tensor) -> Tensor:
-    """Each coefficient's energy in a blurred image whose power falls as 1/f², like a photograph's."""
+    """Each coefficient's energy in a blurred image whose power falls as 1/f², as is usual."""
     size = 2 * max(*kernel.shape[-2:], 32)
     frequency = torch.fft.fftfreq(size, dtype=basis.dtype, device=basis.device).square()
     power = torch.fft.fft2(kernel, (size, size)).abs().square().mean(0)

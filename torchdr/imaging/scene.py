@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdr.imaging.noise import estimate_noise
 
 # No kernel is exact. Its error acts as noise of about this share of the contrast.
-_KERNEL_ERROR = 0.004
+_KERNEL_ERROR = 0.016
 _NOISE_REACH = 6.0
 _MOST_SAMPLES = 2**20
 
@@ -23,6 +23,10 @@ class Scene(NamedTuple):
     lower: Tensor
     upper: Tensor
     covariance: Tensor
+
+    @property
+    def noisiness(self) -> Tensor:
+        return self.noise / self.contrast
 
     def select(self, samples: slice) -> "Scene":
         return Scene(*(values[samples] for values in self))

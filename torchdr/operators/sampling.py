@@ -52,7 +52,9 @@ class Subsample(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim <= self.dims:
             raise ValueError(f"dims={self.dims} leaves no batch in shape {tuple(x.shape)}")
-        return x[(..., *[slice(None, None, self.factor)] * self.dims)]
+        return x[
+            (slice(None),) * (x.ndim - self.dims) + (slice(None, None, self.factor),) * self.dims
+        ]
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         x = y.new_zeros(tuple(shape))

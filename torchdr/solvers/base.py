@@ -136,6 +136,9 @@ class Solver(nn.Module):
             with torch.no_grad():
                 rule = StepRule(self, problem, x)
                 point = self.start(prepared, x, state)
+                if state is None and self.tau is None and self.sigma is None:
+                    # The paper's start jolts DR1 by σᵢLᵢx₀/2, which throws a good x₀ away.
+                    point = self.resume(prepared, point._replace(extra=()))
                 state = rule.first_state(problem, point, state)
                 solution = loop.run(self, prepared, rule, state, callback)
             if torch.is_grad_enabled():

@@ -84,9 +84,8 @@ def _advance(step: Step, problem: Problem, point: Point, c: Coefficients) -> Poi
 
 @functools.cache
 def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
-    return torch.compile(
-        function, dynamic=False, options=step_store.OPTIONS, recompile_limit=_MOST_VARIANTS
-    )
+    settings: dict[str, Any] = {"options": step_store.OPTIONS, "recompile_limit": _MOST_VARIANTS}
+    return torch.compile(function, dynamic=False, **settings)
 
 
 def _explained(cause: str) -> FusionError:

@@ -13,6 +13,8 @@ from torchdr.solvers.types import Answer
 
 # Against the largest force or length seen, a scale counts as no smaller than this.
 _FLOOR = 1e-4
+# Forces may vanish at the solution. In float32 the default tolerance must stay above rounding.
+_FLOOR_IN_EPS = 1e6
 # At the default tolerance of 1e-5, this allows the objective an error of 0.5%.
 _OBJECTIVE_LEEWAY = 500
 # The objective may be 0 at the solution, where no relative error can be met.
@@ -59,7 +61,8 @@ def measure(
     scales = torch.stack([_largest(forces), _largest(lengths)])
     peaks = scales if peaks is None else peaks.maximum(scales)
     errors = torch.stack([_largest(force_misses), _largest(misses)])
-    residual = ratio(errors, scales.maximum(_FLOOR * peaks).maximum(errors)).amax(0)
+    scales = scales.maximum(max(_FLOOR, _FLOOR_IN_EPS * torch.finfo(x.dtype).eps) * peaks)
+    residual = ratio(errors, scales.maximum(errors)).amax(0)
     finite = (scales + errors).isfinite().all(0)
     return Measurement(torch.where(finite, residual, math.nan), scales, peaks)
 
@@ -76,7 +79,7 @@ def tightened(problem: Problem, answer: Answer, measured: Measurement) -> Tensor
     except NotImplementedError:
         return error
     factor = ratio(measured.scales.prod(0), _OBJECTIVE_LEEWAY * value).nan_to_num(1)
-    beyond_rounding = error - 2 * torch.finfo(error.dtype).eps
+    beyond_rounding = error - 5 * torch.finfo(error.dtype).eps
     return error.maximum(beyond_rounding * factor.clamp(1, _MOST_TIGHTENING))
 
 

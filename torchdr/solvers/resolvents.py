@@ -30,7 +30,9 @@ def resolve_l(
 ) -> Resolved:
     """J_{step·D}(argument), for term i."""
     warm = point.warm[1 + len(point.v) + i]
-    return _resolve(problem.terms[i].infconv, argument, step, c.tolerance, warm)
+    infconv = problem.terms[i].infconv
+    assert infconv is not None
+    return _resolve(infconv, argument, step, c.tolerance, warm)
 
 
 def _resolve(

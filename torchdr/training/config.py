@@ -11,6 +11,7 @@ from torchdr.imaging.network import Architecture
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
+KernelSide = Annotated[int, Field(ge=3)]
 KernelKind = Literal["shake", "gaussian", "disk", "motion"]
 
 
@@ -21,10 +22,7 @@ class Data(Schema):
     validation: str
     crop: Annotated[int, Field(ge=16)] = 96
     kernels: Annotated[list[KernelKind], Field(min_length=1)] = ["shake", "gaussian", "disk"]
-    kernel_size: Annotated[list[Annotated[int, Field(ge=3)]], Field(min_length=2, max_length=2)] = [
-        9,
-        31,
-    ]
+    kernel_size: Annotated[list[KernelSide], Field(min_length=2, max_length=2)] = [9, 31]
     noise: Annotated[list[Positive], Field(min_length=2, max_length=2)] = [0.5, 12.0]
     inexact: Fraction = 0.3
     """The share of samples whose kernel is slightly wrong, as a measured one is."""

@@ -114,8 +114,8 @@ def _exif_block(path: Path, page: tifffile.TiffPage) -> bytes | None:
             found = Image.Exif()
             found.bigtiff, found.endian = page.parent.is_bigtiff, page.parent.byteorder
             found.load_from_fp(file, page.offset)
-            for code in codes:
-                kept[code] = _without_pointers(found.get_ifd(code))
+            for pointer in codes:
+                kept[pointer] = _without_pointers(found.get_ifd(pointer))
     return kept.tobytes() if kept else None
 
 

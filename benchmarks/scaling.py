@@ -1,0 +1,106 @@
+"""Time and memory against pixels, batch size and the number of files."""
+
+import functools
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from skimage import data
+from torch import Tensor
+
+import torchdr
+from benchmarks.measure import in_new_process, medians, peak_megabytes, seconds, table
+from examples.paper_deblurring import CONFIG, images, problem_for
+from torchdr.batch import deblur_files
+
+
+def paper_solve(name: str, observed: Tensor, iterations: int, fused: bool) -> None:
+    solver = getattr(torchdr, name)(**CONFIG[name], tol=0, max_iter=iterations, fused=fused)
+    solver(problem_for(observed), observed)
+
+
+def start_up(name: str, size: int, device: str) -> float:
+    """A fused call of four iterations."""
+    observed = images(size)[1].float().to(device)
+    return seconds(lambda: paper_solve(name, observed, 4, True))
+
+
+def pixels(device: str) -> None:
+    """DR2 on the paper's problem, and `deblur`, from 256² to 4096²."""
+    header = (
+        "size",
+        "eager (ns/pixel/iteration)",
+        "fused",
+        "peak (MB)",
+        "deblur (µs/pixel)",
+        "peak (MB)",
+    )
+    rows = (
+        (
+            f"{size}²",
+            *in_new_process(_solver_at, size, device),
+            *in_new_process(_deblur_at, size, device),
+        )
+        for size in (256, 1024, 4096)
+    )
+    table(header, rows)
+
+
+def _solver_at(size: int, device: str) -> tuple[float, ...]:
+    observed, count = images(size)[1].float().to(device), {256: 400, 1024: 60}.get(size, 8)
+
+    def per_pixel(fused: bool) -> float:
+        paper_solve("DR2", observed, 3, fused)
+        short, long = (
+            seconds(functools.partial(paper_solve, "DR2", observed, k, fused))
+            for k in (3, 3 + count)
+        )
+        return 1e9 * (long - short) / count / size**2
+
+    eager, peak = per_pixel(False), peak_megabytes(device)
+    return eager, per_pixel(True), peak
+
+
+def _deblur_at(size: int, device: str) -> tuple[float, float]:
+    observed, kernel = images(size)[1].float().to(device), torchdr.kernels.gaussian(9, 4.0)
+    torchdr.deblur(observed[..., :256, :256], kernel)
+    return 1e6 * seconds(lambda: torchdr.deblur(observed, kernel)) / size**2, peak_megabytes(device)
+
+
+def batch(device: str) -> None:
+    """`deblur` on batches of 64 × 64 images."""
+    kernel, sizes = torchdr.kernels.disk(3), (1, 4, 16, 64, 256)
+    stack = (
+        images(1024)[1]
+        .float()
+        .to(device)
+        .unfold(2, 64, 64)
+        .unfold(3, 64, 64)
+        .reshape(-1, 1, 64, 64)
+    )
+    times = medians({str(n): functools.partial(torchdr.deblur, stack[:n], kernel) for n in sizes})
+    table(("batch", "ms/image"), ((n, 1e3 * times[str(n)] / n) for n in sizes))
+
+
+def files(device: str) -> None:
+    """Whole jobs, from PNG to PNG, each in a new process."""
+    jobs = ((200, 48, 48), (2000, 48, 48), (1, 4000, 6000))
+    table(
+        ("RGB images", "size", "time (s)", "peak (MB)"), (_files_row(*job, device) for job in jobs)
+    )
+
+
+def _files_row(count: int, height: int, width: int, device: str) -> tuple[object, ...]:
+    scene = np.tile(data.astronaut(), (height // 512 + 2, width // 512 + 2, 1))
+    with tempfile.TemporaryDirectory() as folder:
+        (source := Path(folder, "in")).mkdir()
+        for i in range(count):
+            crop = scene[i % 400 :, i // 5 :][:height, :width]
+            Image.fromarray(crop).save(source / f"{i}.png", compress_level=1)
+        return count, f"{width} × {height}", *in_new_process(_job, source, device)
+
+
+def _job(source: Path, device: str) -> tuple[float, float]:
+    time = seconds(lambda: deblur_files(source, source.with_name("out"), "disk:3", device=device))
+    return time, peak_megabytes(device)

@@ -1,0 +1,63 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.pictures import save_blurred
+
+ROOT = Path(__file__).parents[1]
+
+# The arguments, and a test of the printed decimal numbers.
+EXAMPLES = {
+    "block_in_a_network": ([], lambda n: n[-1] > n[0] + 2),
+    "data_loader": (["images"], None),
+    "heron": ([], lambda n: {53.043627, 42.882115} < set(n)),
+    "inpainting": ([], lambda n: n[0] > 22),
+    "learn_steps": (["--steps", "40"], lambda n: n[0] >= n[2] and n[3] >= n[5]),
+    "learn_weight": ([], lambda n: n[-1] > n[1] + 2),
+    "make_training_images": (["made", "--leaves", "1"], None),
+    "matrix_game": ([], lambda n: n == [0.25, 0.5, 0.25] * 2),
+    "own_classes": ([], lambda n: 88 <= n[0] <= 96),
+    "paper_deblurring": (["--size", "32", "--iterations", "50"], lambda n: n[0] < n[2] < n[4]),
+    "svm": ([], lambda n: n[-1] > 88),
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save_blurred(tmp_path / "images/cats/a.png")
+
+
+def test_every_example_is_run():
+    assert {path.stem for path in ROOT.glob("examples/*.py")} == set(EXAMPLES)
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, monkeypatch, capsys):
+    arguments, holds = EXAMPLES[name]
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert printed
+    assert holds is None or holds([float(n) for n in re.findall(r"\d+\.\d+", printed)]), printed
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_the_code_and_links_of_the_manual(page):
+    text = page.read_text(encoding="utf-8")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "manual"})
+
+
+def test_the_api_page_names_every_export():
+    from torchdr import batch, functions, kernels, operators, testing
+
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for module in (sys.modules["torchdr"], batch, functions, kernels, operators, testing):
+        assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
