@@ -47,6 +47,8 @@ def test_a_table_however_it_was_saved(tmp_path, text, encoding):
         ("1,2,3\n4,5", "line 2: 2 columns"),
         ("1,2,3\n4,x,6", "line 2: 'x' is not a number"),
         ("1,2,3\n4,,6", "line 2: '' is not a number"),
+        ("#DIV/0!,2\n3,4", "line 1: '#DIV/0!' is not a number"),
+        ("1;2\n#N/A;#N/A", "line 2: '#N/A' is not a number"),
         ("1,nan\n2,3", "NaN"),
         ("1,5;2.5\n1;2", "mixes decimal commas and points"),
         ("1,200;40\n3;2", "decimals or thousands"),

@@ -27,7 +27,7 @@ def deconvolution(kernel, b, weight):
     [
         (denoising, lambda: (randn(2, 1, 5, 5), 0.2 + 0.1 * rand(2))),
         (lasso, lambda: (randn(9, 6), randn(2, 9), 1 + rand(2))),
-        (deconvolution, lambda: (0.2 * rand(2, 2), randn(1, 1, 3, 3), 0.3 * rand(1))),
+        (deconvolution, lambda: (0.2 * rand(2, 2), randn(1, 1, 2, 3), 0.3 * rand(1))),
     ],
     ids=["tv", "lasso", "conjugate gradients"],
 )

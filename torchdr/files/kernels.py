@@ -17,6 +17,7 @@ KERNEL_SUFFIXES = (*SUFFIXES, ".csv", ".tsv", ".txt", ".dat")
 _FORMS = {"gaussian": "gaussian:SIGMA", "motion": "motion:LENGTH:ANGLE", "disk": "disk:RADIUS"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 _GROUPED_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
+_SPREADSHEET_ERROR = re.compile(r"#([A-ZÀ-Я¡¿/0]+[!?]|N/?[AVD]\b|#{2,}[,;\t])|Err:\d+")
 _MOST_PIXELS = 4097**2
 
 
@@ -63,9 +64,7 @@ def _from_image(path: Path) -> np.ndarray:
 
 def _from_text(path: Path) -> np.ndarray:
     lines = enumerate(read_text(path, only_ascii_matters=True).replace("−", "-").split("\n"), 1)
-    rows = [
-        (n, line) for n, line in lines if line.strip(' \t\xa0,;"') and line.strip()[0] not in "#%"
-    ]
+    rows = [(number, line) for number, line in lines if not _is_blank_or_comment(line)]
     while rows and _is_title(rows[0][1]):
         del rows[0]
     if not rows:
@@ -87,8 +86,15 @@ def _from_text(path: Path) -> np.ndarray:
     return np.array([[float(cell.replace(",", ".")) for cell in row] for row in cells])
 
 
+def _is_blank_or_comment(line: str) -> bool:
+    content = line.strip(' \t\xa0,;"')
+    return not content or (content[0] in "#%" and not _SPREADSHEET_ERROR.match(content))
+
+
 def _is_title(line: str) -> bool:
     """A line that is mostly words. A row of numbers with one mistake is an error instead."""
+    if _SPREADSHEET_ERROR.search(line):
+        return False
     words = [word for word in re.split(r'[\s,;"]+', line) if word]
     numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
     if not numbers:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from torchdr.problem import Problem
-from torchdr.solvers import step_store
+from torchdr.solvers import ahead_of_time, step_store
 from torchdr.solvers.types import Answer, Coefficients, Point, Step
 
 # Each structure of problem, shape and dtype is one variant; torch's default would stop at 8.
@@ -84,7 +84,7 @@ def _advance(step: Step, problem: Problem, point: Point, c: Coefficients) -> Poi
 
 @functools.cache
 def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
-    settings: dict[str, Any] = {"options": step_store.OPTIONS, "recompile_limit": _MOST_VARIANTS}
+    settings: dict[str, Any] = {"options": ahead_of_time.OPTIONS, "recompile_limit": _MOST_VARIANTS}
     return torch.compile(function, dynamic=False, **settings)
 
 

@@ -1,20 +1,18 @@
 """Compiled steps on disk, for problems that are built from this package's classes alone.
 
-`torch.compile` captures the step, and its backend here has Inductor build a library ahead of
-time. Loading that needs neither tracing nor the compiler's imports, which take seconds, and a
-call checks no guards. Their place is taken by a key: a digest of this package's code and of
-the problem's classes, options and shapes. Users' code could change without changing the key,
-so it is left to `torch.compile`'s guards.
+Loading one needs neither tracing nor the compiler's imports, which take seconds, and a call
+checks no guards. Their place is taken by a key: a digest of this package's code and of the
+problem's classes, options and shapes. Users' code could change without changing the key, so it
+is left to `torch.compile`'s guards.
 """
 
+import contextlib
 import functools
 import hashlib
 import os
 import platform
-import tempfile
 import types
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,23 +21,12 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from torchdr.problem import Problem
+from torchdr.solvers import ahead_of_time
 from torchdr.solvers.types import Coefficients, Point, Step, map_tensors
 
-OPTIONS = {
-    "assert_indirect_indexing": False,
-    "cpp.enable_floating_point_contract_flag": "fast",
-    # Sharing a smaller loop between threads costs more in waiting than it saves.
-    "cpp.min_chunk_size": 4096,
-    # Otherwise a step's x is worked out again for each tap of a blur.
-    "realize_reads_threshold": 1,
-}
-
-_QUICK_BUILD = {
-    "aot_inductor.compile_wrapper_opt_level": "O0",
-    "aot_inductor.enable_line_tables": False,
-}
 _PACKAGE = __name__.partition(".")[0]
 _MODULE_FIELDS = vars(nn.Module()).keys()
+_LIBRARIES: dict[Path, Any] = {}
 _PLAIN = (bool, int, float, str, slice, types.NoneType, types.EllipsisType)
 
 
@@ -62,11 +49,9 @@ def stored(
         return None
     constants = [t.detach().contiguous() for t in (*problem.parameters(), *problem.buffers())]
     path = _folder() / f"{_key(function, step, problem, arguments)}.pt2"
-    if not (path.exists() and _loaded(path)) and not _build(
-        path, function, step, problem, arguments
-    ):
-        return None
-    if (library := _loaded(path)) is None:
+    if path not in _LIBRARIES:
+        _LIBRARIES[path] = _loaded_or_built(path, function, step, problem, arguments)
+    if (library := _LIBRARIES[path]) is None:
         return None
 
     def run(point: Point, c: Coefficients) -> Any:
@@ -76,81 +61,26 @@ def stored(
     return run
 
 
-def _build(
+def _loaded_or_built(
     path: Path,
     function: Callable[..., Any],
     step: Step,
     problem: Problem,
     arguments: tuple[Point, Coefficients],
-) -> bool:
-    import torch._inductor
-
-    # Inputs are told apart by identity, so none may be another's alias.
+) -> Any:
+    if (refusal := path.with_suffix(".unstorable")).exists():
+        return None
+    if path.exists():
+        with contextlib.suppress(RuntimeError):  # A damaged file is built again.
+            return ahead_of_time.load(path)
     arguments = map_tensors(lambda t: t.clone(memory_format=torch.contiguous_format), arguments)
     inputs = [*_tensors(arguments), *problem.parameters(), *problem.buffers()]
-    capture = _Capture()
-    try:
-        traced = torch.compile(
-            _private_copy(function), backend=capture, fullgraph=True, dynamic=False
-        )
-        outputs = _tensors(traced(step, problem, *arguments))
-        module = _InOrder(capture, inputs, outputs)
+    with contextlib.suppress(OSError):  # Without a writable folder, nothing is stored.
         path.parent.mkdir(parents=True, exist_ok=True)
-    except (torch._dynamo.exc.Unsupported, KeyError, OSError):
-        return False
-    examples = tuple(t.detach().clone(memory_format=torch.contiguous_format) for t in inputs)
-    with (
-        tempfile.TemporaryDirectory(dir=path.parent) as scratch,
-        warnings.catch_warnings(action="ignore"),
-    ):
-        built = Path(scratch, path.name)
-        exported = torch.export.export(module, examples)
-        torch._inductor.aoti_compile_and_package(
-            exported, package_path=str(built), inductor_configs=OPTIONS | _QUICK_BUILD
-        )
-        built.replace(path)
-    _loaded.cache_clear()
-    return True
-
-
-class _Capture:
-    """A backend for `torch.compile` that keeps the graph, with what went in and came out."""
-
-    def __call__(self, graph: nn.Module, examples: Sequence[Tensor]) -> Callable[..., Any]:
-        def run(*inputs: Tensor) -> Any:
-            self.graph, self.inputs, self.outputs = graph, inputs, graph(*inputs)
-            return self.outputs
-
-        return run
-
-
-class _InOrder(nn.Module):
-    """A captured graph, with its inputs and outputs in an order that needs no tracing to know."""
-
-    def __init__(self, capture: _Capture, inputs: list[Tensor], outputs: list[Tensor]) -> None:
-        super().__init__()
-        position = {id(tensor): i for i, tensor in enumerate((*capture.outputs, *inputs))}
-        self.graph = capture.graph
-        self.reads = [position[id(tensor)] - len(capture.outputs) for tensor in capture.inputs]
-        self.writes = [position[id(tensor)] for tensor in outputs]
-
-    def forward(self, *inputs: Tensor) -> list[Tensor]:
-        values = (*self.graph(*(inputs[i] for i in self.reads)), *inputs)
-        return [values[i] for i in self.writes]
-
-
-def _private_copy(function: Any) -> Callable[..., Any]:
-    """`torch.compile` counts variants by code object, and these should not count."""
-    return types.FunctionType(function.__code__.replace(), function.__globals__)
-
-
-@functools.lru_cache(maxsize=64)
-def _loaded(path: Path) -> Any:
-    """None for a damaged file. The public loader would import the whole compiler."""
-    try:
-        return torch._C._aoti.AOTIModelPackageLoader(str(path), "model", False, 1, -1)
-    except RuntimeError:
-        return None
+        if ahead_of_time.build(path, function, (step, problem, *arguments), inputs):
+            return ahead_of_time.load(path)
+        refusal.touch()
+    return None
 
 
 def _folder() -> Path:
