@@ -48,7 +48,7 @@ def pixels(device: str) -> None:
 
 
 def _solver_at(size: int, device: str) -> tuple[float, ...]:
-    observed, count = images(size)[1].float().to(device), {256: 400, 1024: 60}.get(size, 8)
+    observed, count = images(size)[1].float().to(device), {256: 400, 1024: 60}.get(size, 10)
 
     def per_pixel(fused: bool) -> float:
         paper_solve("DR2", observed, 3, fused)

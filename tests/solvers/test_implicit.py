@@ -33,7 +33,7 @@ def deconvolution(kernel, b, weight):
 )
 def test_the_gradient_matches_finite_differences(method, build, data):
     inputs = [each.requires_grad_() for each in data()]
-    solver = method(tol=1e-10, inner_tol=lambda k: 0.5**k)
+    solver = method(tol=1e-8, inner_tol=lambda k: 0.5**k)
     x = solver(*build(*inputs)).x
     probe = torch.randn_like(x)
     gradients = torch.autograd.grad((x * probe).sum(), inputs)

@@ -1,5 +1,6 @@
 import copy
 import io
+import math
 import pickle
 
 import pytest
@@ -159,6 +160,23 @@ def test_compile_without_a_graph_break(method):
     results = [each(problem, b).x for each in (net, compiled)]
     torch.testing.assert_close(*results)
     torch.testing.assert_close(*(torch.autograd.grad(x.sum(), net.raw_sigma) for x in results))
+
+
+def test_a_state_dict_of_release_0_1_keeps_its_meaning():
+    stored = {
+        "raw_sigma": [[0.0], [20 * math.atanh(math.log(2) / 20)]],
+        "raw_product": [0.0, math.log(3)],
+        "raw_relaxation": [0.0, -math.log(3)],
+        "start_tau": 1.0,
+        "start_sigma": [2.0],
+        "start_relaxation": 1.0,
+    }
+    net = Unrolled(DR1, 2, 1)
+    net.load_state_dict({name: torch.tensor(value) for name, value in stored.items()})
+    steps = net.steps(Problem(None, [Term(fn.L1())]), torch.ones(1, 3))
+    assert torch.cat([each.flatten() for each in steps]).tolist() == pytest.approx(
+        [1, 0.75, 2, 4, 1, 0.5]
+    )
 
 
 def test_bad_arguments():

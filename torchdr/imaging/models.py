@@ -36,7 +36,7 @@ class Task(NamedTuple):
 class Model:
     photons: ClassVar[bool] = False
     iterations: int
-    break_even: ClassVar[float]
+    break_even: ClassVar[float] = 2.5e9
     """The samples × iterations from which compiling the step saves time."""
 
     def caution(self, image: Tensor, noise: Tensor) -> str | None:
@@ -56,7 +56,6 @@ class TotalVariation(Model):
     """½‖Kx − b‖² + weight·TV(x) on a box."""
 
     iterations = 40
-    break_even = 2e10
 
     def weight(self, scene: Scene, channels: int) -> Tensor:
         return 0.46 * channels**_CHANNEL_POWER * scene.contrast * scene.noisiness**1.5
@@ -75,7 +74,6 @@ class Paper(Model):
     """‖Kx − b‖₁ + weight·(‖Wx‖₁/150 + TV(x)) on a box: the paper's terms, in its proportions."""
 
     iterations = 150
-    break_even = 5e9
 
     def weight(self, scene: Scene, channels: int) -> Tensor:
         return 0.5 * channels**_CHANNEL_POWER * scene.noisiness.sqrt()
@@ -97,7 +95,6 @@ class Poisson(Model):
 
     photons = True
     iterations = 150
-    break_even = 5e9
 
     def caution(self, image: Tensor, noise: Tensor) -> str | None:
         if image.min() < 0:

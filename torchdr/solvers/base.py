@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchdr._batch import at_least_single
 from torchdr._checks import as_positive, check_choice, check_count, check_data
 from torchdr.problem import Problem
-from torchdr.solvers import implicit, loop
+from torchdr.solvers import heap, implicit, loop
 from torchdr.solvers.steps import Schedule, StepRule, check_relaxation, summable_tolerance
 from torchdr.solvers.types import (
     Answer,
@@ -131,7 +131,7 @@ class Solver(nn.Module):
         Gradients of the answer are those of the exact solution, by implicit differentiation.
         """
         x = checked_start(problem, x0).detach()
-        with torch.autocast(x.device.type, enabled=False):
+        with torch.autocast(x.device.type, enabled=False), heap.reusing_pages(x):
             prepared = problem.prepare(x)
             with torch.no_grad():
                 rule = StepRule(self, problem, x)

@@ -70,8 +70,8 @@ class Stepper:
             run = run or functools.partial(_guarded(function), self.step, self.problem)
             self.compiled[function] = run
             return run(point, c)
-        except torch._dynamo.exc.TorchDynamoException as error:
-            raise _explained(str(error).strip().splitlines()[0]) from error
+        except Exception as error:  # The eager step has worked, so the compiler is at fault.
+            raise _explained(f"{type(error).__name__}: {error}".splitlines()[0]) from error
 
 
 def _answer(step: Step, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Answer]:

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchdr._checks import as_positive, check_count, readable
 from torchdr.problem import Problem
-from torchdr.solvers import residual
+from torchdr.solvers import heap, residual
 from torchdr.solvers.base import Solver, checked_start, in_dtype_of
 from torchdr.solvers.dr1 import DR1
 from torchdr.solvers.dr2 import DR2
@@ -113,10 +113,13 @@ class Unrolled(nn.Module):
         x = checked_start(problems[0], x0)
         norms = self._norms(problems, x)
         steps = self._steps(norms, x.dtype)
+        recompute = self.checkpoint and torch.is_grad_enabled()
         prepared = _for_each_distinct(problems, lambda each: each.prepare(x))
 
         def run(point: Point, first: int, count: int) -> tuple[Point, Answer | None, list[Tensor]]:
             answer, outputs = None, []
+            if recompute:
+                heap.release_holes(point.x)
             for k in range(first, min(first + count, self.layers)):
                 if k and prepared[k] is not prepared[k - 1]:
                     point = self.method.resume(prepared[k], point)
@@ -126,7 +129,6 @@ class Unrolled(nn.Module):
             return point, answer if first + count >= self.layers else None, outputs
 
         point, layers = self.method.start(prepared[0], x, state), []
-        recompute = self.checkpoint and torch.is_grad_enabled()
         # A stored point is about a quarter the size of a stored layer, which sets the best length.
         count = math.ceil(math.sqrt(self.layers) / 2) if recompute else self.layers
         for first in range(0, self.layers, count):
