@@ -1,6 +1,7 @@
 """Forward differences over trailing dimensions, zero at the far border, and their adjoint.
 
-Uncompiled, both are fastest in place. Compiled, padding fuses into the loops that read it.
+Uncompiled, both are fastest in place. Compiled, padding and `where` fuse into the loops that read
+them, where a stack would be written out.
 """
 
 import math
@@ -18,9 +19,12 @@ def differences(x: Tensor, dims: int) -> Tensor:
             f"but the input has shape {tuple(x.shape)}"
         )
     if torch.compiler.is_compiling():
-        # With four or five dimensions, Inductor would interleave the directions as channels.
-        parts = [_padded(x.diff(dim=dim), dim, 0, 1)[None, None, None] for dim in range(-dims, 0)]
-        return torch.stack(parts, 4)[0, 0, 0]
+        parts = [_padded(x.diff(dim=dim), dim, 0, 1).unsqueeze(1) for dim in range(-dims, 0)]
+        direction = torch.arange(dims, device=x.device).view(dims, *[1] * (x.ndim - 1))
+        y = parts[0]
+        for index in range(1, dims):
+            y = torch.where(direction == index, parts[index], y)
+        return y
     y = x.new_zeros(x.shape[0], dims, *x.shape[1:])
     for dim in range(-dims, 0):
         _but_last(y.select(1, dim), dim).copy_(x.diff(dim=dim))

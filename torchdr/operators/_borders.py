@@ -37,9 +37,8 @@ def extend(x: Tensor, taps: int, dim: int, boundary: str) -> Tensor:
     if boundary == "valid" or taps == 1:
         return x
     if dim == -2 and boundary != "zero" and torch.compiler.is_compiling():
-        # Compiled, reading rows through a table copies nothing.
-        rows = torch.arange(x.shape[-2], device=x.device)
-        return x[..., torch.cat(extension(rows, taps, -1, boundary)), :]
+        # The idle `| 0` hides the formula from Inductor, which takes a minute to simplify it.
+        return x[..., _source_rows(x, taps, boundary) | 0, :]
     return torch.cat(extension(x, taps, dim, boundary), dim)
 
 
@@ -60,6 +59,18 @@ def extension(x: Tensor, taps: int, dim: int, boundary: str) -> list[Tensor]:
     else:
         head, tail = x.new_zeros(_resized(x, dim, before)), x.new_zeros(_resized(x, dim, after))
     return [head, x, tail]
+
+
+def _source_rows(x: Tensor, taps: int, boundary: str) -> Tensor:
+    """The row that each row of the extension repeats. Compiled, indexing by it copies nothing."""
+    (before, after), size = margins(taps), x.shape[-2]
+    row = torch.arange(-before, size + after, device=x.device)
+    if boundary == "circular":
+        return (row + size) % size
+    if boundary == "replicate":
+        return row.clamp(0, size - 1)
+    repeat = int(boundary == "symmetric")
+    return row.maximum(-repeat - row).minimum(2 * size - 2 + repeat - row)
 
 
 def fold(y: Tensor, taps: int, dim: int, boundary: str) -> Tensor:
