@@ -12,12 +12,17 @@ from typing import Any
 import torch
 
 
+def now() -> float:
+    """The time, once the device has caught up."""
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
 def seconds(work: Callable[[], object]) -> float:
-    _wait_for_device()
-    started = time.perf_counter()
+    started = now()
     work()
-    _wait_for_device()
-    return time.perf_counter() - started
+    return now() - started
 
 
 def medians(works: Mapping[str, Callable[[], object]], rounds: int = 3) -> dict[str, float]:
@@ -52,8 +57,3 @@ def table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
 
 def _rounded(row: Iterable[object]) -> list[object]:
     return [round(cell) if isinstance(cell, float) and cell >= 999.5 else cell for cell in row]
-
-
-def _wait_for_device() -> None:
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()

@@ -10,7 +10,7 @@ from skimage import data
 from torch import Tensor
 
 import torchdr
-from benchmarks.measure import in_new_process, medians, peak_megabytes, seconds, table
+from benchmarks.measure import in_new_process, medians, now, peak_megabytes, seconds, table
 from examples.paper_deblurring import CONFIG, images, problem_for
 from torchdr.batch import deblur_files
 
@@ -48,15 +48,19 @@ def pixels(device: str) -> None:
 
 
 def _solver_at(size: int, device: str) -> tuple[float, ...]:
-    observed, count = images(size)[1].float().to(device), {256: 400, 1024: 60}.get(size, 10)
+    observed, count = images(size)[1].float().to(device), {256: 300, 1024: 40}.get(size, 12)
 
     def per_pixel(fused: bool) -> float:
-        paper_solve("DR2", observed, 3, fused)
-        short, long = (
-            seconds(functools.partial(paper_solve, "DR2", observed, k, fused))
-            for k in (3, 3 + count)
-        )
-        return 1e9 * (long - short) / count / size**2
+        moments = []
+
+        # A schedule is asked once in each iteration and, unlike a callback, leaves the step alone.
+        def relaxation(iteration: int) -> float:
+            moments.append(now())
+            return CONFIG["DR2"]["relaxation"]
+
+        steps = CONFIG["DR2"] | {"relaxation": relaxation}
+        torchdr.DR2(**steps, tol=0, max_iter=count, fused=fused)(problem_for(observed), observed)
+        return 1e9 * float(np.median(np.diff(moments))) / size**2
 
     eager, peak = per_pixel(False), peak_megabytes(device)
     return eager, per_pixel(True), peak
