@@ -18,8 +18,13 @@ def lasso(matrix, b, weight):
     return Problem(fn.L1(weight), terms), b.new_zeros(2, 6)
 
 
-def deconvolution(kernel, b, weight):
-    return Problem(fn.LeastSquares(op.Blur(kernel + torch.eye(2, 1)), b), [Term(fn.L1(weight))]), b
+def mixed(kernel, b, weight):
+    return Problem(
+        fn.LeastSquares(
+            op.FromCallable(lambda x: x + x @ kernel, adjoint=lambda y: y + y @ kernel.T, norm=2), b
+        ),
+        [Term(fn.L1(weight))],
+    ), b
 
 
 @pytest.mark.parametrize(
@@ -27,7 +32,7 @@ def deconvolution(kernel, b, weight):
     [
         (denoising, lambda: (randn(2, 1, 5, 5), 0.2 + 0.1 * rand(2))),
         (lasso, lambda: (randn(9, 6), randn(2, 9), 1 + rand(2))),
-        (deconvolution, lambda: (0.2 * rand(2, 2), randn(1, 1, 2, 3), 0.3 * rand(1))),
+        (mixed, lambda: (0.2 * rand(3, 3), randn(1, 3), 0.3 * rand(1))),
     ],
     ids=["tv", "lasso", "conjugate gradients"],
 )

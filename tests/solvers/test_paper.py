@@ -47,16 +47,12 @@ def test_deblurring_table(method, fused, device):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("method", "budget"), [(DR1, 1500), (DR2, 2500)])
+@pytest.mark.parametrize(("method", "budget"), [(DR1, 1200), (DR2, 1900)])
 def test_automatic_steps_beat_the_papers(method, budget, dtype):
     problem, b, _ = paper.deblurring(dtype)
 
-    def close_enough(progress):
-        return (
-            progress.iteration % 50 == 49 and problem.objective(progress.x) < 1.001 * paper.MINIMUM
-        )
-
-    solution = method(tol=0, max_iter=budget)(problem, b, callback=close_enough)
+    # In float64, the step that was compiled for the table serves here too.
+    solution = method(tol=0, max_iter=budget, fused=dtype == torch.float64)(problem, b)
     assert problem.objective(solution.x.double()) < 1.001 * paper.MINIMUM
 
 

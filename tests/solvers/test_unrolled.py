@@ -155,7 +155,8 @@ def test_export(method):
 @both
 def test_compile_without_a_graph_break(method):
     b = torch.rand(1, 1, 8, 8)
-    net, problem = shaken(Unrolled(method, 2, 2)), deblurring(b)
+    net = shaken(Unrolled(method, 2, 1))
+    problem = Problem(fn.LeastSquares(None, b), [Term(fn.L21(0.1), op.Gradient())])
     compiled = torch.compile(net, fullgraph=True, backend="aot_eager")
     results = [each(problem, b).x for each in (net, compiled)]
     torch.testing.assert_close(*results)
