@@ -1,9 +1,10 @@
 """The base of everything that a problem is made of."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 Member = TypeVar("Member", bound=nn.Module)
@@ -24,14 +25,19 @@ class Component(nn.Module):
 
         Solvers cast once, so that no step copies from the host. `self` is left as it is.
         """
+        return self._converted(lambda t: t.to(x.device, x.dtype if t.is_floating_point() else None))
+
+    def copied(self) -> Self:
+        """A twin whose tensors are contiguous copies, which share no memory."""
+        return self._converted(lambda t: t.detach().clone(memory_format=torch.contiguous_format))
+
+    def _converted(self, convert: Callable[[Tensor], Tensor]) -> Self:
         changes: dict[str, Tensor | nn.Module] = {}
         for name, tensor in (*self._parameters.items(), *self._buffers.items()):
-            if tensor is not None:
-                cast = tensor.to(x.device, x.dtype if tensor.is_floating_point() else None)
-                if cast is not tensor:
-                    changes[name] = cast
+            if tensor is not None and (converted := convert(tensor)) is not tensor:
+                changes[name] = converted
         for name, child in self._modules.items():
-            if isinstance(child, Component) and (twin := child.cast_like(x)) is not child:
+            if isinstance(child, Component) and (twin := child._converted(convert)) is not child:
                 changes[name] = twin
         return self._replace(**changes) if changes else self
 

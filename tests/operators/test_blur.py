@@ -43,6 +43,26 @@ def test_a_symmetric_kernel_has_the_exact_adjoint(boundary, size):
     check_adjoint(op.Blur(rows[:, None] * columns, boundary), (2, 1, 9, 11))
 
 
+@every_boundary
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize(
+    ("size", "image"), [((9, 9), (150, 83)), ((4, 7), (72, 129)), ((33, 1), (140, 5))]
+)
+def test_separable_blurs_of_images_of_several_blocks(boundary, symmetric, size, image):
+    kernel, x = randn(2, 1, size[0], 1) * randn(2, 1, 1, size[1]), randn(2, 3, *image)
+    if symmetric:
+        kernel = kernel + kernel.flip(-1)
+        kernel = kernel + kernel.flip(-2)
+    blur = op.Blur(kernel, boundary, "separable").prepare(x)
+    y = blur(x)
+    for sample, channel in np.ndindex(2, 3):
+        expected = by_scipy(x[sample, channel].numpy(), kernel[sample, 0].numpy(), boundary)
+        np.testing.assert_allclose(y[sample, channel], expected, atol=1e-11)
+    by_autograd = torch.func.vjp(blur, x)[1](y)[0]
+    torch.testing.assert_close(blur.adjoint(y, x.shape), by_autograd)
+    torch.testing.assert_close(blur.gram(x), by_autograd)
+
+
 @pytest.mark.parametrize("shape", [(3, 3, 4), (2, 1, 7, 7), (2, 3, 3, 4)])
 def test_kernels_per_channel_and_per_sample(shape):
     kernel, x = rand(*shape), randn(2, 3, 11, 12)

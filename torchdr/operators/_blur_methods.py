@@ -6,12 +6,12 @@ None calls a convolution routine: cuDNN would round to TF32 and spoil the adjoin
 import torch
 from torch import Tensor
 
-from torchdr._component import Component
+from torchdr._component import ComponentList
+from torchdr._forms import is_plain, materialised
 from torchdr._linalg import smooth_size
-from torchdr.operators._borders import extend, extension, fold, pad_zeros
-from torchdr.operators.base import LinearOperator, Shape, suits_products
-
-_BLOCK = 32
+from torchdr.operators._band import Band
+from torchdr.operators._borders import extend, extension, fold, margins, pad_zeros
+from torchdr.operators.base import LinearOperator, Shape
 
 
 class DirectBlur(LinearOperator):
@@ -48,64 +48,78 @@ class DirectBlur(LinearOperator):
 
 
 class SeparableBlur(LinearOperator):
-    """A blur down the columns and one along the rows, for a kernel of rank one."""
+    """A blur down the columns and one along the rows, for a kernel of rank one.
 
-    def __init__(self, column: Tensor, row: Tensor, boundary: str) -> None:
+    Given the `shape` of its input, it also has a form by matrix products.
+    """
+
+    twice: "SeparableBlur | None"
+
+    def __init__(self, column: Tensor, row: Tensor, boundary: str, shape: Shape | None) -> None:
         super().__init__()
         self.down, self.across = DirectBlur(column, boundary), DirectBlur(row, boundary)
-        self.down_band, self.across_band = _Band(column.mT, boundary), _Band(row, boundary)
         self.self_adjoint = boundary in ("symmetric", "circular", "zero") and all(
             taps.shape[-1] % 2 and torch.equal(taps, taps.flip(-1)) for taps in (column.mT, row)
         )
+        self.register_module("twice", None)
+        self.bands: ComponentList[Band] = ComponentList()
+        for adjoint in (False,) if self.self_adjoint else (False, True):
+            if shape is not None:
+                self.bands.append(_band(row, boundary, shape[-1], adjoint))
+                self.bands.append(_band(column.mT, boundary, shape[-2], adjoint))
+
+    def prepare(self, x: Tensor) -> LinearOperator:
+        """Where the border commutes with the blur, two blurs are one with a longer kernel."""
+        down, across = self.down, self.across
+        fits = down.rows <= x.shape[-2] and across.columns <= x.shape[-1]
+        if not (self.self_adjoint and fits) or down.boundary == "zero":
+            return self
+        column, row = (_self_convolved(each.weights) for each in (down, across))
+        return self._replace(twice=SeparableBlur(column.mT, row, down.boundary, x.shape))
+
+    def gram(self, x: Tensor) -> Tensor:
+        return super().gram(x) if self.twice is None else self.twice.forward(x)
 
     def forward(self, x: Tensor) -> Tensor:
-        if suits_products(x):
-            return self.down_band.forward(self.across_band.forward(x))
+        if is_plain(x) and self.bands:
+            return self.bands[1].forward(self.bands[0].forward(x))
         if not torch.compiler.is_compiling():
             return self.across.forward(self.down.forward(x))
         # Blurring the margins as pieces of their own saves a copy of the image.
         pieces = extension(x, self.across.columns, -1, self.across.boundary)
-        return self.across.convolve(torch.cat([self.down.forward(piece) for piece in pieces], -1))
+        blurred = [self.down.forward(p) if p is x else self._down_margin(p) for p in pieces]
+        return self.across.convolve(torch.cat(blurred, -1))
+
+    def _down_margin(self, margin: Tensor) -> Tensor:
+        if self.across.boundary not in ("symmetric", "reflect"):
+            return self.down.forward(margin)
+        # Turned back, a mirrored margin is read in whole vectors.
+        return materialised(self.down.forward(margin.flip(-1))).flip(-1)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         if self.self_adjoint:
             return self.forward(y)
-        if suits_products(y):
-            return self.down_band.adjoint(self.across_band.adjoint(y))
+        if is_plain(y) and self.bands:
+            return self.bands[3].forward(self.bands[2].forward(y))
         return self.down.adjoint(self.across.adjoint(y, shape), shape)
 
 
-class _Band(Component):
-    """A blur along the rows as products with a small banded matrix. Results are transposed.
+def _self_convolved(weights: Tensor) -> Tensor:
+    """Symmetric taps, as `DirectBlur` holds them, convolved with themselves: (B, C, 1, w)."""
+    row = weights.squeeze(-1).movedim(0, -1)
+    taps = row.shape[-1]
+    return (pad_zeros(row, taps - 1, taps - 1, -1).unfold(-1, taps, 1) * row.unsqueeze(-2)).sum(-1)
 
-    Uncompiled, this makes one pass over the image where shifted copies make one for each tap.
-    """
 
-    matrix: Tensor
-    mirrored: Tensor
-
-    def __init__(self, row: Tensor, boundary: str) -> None:
-        super().__init__()
-        self.boundary, self.taps = boundary, row.shape[-1]
-        padded = pad_zeros(row, _BLOCK - 1, _BLOCK - 1, -1)
-        mirrored = padded.unfold(-1, _BLOCK + self.taps - 1, 1).flip(-2)
-        self.store("matrix", mirrored.flip(-2, -1).contiguous())
-        self.store("mirrored", mirrored.contiguous())
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._correlate(extend(x, self.taps, -1, self.boundary), self.matrix)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        x = self._correlate(pad_zeros(y, self.taps - 1, self.taps - 1, -1), self.mirrored)
-        return fold(x, self.taps, -2, self.boundary)
-
-    def _correlate(self, x: Tensor, matrix: Tensor) -> Tensor:
-        size = x.shape[-1] - self.taps + 1
-        if spare := -size % _BLOCK:
-            x = pad_zeros(x, 0, spare, -1)
-        blocks = x.unfold(-1, matrix.shape[-1], _BLOCK).movedim(-3, -1)
-        result = (matrix @ blocks).flatten(-3, -2)
-        return result[..., :size, :] if spare else result
+def _band(row: Tensor, boundary: str, size: int, adjoint: bool) -> Band:
+    """The blur of rows of this size, or its adjoint."""
+    taps = row.shape[-1]
+    loss, before = (taps - 1, 0) if boundary == "valid" else (0, margins(taps)[0])
+    short = Band.shortened(size - loss, taps) + loss
+    unit = torch.eye(short, dtype=row.dtype, device=row.device)
+    responses = DirectBlur(row, boundary).forward(unit.expand(*row.shape[:2], -1, -1))
+    matrix, before = (responses, taps - 1 - before) if adjoint else (responses.mT, before)
+    return Band(matrix, size - short, taps, before, wraps=boundary == "circular")
 
 
 class FourierBlur(LinearOperator):

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchdr._forms import taken
+
 BOUNDARIES = ("symmetric", "reflect", "replicate", "circular", "zero", "valid")
 
 
@@ -37,8 +39,7 @@ def extend(x: Tensor, taps: int, dim: int, boundary: str) -> Tensor:
     if boundary == "valid" or taps == 1:
         return x
     if dim == -2 and boundary != "zero" and torch.compiler.is_compiling():
-        # The idle `| 0` hides the formula from Inductor, which takes a minute to simplify it.
-        return x[..., _source_rows(x, taps, boundary) | 0, :]
+        return taken(x, dim, _source_rows(x, taps, boundary))
     return torch.cat(extension(x, taps, dim, boundary), dim)
 
 
@@ -62,7 +63,7 @@ def extension(x: Tensor, taps: int, dim: int, boundary: str) -> list[Tensor]:
 
 
 def _source_rows(x: Tensor, taps: int, boundary: str) -> Tensor:
-    """The row that each row of the extension repeats. Compiled, indexing by it copies nothing."""
+    """The row that each row of the extension repeats."""
     (before, after), size = margins(taps), x.shape[-2]
     row = torch.arange(-before, size + after, device=x.device)
     if boundary == "circular":

@@ -147,7 +147,8 @@ class Scaled(LinearOperator):
             raise ValueError("factor must be one number, or one for each sample; or use Diagonal")
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.operator(self._factor(x) * x)
+        y = self.operator(x)
+        return self._factor(y) * y
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         x = self.operator.adjoint(y, shape)
@@ -229,17 +230,6 @@ class _PreparedComposition(Composition):
 
 def exactly(value: float) -> Tensor:
     return torch.tensor(value, dtype=torch.float64)
-
-
-def suits_products(x: Tensor) -> bool:
-    """Whether small matrix products, which take fewer calls, should stand in for slices.
-
-    The compiler fuses slices better, autograd differentiates them faster, and autocast would
-    round a product.
-    """
-    return not (
-        torch.compiler.is_compiling() or x.requires_grad or torch.is_autocast_enabled(x.device.type)
-    )
 
 
 def check_images(name: str, shape: Shape) -> None:

@@ -3,7 +3,12 @@
 from torch import Tensor
 
 from torchdr._checks import check_count
-from torchdr._differences import differences, differences_adjoint, differences_norm
+from torchdr._differences import (
+    differences,
+    differences_adjoint,
+    differences_gram,
+    differences_norm,
+)
 from torchdr.operators.base import LinearOperator, Shape, exactly
 
 
@@ -23,6 +28,9 @@ class Gradient(LinearOperator):
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         return differences_adjoint(y)
+
+    def gram(self, x: Tensor) -> Tensor:
+        return differences_gram(x, self.dims)
 
     def input_shape(self, output: Shape) -> Shape | None:
         return (output[0], *output[2:])

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchdr._batch import at_least_single
 from torchdr._checks import check_count
-from torchdr.operators.base import Orthogonal, Shape, exactly, suits_products
+from torchdr._forms import is_plain
+from torchdr.operators import _haar
+from torchdr.operators.base import Orthogonal, Shape, exactly
 
 
 class _Pyramid(Orthogonal):
@@ -84,22 +86,18 @@ class Haar(_Pyramid):
         return torch.stack(_butterfly(low, high), dim).flatten(dim - 1, dim)
 
     def _decompose(self, x: Tensor, levels: int) -> Tensor:
-        if not _suits_whole_levels(x, levels):
-            return super()._decompose(x, levels)
-        mix, result = _hadamard(x), x.clone(memory_format=torch.contiguous_format)
-        for level in range(levels):
-            phases, bands = _level_views(result, level)
-            bands.copy_(_mixed(mix, phases))
-        return result
+        if _halves_evenly(x, levels) and torch.compiler.is_compiling():
+            return _haar.decompose_fusibly(x, levels)
+        if _halves_evenly(x, levels) and is_plain(x):
+            return _haar.decompose_in_place(x, levels)
+        return super()._decompose(x, levels)
 
     def _recompose(self, y: Tensor, levels: int) -> Tensor:
-        if not _suits_whole_levels(y, levels):
-            return super()._recompose(y, levels)
-        mix, result = _hadamard(y), y.clone(memory_format=torch.contiguous_format)
-        for level in reversed(range(levels)):
-            phases, bands = _level_views(result, level)
-            phases.copy_(_mixed(mix, bands))
-        return result
+        if _halves_evenly(y, levels) and torch.compiler.is_compiling():
+            return _haar.recompose_fusibly(y, levels)
+        if _halves_evenly(y, levels) and is_plain(y):
+            return _haar.recompose_in_place(y, levels)
+        return super()._recompose(y, levels)
 
 
 class Wavelet(_Pyramid):
@@ -146,28 +144,8 @@ def _butterfly(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return (a + b) * math.sqrt(0.5), (a - b) * math.sqrt(0.5)
 
 
-def _suits_whole_levels(x: Tensor, levels: int) -> bool:
-    even = x.shape[-2] % 2**levels == x.shape[-1] % 2**levels == 0
-    return levels > 0 and even and suits_products(x)
-
-
-def _hadamard(like: Tensor) -> Tensor:
-    """One level on a 2 × 2 block. It is its own inverse."""
-    signs = [[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]]
-    return torch.tensor(signs, dtype=like.dtype).div_(2).to(like.device, non_blocking=True)
-
-
-def _level_views(pyramid: Tensor, level: int) -> tuple[Tensor, Tensor]:
-    """One level's corner as (2, 2, planes, h, w): by place in each 2 × 2 block, and by quadrant."""
-    rows, columns = pyramid.shape[-2:]
-    height, width, area = rows >> level + 1, columns >> level + 1, rows * columns
-    shape = (2, 2, pyramid.numel() // area, height, width)
-    phases = pyramid.as_strided(shape, (columns, 1, area, 2 * columns, 2))
-    return phases, pyramid.as_strided(shape, (height * columns, width, area, columns, 1))
-
-
-def _mixed(mix: Tensor, four: Tensor) -> Tensor:
-    return mix.mm(four.reshape(4, -1)).view_as(four)
+def _halves_evenly(x: Tensor, levels: int) -> bool:
+    return levels > 0 and x.shape[-2] % 2**levels == x.shape[-1] % 2**levels == 0
 
 
 def _halves(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
