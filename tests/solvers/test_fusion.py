@@ -82,10 +82,11 @@ def test_the_forms_that_blurs_take_for_the_compiler(boundary, size, monkeypatch)
 
 def assert_same_when_compiling(operator, x, monkeypatch):
     y = torch.randn_like(operator(x))
-    expected = operator(x), operator.adjoint(y, x.shape)
+    expected = operator(x), operator.adjoint(y, x.shape), operator.adjoint(operator(x), x.shape)
     with monkeypatch.context() as patch:
         patch.setattr(torch.compiler, "is_compiling", lambda: True)
-        torch.testing.assert_close((operator(x), operator.adjoint(y, x.shape)), expected)
+        found = operator(x), operator.adjoint(y, x.shape), operator.gram(x)
+    torch.testing.assert_close(found, expected)
 
 
 def test_an_inner_loop_is_left_out_of_the_graph():

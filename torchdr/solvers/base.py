@@ -100,10 +100,7 @@ class Solver(nn.Module):
     def relax(point: Point, answer: Answer, x: Tensor, c: Coefficients) -> Point:
         """Move `point` by λ towards `x` and the answer's duals and splits."""
         v = tuple(old.lerp(new, c.relaxation) for old, new in zip(point.v, answer.v, strict=True))
-        y = tuple(
-            None if old is None or new is None else old.lerp(new.result, c.relaxation)
-            for old, new in zip(point.y, answer.splits, strict=True)
-        )
+        y = relaxed_splits(point, answer, c)
         return Point(point.x.lerp(x, c.relaxation), v, y, answer.warm)
 
     @classmethod
@@ -148,6 +145,13 @@ class Solver(nn.Module):
     def extra_repr(self) -> str:
         steps = [None if step is None else step.tolist() for step in (self.tau, self.sigma)]
         return f"tau={steps[0]}, sigma={steps[1]}, tol={self.tol}, max_iter={self.max_iter}"
+
+
+def relaxed_splits(point: Point, answer: Answer, c: Coefficients) -> tuple[Tensor | None, ...]:
+    return tuple(
+        None if old is None or new is None else old.lerp(new.result, c.relaxation)
+        for old, new in zip(point.y, answer.splits, strict=True)
+    )
 
 
 def checked_start(problem: Problem, x0: Tensor) -> Tensor:

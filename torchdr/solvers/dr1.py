@@ -12,8 +12,9 @@ the lag is 0. So steps may change without remapping, float32 never has to cancel
 import torch
 from torch import Tensor
 
+from torchdr._forms import materialised
 from torchdr.problem import Problem
-from torchdr.solvers.base import Solver
+from torchdr.solvers.base import Solver, relaxed_splits
 from torchdr.solvers.resolvents import resolve_f, resolve_g, resolve_l
 from torchdr.solvers.types import Answer, Coefficients, Point, Resolved
 
@@ -42,10 +43,14 @@ class DR1(Solver):
             push = term.argument(ahead)
             p2.append(resolve_g(problem, i, point, push if y is None else push - y, c))
 
+        v = [old.lerp(new.result, c.relaxation) for old, new in zip(point.v, p2, strict=True)]
+        next_pull = problem.adjoint_sum(v, x)
+
         # The second resolvent of Douglas-Rachford: that of the skew part and the Dᵢ⁻¹.
-        pull_change = problem.adjoint_sum([p.result for p in p2], x) - pull
-        move = torch.addcmul(p1.result - x, pull_change, c.tau, value=-1)
-        lead, correction = move - lag, pull_change
+        kick = (next_pull - pull) * (c.tau / c.relaxation)  # τΣLᵢ*(p₂ᵢ − vᵢ)
+        move = p1.result - x - kick
+        lead = move - lag
+        change = materialised(torch.add(move, kick, alpha=0.5))
         splits: list[Resolved | None] = []
         for i, (term, y) in enumerate(zip(problem.terms, point.y, strict=True)):
             if y is None:
@@ -56,9 +61,9 @@ class DR1(Solver):
                 split = resolve_l(problem, i, point, argument, 1 / c.sigma[i], c)
                 response = term.operator.adjoint(shifted - split.result, x.shape)
             splits.append(split)
-            correction = torch.addcmul(correction, response, c.sigma[i].view_as(c.tau), value=-1)
+            change = torch.addcmul(change, response, c.tau * c.sigma[i].view_as(c.tau), value=-0.5)
 
         answer = Answer(p1, tuple(p2), tuple(splits))
-        target = torch.addcmul(x + move, correction, c.tau, value=0.5)
-        extra = (lag.lerp(move / 2, c.relaxation), torch.addcmul(pull, pull_change, c.relaxation))
-        return Solver.relax(point, answer, target, c)._replace(extra=extra), answer
+        extra = (lag.lerp(move / 2, c.relaxation), next_pull)
+        x = torch.addcmul(x, change, c.relaxation)
+        return Point(x, tuple(v), relaxed_splits(point, answer, c), answer.warm, extra), answer

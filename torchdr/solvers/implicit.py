@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchdr._batch import choose, norm
 from torchdr.problem import Problem
+from torchdr.solvers.programs import store
 from torchdr.solvers.steps import StepRule, coefficients
 from torchdr.solvers.types import (
     Coefficients,
@@ -35,6 +36,9 @@ def attach_gradient(
     solver: "Solver", problem: Problem, rule: StepRule, solution: Solution
 ) -> Solution:
     """The same solution, differentiable with respect to whatever in the problem needs it."""
+    tensors = (*problem.parameters(), *problem.buffers())
+    if store.is_ours(solver.step, problem) and not any(t.requires_grad for t in tensors):
+        return solution  # Users' classes may hold tensors anywhere, so those take a trial step.
     state = solution.state
     c = coefficients(state.steps, rule.norms, state.point, solver.inner_tol(state.iteration))
     moved = _tensors(solver.step(problem, state.point, c)[0])

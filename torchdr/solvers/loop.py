@@ -10,18 +10,21 @@ from torch import Tensor
 from torchdr._batch import choose
 from torchdr._checks import readable
 from torchdr.problem import Problem
-from torchdr.solvers import balance, fusion, residual, restarts
+from torchdr.solvers import balance, residual, restarts
+from torchdr.solvers.stepper import Stepper
 from torchdr.solvers.steps import StepRule, coefficients, relaxation_at
 from torchdr.solvers.types import (
     Answer,
     Coefficients,
     ConvergenceWarning,
+    Point,
     Progress,
     Solution,
     State,
     Status,
     Stretch,
     map_tensors,
+    tensors_of,
 )
 
 if TYPE_CHECKING:
@@ -37,7 +40,7 @@ def run(
     state: State,
     callback: Callable[[Progress], bool | None] | None,
 ) -> Solution:
-    stepper = fusion.Stepper(solver.step, problem, solver.fused, state.point.x.device)
+    stepper = Stepper(solver.step, problem, state.point.x, solver.fused, solver.max_iter)
     ledger = _Ledger(solver, problem, rule)
     point, steps, first, stretch = state
     c = coefficients(steps, rule.norms, point, 0.0)
@@ -56,7 +59,7 @@ def run(
         else:
             point = stepper.advance(point, c)
         if done % _STEPS_BETWEEN_FLUSHES == 0:
-            point = map_tensors(_flushed, point)
+            point = _flushed(point)
         if rule.adapts and balance.is_ahead(done):
             stretch = restarts.tracked(stretch, point, done)
         if adapt:
@@ -79,9 +82,16 @@ def _check_is_due(count: int, tol: float, x: Tensor) -> bool:
     return count % (10 if count <= 200 else 20 if count <= 600 else 100) == 0
 
 
-def _flushed(x: Tensor) -> Tensor:
+def _flushed(point: Point) -> Point:
     """Relaxed iterates decay towards a zero, and a CPU is very slow on the denormals on the way."""
-    return x.hardshrink(torch.finfo(x.dtype).tiny ** 0.7) if x.is_floating_point() else x
+    least = torch.finfo(point.x.dtype).tiny ** 0.7
+    for tensor in tensors_of(point._replace(warm=())):
+        torch.hardshrink(tensor, least, out=tensor)
+    # A warm start may be a tensor of the user's, so it is not overwritten.
+    warm = (
+        w.hardshrink(least) if w is not None and w.is_floating_point() else w for w in point.warm
+    )
+    return point._replace(warm=tuple(warm))
 
 
 def _scheduled(solver: "Solver", c: Coefficients, index: int) -> Coefficients:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdr._batch import choose
 from torchdr.problem import Problem
 from torchdr.solvers import residual
-from torchdr.solvers.types import Answer, Coefficients, Point, Stretch, map_tensors
+from torchdr.solvers.types import Answer, Coefficients, Point, Stretch, copied, map_tensors
 
 if TYPE_CHECKING:
     from torchdr.solvers.base import Solver
@@ -25,7 +25,9 @@ def tracked(stretch: Stretch, point: Point, iteration: int) -> Stretch:
     if iteration % _STRIDE:
         return stretch
     mean, count = point._replace(warm=(), extra=()), stretch.points + 1
-    if stretch.mean is not None:
+    if stretch.mean is None:
+        mean = copied(mean)  # The next step may overwrite the point.
+    else:
         mean = map_tensors(lambda old, new: torch.lerp(old, new, 1 / count), stretch.mean, mean)
     return stretch._replace(mean=mean, points=count)
 

@@ -1,9 +1,10 @@
 """The values that steps, the loop and users pass to each other. All are immutable."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
@@ -135,3 +136,32 @@ class ConvergenceWarning(UserWarning):
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
     """Apply `function` to the tensors of nested tuples, and keep their other members."""
     return tree_map(lambda a, *b: function(a, *b) if isinstance(a, Tensor) else a, tree, *others)
+
+
+def copied(tree: Tree) -> Tree:
+    return map_tensors(lambda t: t.clone(memory_format=torch.contiguous_format), tree)
+
+
+def assign(targets: Sequence[Any], sources: Sequence[Any]) -> None:
+    for target, source in zip(tensors_of(targets), tensors_of(sources), strict=True):
+        target.copy_(source)
+
+
+def tensors_of(tree: Sequence[Any]) -> list[Tensor]:
+    """This and `filled` may run at every step, where torch's pytrees are ten times slower."""
+    found = []
+    for member in tree:
+        if isinstance(member, tuple):
+            found += tensors_of(member)
+        elif member is not None:
+            found.append(member)
+    return found
+
+
+def filled(like: tuple[Any, ...], tensors: Iterator[Tensor]) -> Any:
+    """`like`, with its tensors replaced in order."""
+    members = [
+        filled(m, tensors) if isinstance(m, tuple) else m if m is None else next(tensors)
+        for m in like
+    ]
+    return tuple.__new__(type(like), members)

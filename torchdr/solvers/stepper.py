@@ -1,0 +1,151 @@
+"""Choosing how the steps of one solve are run.
+
+A CPU step made of this package's classes alone is recorded and replayed, fused or not. Any other is
+called as it stands or, if fused, goes through `torch.compile` and its guards.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdr._checks import readable
+from torchdr.problem import Problem
+from torchdr.solvers import fusion
+from torchdr.solvers.programs import planes, store
+from torchdr.solvers.programs.compiling import compiled_program
+from torchdr.solvers.programs.recording import Recording
+from torchdr.solvers.programs.replay import Replay
+from torchdr.solvers.types import (
+    Answer,
+    Coefficients,
+    Point,
+    Step,
+    assign,
+    copied,
+    filled,
+    map_tensors,
+    tensors_of,
+)
+
+Runner = Callable[[Point, Coefficients], Any]
+
+# In a shorter solve, recording a step costs more than replaying it saves.
+_FEWEST_REPLAYS = 12
+
+
+class Stepper:
+    def __init__(self, step: Step, problem: Problem, x: Tensor, fused: bool, count: int) -> None:
+        if fused:
+            fusion.require_compiler(x.device)
+        self.step, self.problem, self.fused = step, problem, fused
+        self.ours = x.is_cpu and readable(x) and store.is_ours(step, problem)
+        self.replays = self.ours and count >= _FEWEST_REPLAYS
+        self.runners: dict[object, Runner] = {}
+
+    def answer(self, point: Point, c: Coefficients) -> tuple[Point, Answer]:
+        result: tuple[Point, Answer] = self._take(_answer, point, c)
+        return result
+
+    def advance(self, point: Point, c: Coefficients) -> Point:
+        """The step without its answer. The next call may overwrite the point that this returns."""
+        result: Point = self._take(_advance, point, c)
+        return result
+
+    def _take(self, function: Callable[..., Any], point: Point, c: Coefficients) -> Any:
+        if function in self.runners:
+            return self.runners[function](point, c)
+        # The first step is eager: it makes the warm starts, and shows the form of the result.
+        result = function(self.step, self.problem, point, c)
+        if self.fused:
+            self.runners[function] = functools.partial(self._compile_and_take, function, result)
+        elif self.replays and function is _advance:
+            self.runners[function] = self._record_and_take
+        return result
+
+    def _record_and_take(self, point: Point, c: Coefficients) -> Point:
+        arguments = copied((point, c))
+        with Recording(inputs := tensors_of(arguments)) as recording:
+            point = _advance(self.step, self.problem, *arguments)
+        self.runners[_advance] = functools.partial(_advance, self.step, self.problem)
+        if program := recording.program(tensors_of(point)):
+            self.runners[_advance] = _Replayed(Replay(program, inputs, feedback=True), *arguments)
+        return point
+
+    def _compile_and_take(
+        self, function: Callable[..., Any], like: Any, point: Point, c: Coefficients
+    ) -> Any:
+        with fusion.compiling():
+            run = self._stored(function, like, point, c) if self.ours else None
+            run = run or functools.partial(fusion.guarded(function), self.step, self.problem)
+            self.runners[function] = run
+            return run(point, c)
+
+    def _stored(
+        self, function: Callable[..., Any], like: Any, point: Point, c: Coefficients
+    ) -> Runner | None:
+        # Compiled kernels know their inputs' strides, so they get copies.
+        problem, c = self.problem.copied(), copied(c)
+        point = map_tensors(planes.laid_out, point)
+        if function is _advance:
+            function, split = _overwrite, tuple(map(planes.of, point.v))
+            arguments: tuple[Any, ...] = (point._replace(v=()), split, c)
+        else:
+            arguments = (point, c)
+        inputs = [*tensors_of(arguments), *problem.buffers()]
+        program = store.kept(
+            store.key(function, self.step, problem, arguments),
+            lambda: compiled_program(function, (self.step, problem, *arguments), inputs),
+        )
+        if program is None:
+            return None
+        run = _Replayed(replay := Replay(program, inputs), point, c)
+        if function is _overwrite:
+            return run
+
+        def with_answer(point: Point, c: Coefficients) -> Any:
+            run(point, c)
+            return filled(like, (result.clone() for result in replay.results))
+
+        return with_answer
+
+
+class _Replayed:
+    """Copies new arguments into those that the replay is bound to, and runs it."""
+
+    def __init__(self, replay: Replay, point: Point, c: Coefficients) -> None:
+        self.replay, self.point, self.c = replay, point, c
+        self.last_c: Coefficients | None = None
+
+    def __call__(self, point: Point, c: Coefficients) -> Point:
+        if point is not self.point:
+            assign(self.point, point)
+        if c is not self.last_c:
+            assign(self.c, c)
+            self.last_c = c
+        self.replay()
+        return self.point
+
+
+def _answer(step: Step, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Answer]:
+    return step(problem, point, c)
+
+
+def _advance(step: Step, problem: Problem, point: Point, c: Coefficients) -> Point:
+    return step(problem, point, c)[0]
+
+
+def _overwrite(
+    step: Step, problem: Problem, point: Point, v: tuple[tuple[Tensor, ...], ...], c: Coefficients
+) -> tuple[()]:
+    """The step in place, with each dual given as its planes."""
+    whole = tuple(torch.cat(each, 1) if len(each) > 1 else each[0] for each in v)
+    new = step(problem, point._replace(v=whole), c)[0]
+    split = tuple(
+        tuple(dual[:, i : i + 1] for i in range(len(each))) if len(each) > 1 else dual
+        for dual, each in zip(new.v, v, strict=True)
+    )
+    assign((point, v), (new._replace(v=()), split))
+    return ()
