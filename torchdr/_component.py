@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
-import torch
 from torch import Tensor, nn
 
 Member = TypeVar("Member", bound=nn.Module)
@@ -26,10 +25,6 @@ class Component(nn.Module):
         Solvers cast once, so that no step copies from the host. `self` is left as it is.
         """
         return self._converted(lambda t: t.to(x.device, x.dtype if t.is_floating_point() else None))
-
-    def copied(self) -> Self:
-        """A twin whose tensors are contiguous copies, which share no memory."""
-        return self._converted(lambda t: t.detach().clone(memory_format=torch.contiguous_format))
 
     def _converted(self, convert: Callable[[Tensor], Tensor]) -> Self:
         changes: dict[str, Tensor | nn.Module] = {}

@@ -7,30 +7,27 @@ import torch
 from torch import Tensor
 
 from torchdr._component import ComponentList
-from torchdr._forms import is_plain, materialised
+from torchdr._forms import is_plain
 from torchdr._linalg import smooth_size
 from torchdr.operators._band import Band
-from torchdr.operators._borders import extend, extension, fold, margins, pad_zeros
+from torchdr.operators._borders import extend, fold, margins, pad_zeros
 from torchdr.operators.base import LinearOperator, Shape
 
 
 class DirectBlur(LinearOperator):
-    """A weighted sum of shifted copies."""
+    """A weighted sum of shifted copies. A `symmetric` kernel is the same when turned round."""
 
     weights: Tensor
 
-    def __init__(self, kernel: Tensor, boundary: str) -> None:
+    def __init__(self, kernel: Tensor, boundary: str, symmetric: bool = False) -> None:
         super().__init__()
-        self.boundary = boundary
+        self.boundary, self.symmetric = boundary, symmetric
         self.rows, self.columns = kernel.shape[-2:]
         self.store("weights", kernel.flatten(-2).permute(2, 0, 1)[..., None, None].contiguous())
 
     def forward(self, x: Tensor) -> Tensor:
         x = extend(extend(x, self.columns, -1, self.boundary), self.rows, -2, self.boundary)
-        return self.convolve(x)
-
-    def convolve(self, extended: Tensor) -> Tensor:
-        return self._correlate(extended, self.weights.unbind()[::-1])
+        return self._correlate(x, self.weights.unbind()[::-1])
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         for taps, dim in ((self.rows, -2), (self.columns, -1)):
@@ -40,10 +37,19 @@ class DirectBlur(LinearOperator):
 
     def _correlate(self, x: Tensor, weights: tuple[Tensor, ...]) -> Tensor:
         height, width = x.shape[-2] - self.rows + 1, x.shape[-1] - self.columns + 1
-        result = x[..., :height, :width] * weights[0]
-        for index in range(1, len(weights)):
-            row, column = divmod(index, self.columns)
-            result.addcmul_(x[..., row : row + height, column : column + width], weights[index])
+        copies = [
+            x[..., row : row + height, column : column + width]
+            for row in range(self.rows)
+            for column in range(self.columns)
+        ]
+        if self.symmetric and torch.compiler.is_compiling():
+            # Adding mirrored copies first halves the chain of products that wait for each other.
+            pairs = len(copies) // 2
+            middle = copies[pairs : len(copies) - pairs]
+            copies = [copies[i] + copies[-1 - i] for i in range(pairs)] + middle
+        result = copies[0] * weights[0]
+        for copy, weight in zip(copies[1:], weights[1:], strict=False):
+            result.addcmul_(copy, weight)
         return result
 
 
@@ -57,10 +63,10 @@ class SeparableBlur(LinearOperator):
 
     def __init__(self, column: Tensor, row: Tensor, boundary: str, shape: Shape | None) -> None:
         super().__init__()
-        self.down, self.across = DirectBlur(column, boundary), DirectBlur(row, boundary)
-        self.self_adjoint = boundary in ("symmetric", "circular", "zero") and all(
-            taps.shape[-1] % 2 and torch.equal(taps, taps.flip(-1)) for taps in (column.mT, row)
-        )
+        symmetric = all(torch.equal(taps, taps.flip(-1)) for taps in (column.mT, row))
+        self.down, self.across = (DirectBlur(k, boundary, symmetric) for k in (column, row))
+        centred = symmetric and self.down.rows % 2 == self.across.columns % 2 == 1
+        self.self_adjoint = centred and boundary in ("symmetric", "circular", "zero")
         self.register_module("twice", None)
         self.bands: ComponentList[Band] = ComponentList()
         for adjoint in (False,) if self.self_adjoint else (False, True):
@@ -83,18 +89,7 @@ class SeparableBlur(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         if is_plain(x) and self.bands:
             return self.bands[1].forward(self.bands[0].forward(x))
-        if not torch.compiler.is_compiling():
-            return self.across.forward(self.down.forward(x))
-        # Blurring the margins as pieces of their own saves a copy of the image.
-        pieces = extension(x, self.across.columns, -1, self.across.boundary)
-        blurred = [self.down.forward(p) if p is x else self._down_margin(p) for p in pieces]
-        return self.across.convolve(torch.cat(blurred, -1))
-
-    def _down_margin(self, margin: Tensor) -> Tensor:
-        if self.across.boundary not in ("symmetric", "reflect"):
-            return self.down.forward(margin)
-        # Turned back, a mirrored margin is read in whole vectors.
-        return materialised(self.down.forward(margin.flip(-1))).flip(-1)
+        return self.across.forward(self.down.forward(x))
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         if self.self_adjoint:
@@ -108,7 +103,8 @@ def _self_convolved(weights: Tensor) -> Tensor:
     """Symmetric taps, as `DirectBlur` holds them, convolved with themselves: (B, C, 1, w)."""
     row = weights.squeeze(-1).movedim(0, -1)
     taps = row.shape[-1]
-    return (pad_zeros(row, taps - 1, taps - 1, -1).unfold(-1, taps, 1) * row.unsqueeze(-2)).sum(-1)
+    full = (pad_zeros(row, taps - 1, taps - 1, -1).unfold(-1, taps, 1) * row.unsqueeze(-2)).sum(-1)
+    return (full + full.flip(-1)) / 2  # Rounding would spoil the symmetry.
 
 
 def _band(row: Tensor, boundary: str, size: int, adjoint: bool) -> Band:

@@ -38,15 +38,18 @@ def check_reach(boundary: str, taps: int, size: int) -> None:
 def extend(x: Tensor, taps: int, dim: int, boundary: str) -> Tensor:
     if boundary == "valid" or taps == 1:
         return x
-    if dim == -2 and boundary != "zero" and torch.compiler.is_compiling():
-        return taken(x, dim, _source_rows(x, taps, boundary))
-    return torch.cat(extension(x, taps, dim, boundary), dim)
+    if boundary == "zero" or not torch.compiler.is_compiling():
+        return torch.cat(_pieces(x, taps, dim, boundary), dim)
+    (before, after), size = margins(taps), x.shape[dim]
+    if dim == -2:
+        return taken(x, dim, _sources(x, dim, -before, size + after, boundary))
+    # Unlike slices, these margins let Inductor write x straight into the result.
+    head = taken(x, dim, _sources(x, dim, -before, 0, boundary))
+    tail = taken(x, dim, _sources(x, dim, size, size + after, boundary))
+    return torch.cat([head, x, tail], dim)
 
 
-def extension(x: Tensor, taps: int, dim: int, boundary: str) -> list[Tensor]:
-    """The pieces of the extended image, in order."""
-    if boundary == "valid":
-        return [x]
+def _pieces(x: Tensor, taps: int, dim: int, boundary: str) -> list[Tensor]:
     (before, after), size = margins(taps), x.shape[dim]
     if boundary == "circular":
         head, tail = x.narrow(dim, size - before, before), x.narrow(dim, 0, after)
@@ -62,16 +65,15 @@ def extension(x: Tensor, taps: int, dim: int, boundary: str) -> list[Tensor]:
     return [head, x, tail]
 
 
-def _source_rows(x: Tensor, taps: int, boundary: str) -> Tensor:
-    """The row that each row of the extension repeats."""
-    (before, after), size = margins(taps), x.shape[-2]
-    row = torch.arange(-before, size + after, device=x.device)
+def _sources(x: Tensor, dim: int, start: int, stop: int, boundary: str) -> Tensor:
+    """The position in the image that each of these positions repeats."""
+    size, position = x.shape[dim], torch.arange(start, stop, device=x.device)
     if boundary == "circular":
-        return (row + size) % size
+        return (position + size) % size
     if boundary == "replicate":
-        return row.clamp(0, size - 1)
+        return position.clamp(0, size - 1)
     repeat = int(boundary == "symmetric")
-    return row.maximum(-repeat - row).minimum(2 * size - 2 + repeat - row)
+    return position.maximum(-repeat - position).minimum(2 * size - 2 + repeat - position)
 
 
 def fold(y: Tensor, taps: int, dim: int, boundary: str) -> Tensor:

@@ -48,7 +48,7 @@ class DR1(Solver):
 
         # The second resolvent of Douglas-Rachford: that of the skew part and the Dᵢ⁻¹.
         kick = (next_pull - pull) * (c.tau / c.relaxation)  # τΣLᵢ*(p₂ᵢ − vᵢ)
-        move = p1.result - x - kick
+        move = ahead - lag - x - kick  # Compiled, p₁ then never goes to memory.
         lead = move - lag
         change = materialised(torch.add(move, kick, alpha=0.5))
         splits: list[Resolved | None] = []

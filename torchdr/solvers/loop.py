@@ -45,10 +45,9 @@ def run(
     point, steps, first, stretch = state
     c = coefficients(steps, rule.norms, point, 0.0)
     scheduled = not isinstance(solver.relaxation, float)
-    inexact = any(getattr(part, "iterative", False) for part in problem.modules())
     for count in range(1, solver.max_iter + 1):
         done, last = first + count, count == solver.max_iter
-        if scheduled or inexact:
+        if scheduled or stepper.inexact:
             c = _scheduled(solver, c, done - 1)
         adapt = rule.adapts and balance.is_due(done)
         check = last or _check_is_due(count, solver.tol, point.x)

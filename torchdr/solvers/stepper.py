@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdr._checks import readable
 from torchdr.problem import Problem
 from torchdr.solvers import fusion
-from torchdr.solvers.programs import planes, store
+from torchdr.solvers.programs import overreach, planes, store
 from torchdr.solvers.programs.compiling import compiled_program
 from torchdr.solvers.programs.recording import Recording
 from torchdr.solvers.programs.replay import Replay
@@ -42,6 +42,7 @@ class Stepper:
             fusion.require_compiler(x.device)
         self.step, self.problem, self.fused = step, problem, fused
         self.ours = x.is_cpu and readable(x) and store.is_ours(step, problem)
+        self.inexact = any(getattr(part, "iterative", False) for part in problem.modules())
         self.replays = self.ours and count >= _FEWEST_REPLAYS
         self.runners: dict[object, Runner] = {}
 
@@ -57,10 +58,13 @@ class Stepper:
     def _take(self, function: Callable[..., Any], point: Point, c: Coefficients) -> Any:
         if function in self.runners:
             return self.runners[function](point, c)
+        if self.fused and self.ours and function is _advance and not self.inexact:
+            return self._compile_and_take(function, None, point, c)
         # The first step is eager: it makes the warm starts, and shows the form of the result.
         result = function(self.step, self.problem, point, c)
         if self.fused:
-            self.runners[function] = functools.partial(self._compile_and_take, function, result)
+            form = map_tensors(lambda t: t.new_empty(0), result)
+            self.runners[function] = functools.partial(self._compile_and_take, function, form)
         elif self.replays and function is _advance:
             self.runners[function] = self._record_and_take
         return result
@@ -87,7 +91,7 @@ class Stepper:
         self, function: Callable[..., Any], like: Any, point: Point, c: Coefficients
     ) -> Runner | None:
         # Compiled kernels know their inputs' strides, so they get copies.
-        problem, c = self.problem.copied(), copied(c)
+        problem, c = self.problem._converted(overreach.copy_of), map_tensors(overreach.copy_of, c)
         point = map_tensors(planes.laid_out, point)
         if function is _advance:
             function, split = _overwrite, tuple(map(planes.of, point.v))

@@ -1,6 +1,7 @@
 """Recording a step as `torch.compile` runs it."""
 
 import contextlib
+import ctypes
 import functools
 import types
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +12,8 @@ from unittest import mock
 import torch
 from torch import Tensor
 
-from torchdr.solvers.programs import planes
+from torchdr.solvers.programs import overreach, planes
+from torchdr.solvers.programs.early_writes import write_early
 from torchdr.solvers.programs.program import Program
 from torchdr.solvers.programs.recording import Recording
 from torchdr.solvers.programs.replay import Replay
@@ -25,7 +27,12 @@ OPTIONS = {
 _OWN_CODE_OPTIONS = {
     "assert_indirect_indexing": False,
     "cpp.enable_tiling_heuristics": False,
+    # Rows whose length is a power of two would all compete for the same few lines of the cache.
+    "disable_padding_cpu": False,
+    "padding_alignment_bytes": 192,
+    "padding_stride_threshold": 255,
     "post_grad_custom_pre_pass": planes.slice_early,
+    "post_grad_custom_post_pass": write_early,
 }
 # torch's own rule starts from the nearer end, which costs a comparison and two blends.
 _CHEAPER_RULES = {torch.ops.aten.lerp.Tensor: lambda start, end, by: start + by * (end - start)}
@@ -62,7 +69,8 @@ def _recording_inductor(
     from torch._inductor.decomposition import select_decomp_table
 
     options, rules = OPTIONS | _OWN_CODE_OPTIONS, select_decomp_table() | _CHEAPER_RULES
-    compiled: Any = compile_fx(graph, examples, config_patches=options, decompositions=rules)
+    with overreach.allowed():
+        compiled: Any = compile_fx(graph, examples, config_patches=options, decompositions=rules)
 
     def run(*inputs: Tensor) -> Any:
         with _reporting_to(recording), recording:
@@ -73,15 +81,21 @@ def _recording_inductor(
 
 @contextlib.contextmanager
 def _reporting_to(recording: Recording) -> Iterator[None]:
-    """Inductor's modules allocate and call their kernels unseen, so both are stood in for."""
+    """Inductor's modules allocate and call their kernels unseen, so both are stood in for.
+
+    The kernels are only noted: they may run on no other memory than a replay's.
+    """
     from torch._inductor.codecache import PyCodeCache
 
     def noted(kernel: Any, *tensors: Tensor) -> None:
         recording.note(Path(kernel.__self__.__file__).read_bytes(), tensors, {}, [])
-        kernel(*tensors)
 
     def allocated(shape: Sequence[int], stride: Sequence[int], dtype: torch.dtype) -> Tensor:
-        return torch.empty_strided(shape, stride, dtype=dtype, device="cpu")
+        tensor = torch.empty_strided(shape, stride, dtype=dtype, device="cpu")
+        ctypes.memset(
+            tensor.data_ptr(), 0, tensor.untyped_storage().nbytes()
+        )  # An SVD refuses NaN.
+        return tensor
 
     with contextlib.ExitStack() as stack:
         for names in map(vars, PyCodeCache.modules):

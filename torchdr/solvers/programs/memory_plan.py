@@ -3,6 +3,7 @@
 import torch
 from torch import UntypedStorage
 
+from torchdr.solvers.programs import overreach
 from torchdr.solvers.programs.program import Call, Place, Program, torch_kernel
 
 
@@ -37,7 +38,7 @@ def _taken(free: list[UntypedStorage], size: int) -> UntypedStorage:
     for index in reversed(range(len(free))):
         if size <= free[index].nbytes() < 2 * size:
             return free.pop(index)
-    return UntypedStorage(size, device="cpu")
+    return overreach.memory(size)
 
 
 def _may_overwrite(call: Call, block: int, new: Place) -> bool:

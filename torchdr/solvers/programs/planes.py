@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, Node
 
+from torchdr.solvers.programs import overreach
+
 _MOST_PLANES = 3
 _ROW_GAP = 16
 _SLICE, _CAT = torch.ops.aten.slice.Tensor, torch.ops.aten.cat.default
@@ -23,8 +25,9 @@ def laid_out(x: Tensor) -> Tensor:
     then not fuse with the stencils before it.
     """
     if x.ndim < 4:
-        return x.clone(memory_format=torch.contiguous_format)
-    return x.new_zeros(*x.shape[:-1], x.shape[-1] + _ROW_GAP)[..., : x.shape[-1]].copy_(x)
+        return overreach.copy_of(x)
+    rows = x.new_zeros(()).expand(*x.shape[:-1], x.shape[-1] + _ROW_GAP)
+    return overreach.copy_of(rows)[..., : x.shape[-1]].copy_(x)
 
 
 def of(x: Tensor) -> tuple[Tensor, ...]:
