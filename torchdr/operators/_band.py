@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdr._component import Component
 
-_BLOCK = 32
+_BLOCK = 16
 
 
 class Band(Component):

@@ -58,16 +58,22 @@ class Stepper:
     def _take(self, function: Callable[..., Any], point: Point, c: Coefficients) -> Any:
         if function in self.runners:
             return self.runners[function](point, c)
-        if self.fused and self.ours and function is _advance and not self.inexact:
-            return self._compile_and_take(function, None, point, c)
+        if self.ours and function is _advance and not self.inexact:
+            self.runners[function] = run = self._builder(function, None)
+            return run(point, c)
         # The first step is eager: it makes the warm starts, and shows the form of the result.
         result = function(self.step, self.problem, point, c)
+        self.runners[function] = self._builder(function, result)
+        return result
+
+    def _builder(self, function: Callable[..., Any], result: Any) -> Runner:
+        """What takes the next step, and leaves a faster runner in its own place if it can."""
         if self.fused:
             form = map_tensors(lambda t: t.new_empty(0), result)
-            self.runners[function] = functools.partial(self._compile_and_take, function, form)
-        elif self.replays and function is _advance:
-            self.runners[function] = self._record_and_take
-        return result
+            return functools.partial(self._compile_and_take, function, form)
+        if self.replays and function is _advance:
+            return self._record_and_take
+        return functools.partial(function, self.step, self.problem)
 
     def _record_and_take(self, point: Point, c: Coefficients) -> Point:
         arguments = copied((point, c))
