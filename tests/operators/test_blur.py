@@ -6,6 +6,7 @@ from scipy import ndimage, signal
 from tests.catalogue import dense, rand, randn
 from torchdr import kernels
 from torchdr import operators as op
+from torchdr.operators import _blur_methods
 from torchdr.testing import check_adjoint
 
 SCIPY_MODES = {
@@ -32,8 +33,9 @@ def test_equals_scipy_and_has_the_exact_adjoint(boundary, method, size, device):
     kernel = randn(size[0], 1) * randn(size[1]) if method == "separable" else randn(*size)
     x, blur = randn(1, 1, 17, 19), op.Blur(kernel, boundary, method).to(device)
     expected = by_scipy(x[0, 0].numpy(), kernel.numpy(), boundary)
-    np.testing.assert_allclose(blur(x.to(device))[0, 0].cpu(), expected, atol=1e-11)
-    check_adjoint(blur, x.shape, device=device)
+    for form in (blur, blur.prepare(x.to(device))):
+        np.testing.assert_allclose(form(x.to(device))[0, 0].cpu(), expected, atol=1e-11)
+        check_adjoint(form, x.shape, device=device)
 
 
 @every_boundary
@@ -46,9 +48,10 @@ def test_a_symmetric_kernel_has_the_exact_adjoint(boundary, size):
 @every_boundary
 @pytest.mark.parametrize("symmetric", [False, True])
 @pytest.mark.parametrize(
-    ("size", "image"), [((9, 9), (150, 83)), ((4, 7), (72, 129)), ((33, 1), (140, 5))]
+    ("size", "image"), [((9, 9), (150, 83)), ((4, 7), (72, 129)), ((33, 1), (230, 5))]
 )
-def test_separable_blurs_of_images_of_several_blocks(boundary, symmetric, size, image):
+def test_separable_blurs_of_images_of_several_blocks(boundary, symmetric, size, image, monkeypatch):
+    monkeypatch.setattr(_blur_methods, "_LEAST_BANDED_PIXELS", 0)
     kernel, x = randn(2, 1, size[0], 1) * randn(2, 1, 1, size[1]), randn(2, 3, *image)
     if symmetric:
         kernel = kernel + kernel.flip(-1)
@@ -61,6 +64,14 @@ def test_separable_blurs_of_images_of_several_blocks(boundary, symmetric, size, 
     by_autograd = torch.func.vjp(blur, x)[1](y)[0]
     torch.testing.assert_close(blur.adjoint(y, x.shape), by_autograd)
     torch.testing.assert_close(blur.gram(x), by_autograd)
+
+
+def test_a_prepared_blur_takes_other_sizes_and_every_kind_of_derivative():
+    blur, x = op.Blur(kernels.gaussian(5, 1.0, dtype=torch.float64)), randn(1, 1, 40, 30)
+    ready = blur.prepare(x)
+    torch.testing.assert_close(ready.gram(x[..., :3, :]), blur.gram(x[..., :3, :]))
+    torch.testing.assert_close(torch.vmap(ready)(x[None])[0], blur(x))
+    torch.testing.assert_close(torch.func.jvp(ready, (x,), (2 * x,))[1], 2 * blur(x))
 
 
 @pytest.mark.parametrize("shape", [(3, 3, 4), (2, 1, 7, 7), (2, 3, 3, 4)])

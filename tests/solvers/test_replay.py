@@ -39,7 +39,7 @@ def test_functions(name, monkeypatch):
 
 
 @pytest.mark.parametrize("method", [DR1, DR2])
-@pytest.mark.parametrize("shape", [(2, 1, 96, 112), (1, 1, 16, 16), (1, 3, 9, 5)])
+@pytest.mark.parametrize("shape", [(2, 1, 32, 48), (1, 1, 96, 112), (1, 1, 16, 16), (1, 3, 9, 5)])
 def test_deblurring_with_a_relaxation_that_changes(method, shape, monkeypatch):
     b = randn(*shape)
     terms = [

@@ -13,6 +13,9 @@ from torchdr.operators._band import Band
 from torchdr.operators._borders import extend, fold, margins, pad_zeros
 from torchdr.operators.base import LinearOperator, Shape
 
+# Bands take one plane at a time, which does not pay for a stack of small ones.
+_LEAST_BANDED_PIXELS = 2**18
+
 
 class DirectBlur(LinearOperator):
     """A weighted sum of shifted copies. A `symmetric` kernel is the same when turned round."""
@@ -56,12 +59,12 @@ class DirectBlur(LinearOperator):
 class SeparableBlur(LinearOperator):
     """A blur down the columns and one along the rows, for a kernel of rank one.
 
-    Given the `shape` of its input, it also has a form by matrix products.
+    Once prepared, it also has a form by matrix products, for images of that size.
     """
 
     twice: "SeparableBlur | None"
 
-    def __init__(self, column: Tensor, row: Tensor, boundary: str, shape: Shape | None) -> None:
+    def __init__(self, column: Tensor, row: Tensor, boundary: str) -> None:
         super().__init__()
         symmetric = all(torch.equal(taps, taps.flip(-1)) for taps in (column.mT, row))
         self.down, self.across = (DirectBlur(k, boundary, symmetric) for k in (column, row))
@@ -69,39 +72,58 @@ class SeparableBlur(LinearOperator):
         self.self_adjoint = centred and boundary in ("symmetric", "circular", "zero")
         self.register_module("twice", None)
         self.bands: ComponentList[Band] = ComponentList()
-        for adjoint in (False,) if self.self_adjoint else (False, True):
-            if shape is not None:
-                self.bands.append(_band(row, boundary, shape[-1], adjoint))
-                self.bands.append(_band(column.mT, boundary, shape[-2], adjoint))
 
     def prepare(self, x: Tensor) -> LinearOperator:
         """Where the border commutes with the blur, two blurs are one with a longer kernel."""
-        down, across = self.down, self.across
-        fits = down.rows <= x.shape[-2] and across.columns <= x.shape[-1]
-        if not (self.self_adjoint and fits) or down.boundary == "zero":
+        down, across, ready = self.down, self.across, self._banded(x)
+        if not (self.self_adjoint and self._fits_twice(x)) or down.boundary == "zero":
+            return ready
+        column, row = (_self_convolved(_taps(each)) for each in (down, across))
+        return ready._replace(twice=SeparableBlur(column.mT, row, down.boundary)._banded(x))
+
+    def _banded(self, x: Tensor) -> "SeparableBlur":
+        if x.shape[:2].numel() > 1 and x.shape[2:].numel() < _LEAST_BANDED_PIXELS:
             return self
-        column, row = (_self_convolved(each.weights) for each in (down, across))
-        return self._replace(twice=SeparableBlur(column.mT, row, down.boundary, x.shape))
+        bands = [
+            _band(_taps(blur), blur.boundary, size, adjoint)
+            for adjoint in ((False,) if self.self_adjoint else (False, True))
+            for blur, size in ((self.across, x.shape[-1]), (self.down, x.shape[-2]))
+        ]
+        return self._replace(bands=ComponentList(bands))
+
+    def _fits_twice(self, x: Tensor) -> bool:
+        return self.down.rows <= x.shape[-2] and self.across.columns <= x.shape[-1]
+
+    def _bands_take(self, x: Tensor, first: int) -> bool:
+        if not (self.bands and is_plain(x)):
+            return False
+        return x.shape[2:] == (self.bands[first + 1].width, self.bands[first].width)
 
     def gram(self, x: Tensor) -> Tensor:
-        return super().gram(x) if self.twice is None else self.twice.forward(x)
+        if self.twice is None or not self._fits_twice(x):
+            return super().gram(x)
+        return self.twice.forward(x)
 
     def forward(self, x: Tensor) -> Tensor:
-        if is_plain(x) and self.bands:
+        if self._bands_take(x, 0):
             return self.bands[1].forward(self.bands[0].forward(x))
         return self.across.forward(self.down.forward(x))
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         if self.self_adjoint:
             return self.forward(y)
-        if is_plain(y) and self.bands:
+        if self._bands_take(y, 2):
             return self.bands[3].forward(self.bands[2].forward(y))
         return self.down.adjoint(self.across.adjoint(y, shape), shape)
 
 
-def _self_convolved(weights: Tensor) -> Tensor:
-    """Symmetric taps, as `DirectBlur` holds them, convolved with themselves: (B, C, 1, w)."""
-    row = weights.squeeze(-1).movedim(0, -1)
+def _taps(blur: DirectBlur) -> Tensor:
+    """Those of a single row or column, as a row: (B, C, 1, w)."""
+    return blur.weights.squeeze(-1).movedim(0, -1)
+
+
+def _self_convolved(row: Tensor) -> Tensor:
+    """For symmetric taps."""
     taps = row.shape[-1]
     full = (pad_zeros(row, taps - 1, taps - 1, -1).unfold(-1, taps, 1) * row.unsqueeze(-2)).sum(-1)
     return (full + full.flip(-1)) / 2  # Rounding would spoil the symmetry.

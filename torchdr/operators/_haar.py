@@ -46,22 +46,26 @@ def recompose_fusibly(y: Tensor, levels: int) -> Tensor:
 
 
 def _phases(pyramid: Tensor, level: int) -> Tensor:
-    """One level's corner as (2, 2, planes, h, w), by place in each 2 × 2 block."""
-    columns, shape = pyramid.shape[-1], _level_shape(pyramid, level)
-    return pyramid.as_strided(shape, (columns, 1, pyramid.shape[-2] * columns, 2 * columns, 2))
+    """One level's corner as (planes, strips, 2, 2, h, w), by place in each 2 × 2 block."""
+    (rows, columns), shape = pyramid.shape[-2:], _level_shape(pyramid, level)
+    strides = (rows * columns, 2 * shape[4] * columns, columns, 1, 2 * columns, 2)
+    return pyramid.as_strided(shape, strides)
 
 
 def _bands(pyramid: Tensor, level: int) -> Tensor:
     """The same corner by quadrant."""
-    columns, shape = pyramid.shape[-1], _level_shape(pyramid, level)
-    strides = (shape[3] * columns, shape[4], pyramid.shape[-2] * columns, columns, 1)
+    (rows, columns), shape = pyramid.shape[-2:], _level_shape(pyramid, level)
+    strip = shape[4] * columns
+    strides = (rows * columns, strip, shape[1] * strip, shape[5], columns, 1)
     return pyramid.as_strided(shape, strides)
 
 
 def _level_shape(pyramid: Tensor, level: int) -> tuple[int, ...]:
-    rows, columns = pyramid.shape[-2:]
-    return (2, 2, pyramid.shape[:-2].numel(), rows >> level + 1, columns >> level + 1)
+    rows, columns = (side >> level + 1 for side in pyramid.shape[-2:])
+    strips = 2 - rows % 2  # One product with so few rows would keep to one thread.
+    return (pyramid.shape[:-2].numel(), strips, 2, 2, rows // strips, columns)
 
 
 def _mixed(mix: Tensor, four: Tensor) -> Tensor:
-    return mix.mm(four.reshape(4, -1)).view_as(four)
+    stack = four.reshape(-1, 4, four.shape[-2:].numel())
+    return mix.expand(len(stack), 4, 4).bmm(stack).view_as(four)

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchdr._batch import at_least_single
 from torchdr._checks import as_constant, check_broadcasts, check_choice, readable, require
-from torchdr._forms import is_plain
 from torchdr.operators._blur_methods import (
     DirectBlur,
     FourierBlur,
@@ -105,7 +104,7 @@ class Blur(LinearOperator):
         worth_it = rows + columns < min(rows * columns, _MOST_SEPARABLE_TAPS + 1)
         if self.method == "separable" or (self.method == "auto" and worth_it):
             if may_factor and (factors := rank_one_factors(kernel)):
-                return SeparableBlur(*factors, self.boundary, shape if is_plain(like) else None)
+                return SeparableBlur(*factors, self.boundary)
             if self.method == "separable":
                 raise ValueError("method='separable' needs a constant kernel of rank one")
         if self.method == "direct" or (
