@@ -6,11 +6,12 @@ import torch
 
 from tests.catalogue import OPERATORS, SHAPE, randn
 from tests.pictures import KERNEL, blurred_cat
-from torchdr import DR2, Problem, Term, deblur
+from torchdr import DR1, DR2, Problem, Term, deblur
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.imaging.models import TotalVariation
 from torchdr.solvers.fusion import FusionError
+from torchdr.solvers.programs import overreach, store
 
 SOLVE = """
 import torch
@@ -38,6 +39,29 @@ def test_one_compiled_step_serves_new_values_and_a_second_process(tmp_path, monk
         "True",
         "False",
     ]
+
+
+def test_a_stored_step_on_odd_sizes_reads_nothing_from_beyond_its_rows(tmp_path, monkeypatch):
+    def poisoned(size):
+        return torch.full((size + 128,), 255, dtype=torch.uint8).untyped_storage()[64:-64]
+
+    monkeypatch.setenv("TORCHDR_CACHE", str(tmp_path))
+    monkeypatch.setattr(overreach, "memory", poisoned)
+    b = torch.rand(2, 3, 11, 21)
+    problem = Problem(fn.Box(0, 1), [Term(fn.L1(), offset=b), Term(fn.L21(0.4), op.Gradient())])
+    eager, fused = (DR1(tol=0, max_iter=40, fused=f)(problem, b) for f in (False, True))
+    torch.testing.assert_close((fused.x, fused.v), (eager.x, eager.v), atol=1e-4, rtol=0)
+    assert [store.kept(path.stem, None) is not None for path in tmp_path.iterdir()] == [True]
+
+
+@pytest.mark.parametrize("kept_bytes", [0, 5, -3])
+def test_a_damaged_stored_step_is_built_again(kept_bytes, tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHDR_CACHE", str(tmp_path))
+    store.kept("whole", lambda: "first")
+    content = (tmp_path / "whole.step").read_bytes()
+    (tmp_path / "copy.step").write_bytes(content)
+    (tmp_path / "cut.step").write_bytes(content[:kept_bytes])
+    assert [store.kept(key, lambda: "second") for key in ("copy", "cut")] == ["first", "second"]
 
 
 class Shrink(fn.Function):

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import threading
 import types
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -91,8 +92,13 @@ def _reporting_to(recording: Recording) -> Iterator[None]:
     """
     from torch._inductor.codecache import PyCodeCache
 
+    recorder = threading.current_thread()
+
     def noted(kernel: Any, *tensors: Tensor) -> None:
-        recording.note(Path(kernel.__self__.__file__).read_bytes(), tensors, {}, [])
+        if threading.current_thread() is not recorder:
+            kernel(*tensors)
+        else:
+            recording.note(Path(kernel.__self__.__file__).read_bytes(), tensors, {}, [])
 
     def allocated(shape: Sequence[int], stride: Sequence[int], dtype: torch.dtype) -> Tensor:
         tensor = torch.empty_strided(shape, stride, dtype=dtype, device="cpu")
