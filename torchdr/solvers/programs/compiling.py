@@ -35,12 +35,8 @@ _OWN_CODE_OPTIONS = {
     "post_grad_custom_pre_pass": planes.slice_early,
     "post_grad_custom_post_pass": write_early,
 }
-# torch's lerp starts from the nearer end, and its clamps look for a NaN in the bound too.
-_CHEAPER_RULES: dict[Any, Any] = {
-    torch.ops.aten.lerp.Tensor: lambda start, end, by: start + by * (end - start),
-    torch.ops.aten.clamp_min.Tensor: lambda x, bound: torch.where(x < bound, bound, x),
-    torch.ops.aten.clamp_max.Tensor: lambda x, bound: torch.where(x > bound, bound, x),
-}
+# torch's own rule starts from the nearer end, which costs a comparison and two blends.
+_CHEAPER_RULES = {torch.ops.aten.lerp.Tensor: lambda start, end, by: start + by * (end - start)}
 
 
 def compiled_program(
