@@ -54,6 +54,8 @@ def run(
         if callback is not None:
             point, answer = stepper.answer(point, c)
         elif check or adapt:  # Too rare to repay compiling a second variant.
+            if last:
+                stepper.release()
             point, answer = solver.step(problem, point, c)
         else:
             point = stepper.advance(point, c)

@@ -55,6 +55,10 @@ class Stepper:
         result: Point = self._take(_advance, point, c)
         return result
 
+    def release(self) -> None:
+        """Free the memory of the replays."""
+        self.runners.clear()
+
     def _take(self, function: Callable[..., Any], point: Point, c: Coefficients) -> Any:
         if function in self.runners:
             return self.runners[function](point, c)
