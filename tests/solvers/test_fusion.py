@@ -64,6 +64,22 @@ def test_a_damaged_stored_step_is_built_again(kept_bytes, tmp_path, monkeypatch)
     assert [store.kept(key, lambda: "second") for key in ("copy", "cut")] == ["first", "second"]
 
 
+def test_a_fault_of_the_problem_is_not_blamed_on_the_compiler():
+    problem = Problem(fn.L1(), [Term(fn.L21(dim=7))])
+    with pytest.raises(ValueError, match="must name dimensions"):
+        DR2(0.1, 0.1, fused=True)(problem, randn(1, 5))
+
+
+def test_fusing_survives_a_change_in_torchs_private_parts(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHDR_CACHE", str(tmp_path))
+    monkeypatch.delattr(overreach, "allowed")
+    problem, x0 = Problem(fn.L1(0.1)), randn(1, 5)
+    with pytest.warns(UserWarning, match="cannot be stored: .*allowed"):
+        fused = DR2(0.1, tol=0, max_iter=4, fused=True)(problem, x0).x
+    torch.testing.assert_close(fused, DR2(0.1, tol=0, max_iter=4)(problem, x0).x)
+    assert not list(tmp_path.iterdir())
+
+
 class Shrink(fn.Function):
     def prox(self, x, step):
         return x / (1 + step)

@@ -5,6 +5,7 @@ called as it stands or, if fused, goes through `torch.compile` and its guards.
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -91,11 +92,25 @@ class Stepper:
     def _compile_and_take(
         self, function: Callable[..., Any], like: Any, point: Point, c: Coefficients
     ) -> Any:
+        run, failure = None, None
+        try:
+            with fusion.compiling():
+                run = self._stored(function, like, point, c) if self.ours else None
+        except fusion.FusionError as error:
+            failure = repr(error.__cause__)
+        if failure:
+            function(
+                self.step, self.problem, point, c
+            )  # A fault of the problem's is raised as such.
+        run = run or functools.partial(fusion.guarded(function), self.step, self.problem)
+        self.runners[function] = run
         with fusion.compiling():
-            run = self._stored(function, like, point, c) if self.ours else None
-            run = run or functools.partial(fusion.guarded(function), self.step, self.problem)
-            self.runners[function] = run
-            return run(point, c)
+            result = run(point, c)
+        if failure:
+            warnings.warn(
+                f"the fused step is slower, as it cannot be stored: {failure}", stacklevel=2
+            )
+        return result
 
     def _stored(
         self, function: Callable[..., Any], like: Any, point: Point, c: Coefficients
