@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
-from torch.utils._pytree import tree_leaves
 
 from torchdr._batch import choose, norm
 from torchdr.problem import Problem
@@ -22,7 +21,9 @@ from torchdr.solvers.types import (
     ConvergenceWarning,
     Point,
     Solution,
+    filled,
     map_tensors,
+    tensors_of,
 )
 
 if TYPE_CHECKING:
@@ -41,11 +42,11 @@ def attach_gradient(
         return solution  # Users' classes may hold tensors anywhere, so those take a trial step.
     state = solution.state
     c = coefficients(state.steps, rule.norms, state.point, solver.inner_tol(state.iteration))
-    moved = _tensors(solver.step(problem, state.point, c)[0])
+    moved = tensors_of(solver.step(problem, state.point, c)[0])
     if not any(tensor.requires_grad for tensor in moved):
         return solution
     fixed = _FixedPoint.apply(solver, problem, state.point, c, *moved)
-    answer = solver.step(problem, _with_tensors(state.point, fixed), c)[1]
+    answer = solver.step(problem, filled(state.point, iter(fixed)), c)[1]
     x, v = map_tensors(_value_and_gradient, (solution.x, solution.v), (answer.x, answer.v))
     return solution._replace(x=x, v=v)
 
@@ -71,8 +72,8 @@ def _solve_adjoint(
     solver: "Solver", problem: Problem, point: Point, c: Coefficients, g: tuple[Tensor, ...]
 ) -> list[Tensor]:
     with torch.enable_grad():
-        inputs = [tensor.detach().requires_grad_() for tensor in _tensors(point)]
-        outputs = _tensors(solver.step(problem, _with_tensors(point, inputs), c)[0])
+        inputs = [tensor.detach().requires_grad_() for tensor in tensors_of(point)]
+        outputs = tensors_of(solver.step(problem, filled(point, iter(inputs)), c)[0])
     live = [i for i, output in enumerate(outputs) if output.requires_grad]
     tol = max(solver.tol, 10 * torch.finfo(point.x.dtype).eps)
     u, result = list(g), list(g)
@@ -110,12 +111,3 @@ def _length(u: list[Tensor], c: Coefficients) -> Tensor:
 
 def _value_and_gradient(value: Tensor, differentiable: Tensor) -> Tensor:
     return value + (differentiable - differentiable.detach())
-
-
-def _tensors(point: Point) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(point) if leaf is not None]
-
-
-def _with_tensors(point: Point, tensors: Any) -> Point:
-    replacements = iter(tensors)
-    return map_tensors(lambda _: next(replacements), point)
