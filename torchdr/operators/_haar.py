@@ -11,7 +11,7 @@ _MIX = torch.tensor([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1
 
 def decompose_in_place(x: Tensor, levels: int) -> Tensor:
     """For eager use: three kernels a level."""
-    x, mix = x.contiguous(), _MIX.to(x)
+    x, mix = x.contiguous(), _MIX.to(x, non_blocking=True)
     result = torch.empty_like(x)
     for level in range(levels):
         _bands(result, level).copy_(_mixed(mix, _phases(result if level else x, level)))
@@ -19,7 +19,7 @@ def decompose_in_place(x: Tensor, levels: int) -> Tensor:
 
 
 def recompose_in_place(y: Tensor, levels: int) -> Tensor:
-    mix, result = _MIX.to(y), y.clone(memory_format=torch.contiguous_format)
+    mix, result = _MIX.to(y, non_blocking=True), y.clone(memory_format=torch.contiguous_format)
     for level in reversed(range(levels)):
         _phases(result, level).copy_(_mixed(mix, _bands(result, level)))
     return result
