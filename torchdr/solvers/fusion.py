@@ -37,7 +37,7 @@ def require_compiler(device: torch.device) -> None:
 
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
-    """For use once the eager step has worked, so that any error is the compiler's."""
+    """Reports any error as the compiler's, so callers rule out the problem by an eager step."""
     warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
     try:
         yield

@@ -99,9 +99,8 @@ class Stepper:
         except fusion.FusionError as error:
             failure = repr(error.__cause__)
         if failure:
-            function(
-                self.step, self.problem, point, c
-            )  # A fault of the problem's is raised as such.
+            # If the problem is at fault, this raises its own error.
+            function(self.step, self.problem, point, c)
         run = run or functools.partial(fusion.guarded(function), self.step, self.problem)
         self.runners[function] = run
         with fusion.compiling():

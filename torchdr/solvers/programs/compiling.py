@@ -98,9 +98,8 @@ def _reporting_to(recording: Recording) -> Iterator[None]:
 
     def allocated(shape: Sequence[int], stride: Sequence[int], dtype: torch.dtype) -> Tensor:
         tensor = torch.empty_strided(shape, stride, dtype=dtype, device="cpu")
-        ctypes.memset(
-            tensor.data_ptr(), 0, tensor.untyped_storage().nbytes()
-        )  # An SVD refuses NaN.
+        # Other kernels still run on this memory, and an SVD refuses NaN.
+        ctypes.memset(tensor.data_ptr(), 0, tensor.untyped_storage().nbytes())
         return tensor
 
     with contextlib.ExitStack() as stack:
