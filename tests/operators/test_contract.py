@@ -80,3 +80,12 @@ def test_check_adjoint_rejects_a_wrong_adjoint_and_a_low_norm():
         check_adjoint(op.FromCallable(lambda x: x.roll(1, 1), adjoint=lambda y: y), (2, 9))
     with pytest.raises(AssertionError, match="below the norm"):
         check_adjoint(op.FromCallable(lambda x: 2 * x, norm=1), (2, 9))
+
+
+@pytest.mark.parametrize("wavelet", [op.Haar(1), op.Wavelet("db2", 1)])
+@pytest.mark.parametrize("side", [3, 4])
+def test_wavelets_refuse_integers(wavelet, side):
+    x = torch.ones(1, side, side, dtype=torch.uint8)
+    for transform in (wavelet, lambda y: wavelet.adjoint(y, y.shape)):
+        with pytest.raises(TypeError, match=r"floating-point images, not torch\.uint8"):
+            transform(x)

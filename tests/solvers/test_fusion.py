@@ -6,7 +6,7 @@ import torch
 
 from tests.catalogue import OPERATORS, SHAPE, randn
 from tests.pictures import KERNEL, blurred_cat
-from torchdr import DR1, DR2, Problem, Term, deblur
+from torchdr import DR1, DR2, ConvergenceWarning, Problem, Term, deblur
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.imaging.models import TotalVariation
@@ -52,6 +52,27 @@ def test_a_stored_step_on_odd_sizes_reads_nothing_from_beyond_its_rows(tmp_path,
     eager, fused = (DR1(tol=0, max_iter=40, fused=f)(problem, b) for f in (False, True))
     torch.testing.assert_close((fused.x, fused.v), (eager.x, eager.v), atol=1e-4, rtol=0)
     assert [store.kept(path.stem, None) is not None for path in tmp_path.iterdir()] == [True]
+
+
+@pytest.mark.parametrize("method", [DR1, DR2])
+def test_a_stored_step_updates_haars_bands_with_each_samples_steps(method, tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHDR_CACHE", str(tmp_path))
+    b = torch.rand(2, 3, 12, 40)
+    terms = [
+        Term(fn.L1(torch.tensor([0.1, 0.3])), 0.5 * op.Haar(2), offset=torch.rand(1, 1, 12, 1)),
+        Term(fn.L2Norm(0.2), op.Haar(1), offset=b),
+    ]
+    problem = Problem(fn.Box(0, 1), terms)
+    eager, fused = (method(tol=0, max_iter=40, fused=f)(problem, b) for f in (False, True))
+    torch.testing.assert_close((fused.x, fused.v), (eager.x, eager.v), atol=1e-4, rtol=0)
+    assert [store.kept(path.stem, None) is not None for path in tmp_path.iterdir()] == [True]
+
+
+def test_a_fused_clamp_does_not_hide_an_overflow():
+    problem = Problem(fn.Box(0, 1), [Term(fn.SquaredL2(), offset=3e38)])
+    solver = DR2(1e-3, 100.0, tol=0, max_iter=9, fused=True)
+    with pytest.warns(ConvergenceWarning, match="NaN or infinite"):
+        assert solver(problem, torch.rand(1, 64)).state.point.x.isnan().all()
 
 
 @pytest.mark.parametrize("kept_bytes", [0, 5, -3])

@@ -10,7 +10,7 @@ from torchdr._forms import materialised
 def onto_l2_balls(x: Tensor, radius: Tensor, dim: tuple[int, ...]) -> Tensor:
     """Shorten each group along `dim` to at most `radius`."""
     # The floor comes before the root, whose gradient at zero is infinite.
-    floor = radius.square().clamp_min(torch.finfo(x.dtype).tiny)
+    floor = materialised(radius.square().clamp_min(torch.finfo(x.dtype).tiny))
     return x * materialised(radius / _sums_of_squares(x, dim).clamp_min_(floor).sqrt_())
 
 

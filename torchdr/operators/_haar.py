@@ -6,66 +6,74 @@ A level mixes the four pixels of each 2 × 2 block by a matrix that is its own i
 import torch
 from torch import Tensor
 
-_MIX = torch.tensor([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]]) / 2
+Pair = tuple[Tensor, Tensor]
+
+
+def halves_evenly(x: Tensor, levels: int) -> bool:
+    return levels > 0 and x.shape[-2] % 2**levels == x.shape[-1] % 2**levels == 0
 
 
 def decompose_in_place(x: Tensor, levels: int) -> Tensor:
-    """For eager use: three kernels a level."""
-    x, mix = x.contiguous(), _MIX.to(x, non_blocking=True)
-    result = torch.empty_like(x)
+    """For eager use: four kernels a level."""
+    result = x.new_empty(x.shape)
     for level in range(levels):
-        _bands(result, level).copy_(_mixed(mix, _phases(result if level else x, level)))
+        corner = _corner(result, level)
+        between = x.new_empty(corner.shape)
+        _butterfly(_phases(corner if level else x, -1), _halves(between, -1))
+        _halved_butterfly(_phases(between, -2), _halves(corner, -2))
     return result
 
 
 def recompose_in_place(y: Tensor, levels: int) -> Tensor:
-    mix, result = _MIX.to(y, non_blocking=True), y.clone(memory_format=torch.contiguous_format)
+    result = y.clone(memory_format=torch.contiguous_format)
     for level in reversed(range(levels)):
-        _phases(result, level).copy_(_mixed(mix, _bands(result, level)))
+        corner = _corner(result, level)
+        between = y.new_empty(corner.shape)
+        _halved_butterfly(_halves(corner, -2), _phases(between, -2))
+        _butterfly(_halves(between, -1), _phases(corner, -1))
     return result
 
 
 def decompose_fusibly(x: Tensor, levels: int) -> Tensor:
-    """For the compiler: one loop a level. Nested concatenations would each be copied."""
+    """For the compiler: one loop a level."""
     if levels == 0:
         return x
-    a, b, c, d = (x[..., row::2, column::2] for row in (0, 1) for column in (0, 1))
-    coarse = decompose_fusibly((a + b + c + d) / 2, levels - 1)
-    bands = [coarse, (a - b + c - d) / 2, (a + b - c - d) / 2, (a - b - c + d) / 2]
-    return torch.cat(bands, -1).unflatten(-1, (2, -1)).transpose(-3, -2).flatten(-3, -2)
+    (a, b), (c, d) = (_phases(rows, -1) for rows in _phases(x, -2))
+    (top, across_top), (bottom, across_bottom) = (a + b, a - b), (c + d, c - d)
+    upper = [decompose_fusibly((top + bottom) / 2, levels - 1), (across_top + across_bottom) / 2]
+    lower = [(top - bottom) / 2, (across_top - across_bottom) / 2]
+    return torch.cat([torch.cat(upper, -1), torch.cat(lower, -1)], -2)
 
 
 def recompose_fusibly(y: Tensor, levels: int) -> Tensor:
     if levels == 0:
         return y
-    (coarse, b), (c, d) = (half.chunk(2, -1) for half in y.chunk(2, -2))
+    (coarse, b), (c, d) = (_halves(rows, -1) for rows in _halves(y, -2))
     a, b, c, d = (band.unsqueeze(-2) for band in (recompose_fusibly(coarse, levels - 1), b, c, d))
     sign = 1 - 2 * torch.arange(2, device=y.device).view(2, 1)
     even, odd = (a + b + sign * (c + d)) / 2, (a - b + sign * (c - d)) / 2
     return torch.stack([even, odd], -1).view(y.shape)
 
 
-def _phases(pyramid: Tensor, level: int) -> Tensor:
-    """One level's corner as (planes, strips, 2, 2, h, w), by place in each 2 × 2 block."""
-    (rows, columns), shape = pyramid.shape[-2:], _level_shape(pyramid, level)
-    strides = (rows * columns, 2 * shape[4] * columns, columns, 1, 2 * columns, 2)
-    return pyramid.as_strided(shape, strides)
+def _butterfly(pair: Pair, out: Pair) -> None:
+    torch.add(*pair, out=out[0])
+    torch.sub(*pair, out=out[1])
 
 
-def _bands(pyramid: Tensor, level: int) -> Tensor:
-    """The same corner by quadrant."""
-    (rows, columns), shape = pyramid.shape[-2:], _level_shape(pyramid, level)
-    strip = shape[4] * columns
-    strides = (rows * columns, strip, shape[1] * strip, shape[5], columns, 1)
-    return pyramid.as_strided(shape, strides)
+def _halved_butterfly(pair: Pair, out: Pair) -> None:
+    torch.lerp(*pair, 0.5, out=out[0])
+    torch.sub(pair[0], out[0], out=out[1])
 
 
-def _level_shape(pyramid: Tensor, level: int) -> tuple[int, ...]:
-    rows, columns = (side >> level + 1 for side in pyramid.shape[-2:])
-    strips = 2 - rows % 2  # One product with so few rows would keep to one thread.
-    return (pyramid.shape[:-2].numel(), strips, 2, 2, rows // strips, columns)
+def _corner(pyramid: Tensor, level: int) -> Tensor:
+    return pyramid[..., : pyramid.shape[-2] >> level, : pyramid.shape[-1] >> level]
 
 
-def _mixed(mix: Tensor, four: Tensor) -> Tensor:
-    stack = four.reshape(-1, 4, four.shape[-2:].numel())
-    return mix.expand(len(stack), 4, 4).bmm(stack).view_as(four)
+def _halves(x: Tensor, dim: int) -> Pair:
+    size = x.shape[dim] // 2
+    return x.narrow(dim, 0, size), x.narrow(dim, size, size)
+
+
+def _phases(x: Tensor, dim: int) -> Pair:
+    """The even and the odd columns, or rows."""
+    return (x[..., ::2], x[..., 1::2]) if dim == -1 else (x[..., ::2, :], x[..., 1::2, :])

@@ -33,10 +33,10 @@ class _Pyramid(Orthogonal):
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim < 3:
             raise ValueError(f"wavelets need a batch of images, not shape {tuple(x.shape)}")
-        return self._decompose(at_least_single(x), self.levels).to(x.dtype)
+        return self._decompose(_workable(x), self.levels).to(x.dtype)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        return self._recompose(at_least_single(y), self.levels).to(y.dtype)
+        return self._recompose(_workable(y), self.levels).to(y.dtype)
 
     def _decompose(self, x: Tensor, levels: int) -> Tensor:
         if levels == 0:
@@ -86,16 +86,16 @@ class Haar(_Pyramid):
         return torch.stack(_butterfly(low, high), dim).flatten(dim - 1, dim)
 
     def _decompose(self, x: Tensor, levels: int) -> Tensor:
-        if _halves_evenly(x, levels) and torch.compiler.is_compiling():
+        if _haar.halves_evenly(x, levels) and torch.compiler.is_compiling():
             return _haar.decompose_fusibly(x, levels)
-        if _halves_evenly(x, levels) and is_plain(x):
+        if _haar.halves_evenly(x, levels) and is_plain(x):
             return _haar.decompose_in_place(x, levels)
         return super()._decompose(x, levels)
 
     def _recompose(self, y: Tensor, levels: int) -> Tensor:
-        if _halves_evenly(y, levels) and torch.compiler.is_compiling():
+        if _haar.halves_evenly(y, levels) and torch.compiler.is_compiling():
             return _haar.recompose_fusibly(y, levels)
-        if _halves_evenly(y, levels) and is_plain(y):
+        if _haar.halves_evenly(y, levels) and is_plain(y):
             return _haar.recompose_in_place(y, levels)
         return super()._recompose(y, levels)
 
@@ -140,12 +140,14 @@ class Wavelet(_Pyramid):
         return [(index // 2, index % 2, low, high) for index, (low, high) in pairs]
 
 
+def _workable(x: Tensor) -> Tensor:
+    if not (x.is_floating_point() or x.is_complex()):
+        raise TypeError(f"wavelets need floating-point images, not {x.dtype}")
+    return at_least_single(x)
+
+
 def _butterfly(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return (a + b) * math.sqrt(0.5), (a - b) * math.sqrt(0.5)
-
-
-def _halves_evenly(x: Tensor, levels: int) -> bool:
-    return levels > 0 and x.shape[-2] % 2**levels == x.shape[-1] % 2**levels == 0
 
 
 def _halves(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:

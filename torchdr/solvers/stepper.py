@@ -9,14 +9,14 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchdr._checks import readable
 from torchdr.problem import Problem
 from torchdr.solvers import fusion
-from torchdr.solvers.programs import overreach, planes, store
+from torchdr.solvers.programs import overreach, pieces, store
 from torchdr.solvers.programs.compiling import compiled_program
+from torchdr.solvers.programs.folding import folded
 from torchdr.solvers.programs.recording import Recording
 from torchdr.solvers.programs.replay import Replay
 from torchdr.solvers.types import (
@@ -86,7 +86,8 @@ class Stepper:
             point = _advance(self.step, self.problem, *arguments)
         self.runners[_advance] = functools.partial(_advance, self.step, self.problem)
         if program := recording.program(tensors_of(point)):
-            self.runners[_advance] = _Replayed(Replay(program, inputs, feedback=True), *arguments)
+            replay = Replay(folded(program), inputs, feedback=True)
+            self.runners[_advance] = _Replayed(replay, *arguments)
         return point
 
     def _compile_and_take(
@@ -116,9 +117,10 @@ class Stepper:
     ) -> Runner | None:
         # Compiled kernels know their inputs' strides, so they get copies.
         problem, c = self.problem._converted(overreach.copy_of), map_tensors(overreach.copy_of, c)
-        point = map_tensors(planes.laid_out, point)
+        point = map_tensors(pieces.laid_out, point)
         if function is _advance:
-            function, split = _overwrite, tuple(map(planes.of, point.v))
+            function = _overwrite
+            split = tuple(map(pieces.of, point.v, (term.operator for term in problem.terms)))
             arguments: tuple[Any, ...] = (point._replace(v=()), split, c)
         else:
             arguments = (point, c)
@@ -166,14 +168,9 @@ def _advance(step: Step, problem: Problem, point: Point, c: Coefficients) -> Poi
 
 
 def _overwrite(
-    step: Step, problem: Problem, point: Point, v: tuple[tuple[Tensor, ...], ...], c: Coefficients
+    step: Step, problem: Problem, point: Point, v: tuple[pieces.Pieces, ...], c: Coefficients
 ) -> tuple[()]:
-    """The step in place, with each dual given as its planes."""
-    whole = tuple(torch.cat(each, 1) if len(each) > 1 else each[0] for each in v)
-    new = step(problem, point._replace(v=whole), c)[0]
-    split = tuple(
-        tuple(dual[:, i : i + 1] for i in range(len(each))) if len(each) > 1 else dual
-        for dual, each in zip(new.v, v, strict=True)
-    )
-    assign((point, v), (new._replace(v=()), split))
+    """The step in place, with each dual given as its pieces."""
+    new = step(problem, point._replace(v=tuple(map(pieces.joined, v))), c)[0]
+    assign((point, v), (new._replace(v=()), tuple(map(pieces.cut_like, new.v, v))))
     return ()

@@ -13,7 +13,7 @@ from unittest import mock
 import torch
 from torch import Tensor
 
-from torchdr.solvers.programs import overreach, planes
+from torchdr.solvers.programs import inner_loops, overreach, pieces
 from torchdr.solvers.programs.early_writes import write_early
 from torchdr.solvers.programs.program import Program
 from torchdr.solvers.programs.recording import Recording
@@ -32,7 +32,7 @@ _OWN_CODE_OPTIONS = {
     "disable_padding_cpu": False,
     "padding_alignment_bytes": 192,
     "padding_stride_threshold": 255,
-    "post_grad_custom_pre_pass": planes.slice_early,
+    "post_grad_custom_pre_pass": pieces.slice_early,
     "post_grad_custom_post_pass": write_early,
 }
 # torch's own rule starts from the nearer end, which costs a comparison and two blends.
@@ -70,7 +70,7 @@ def _recording_inductor(
     from torch._inductor.decomposition import select_decomp_table
 
     options, rules = OPTIONS | _OWN_CODE_OPTIONS, select_decomp_table() | _CHEAPER_RULES
-    with overreach.allowed():
+    with overreach.allowed(), inner_loops.tightened():
         compiled: Any = compile_fx(graph, examples, config_patches=options, decompositions=rules)
 
     def run(*inputs: Tensor) -> Any:
