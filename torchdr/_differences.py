@@ -42,8 +42,13 @@ def differences_adjoint(y: Tensor) -> Tensor:
     if torch.compiler.is_compiling():
         parts = [_difference_adjoint(y[:, i : i + 1].squeeze(1), i - dims) for i in range(dims)]
         return sum(parts[1:], parts[0])
-    x = y.new_zeros(y.shape[0], *y.shape[2:])
-    for dim in range(-dims, 0):
+    x, done = y.new_empty(y.shape[0], *y.shape[2:]), 0
+    if is_plain(y) and y.shape[-dims] > 1:
+        _write_adjoint(y[:, 0], -dims, x)
+        done = 1
+    else:
+        x.zero_()
+    for dim in range(done - dims, 0):
         part = _but_last(y.select(1, dim), dim)
         _but_first(x, dim).add_(part)
         _but_last(x, dim).sub_(part)
@@ -61,6 +66,14 @@ def differences_gram(x: Tensor, dims: int) -> Tensor:
 def differences_norm(sizes: Sequence[int]) -> float:
     """The exact operator norm, from the largest eigenvalue of the Neumann Laplacian."""
     return math.sqrt(sum(4 * math.sin(math.pi * (n - 1) / (2 * n)) ** 2 for n in sizes))
+
+
+def _write_adjoint(y: Tensor, dim: int, out: Tensor) -> None:
+    """One direction's part in a single pass."""
+    part = _but_last(y, dim)
+    torch.neg(part.select(dim, 0), out=out.select(dim, 0))
+    torch.sub(_but_last(part, dim), _but_first(part, dim), out=_but_first(_but_last(out, dim), dim))
+    out.select(dim, -1).copy_(part.select(dim, -1))
 
 
 def _but_last(x: Tensor, dim: int) -> Tensor:

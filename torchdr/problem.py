@@ -137,8 +137,11 @@ class Problem(Component):
 
     def adjoint_sum(self, v: Sequence[Tensor], x: Tensor) -> Tensor:
         """Σ Lᵢ*vᵢ, in the shape of `x`."""
-        pulls = [t.operator.adjoint(dual, x.shape) for t, dual in zip(self.terms, v, strict=True)]
-        return sum(pulls[1:], pulls[0]) if pulls else torch.zeros_like(x)
+        total = None
+        for term, dual in zip(self.terms, v, strict=True):
+            pull = term.operator.adjoint(dual, x.shape)
+            total = pull if total is None else total + pull
+        return torch.zeros_like(x) if total is None else total
 
     def norm_bounds(self, x: Tensor) -> Tensor:
         """Each ‖Lᵢ‖ in float64: (terms,), or (B, terms) if an operator differs between samples."""

@@ -8,6 +8,7 @@ from torchdr import DR1, DR2, FBF, Problem, Term, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.solvers import stepper
+from torchdr.solvers.programs.folding import folded
 from torchdr.solvers.programs.recording import Recording
 from torchdr.solvers.programs.replay import Replay
 from torchdr.solvers.types import copied, tensors_of
@@ -71,6 +72,7 @@ def recorded(function, *inputs):
     [
         lambda a, b: (b + 1, a * 2),
         lambda a, b: (b, a),
+        lambda a, b: (torch.ops.aten.sub.Scalar(a, 1, 2), torch.div(2, b, rounding_mode="floor")),
         lambda a, b: (a + b, a),
         lambda a, b: (b.T, a.T + 1),
         lambda a, b: (a.T, (a * 2)[None].as_strided((1, 3, 3), (1, 3, 1)).exp().sin()[0]),
@@ -102,3 +104,32 @@ def test_results_that_feed_back_may_share_or_swap_memory(step):
 )
 def test_a_step_that_would_not_repeat_is_refused(step):
     assert recorded(step, torch.randn(3)) is None
+
+
+LOW, HIGH, ROW = torch.tensor(-0.5), torch.tensor([[0.25]]), torch.tensor([0.1, 0.2, 0.3])
+
+
+@pytest.mark.parametrize(
+    ("step", "saved"),
+    [
+        (lambda a, b: [a.clamp_min(LOW).clamp_max_(HIGH)], 1),
+        (lambda a, b: [a.clamp_min(HIGH).clamp_max_(LOW)], 1),
+        (lambda a, b: [a.add(LOW * b, alpha=3)], 1),
+        (lambda a, b: [torch.addcmul(a, HIGH * b, a, value=-2)], 1),
+        (lambda a, b: [a.clamp_min(LOW).clamp_max_(ROW)], 0),
+        (lambda a, b: [a.clamp_min(LOW).clamp_max_(b[0, 0])], 0),
+        (lambda a, b: [a[0].clamp_min(HIGH).clamp_max_(HIGH)], 0),
+        (lambda a, b: [a + ROW * b], 0),
+        (lambda a, b: [a + (LOW * b).T], 0),
+        (lambda a, b: [a + (product := LOW * b), product], 0),
+        (lambda a, b: [torch.addcmul(a, product := LOW * b, product)], 0),
+        (lambda a, b: [LOW * b + a], 0),
+        (lambda a, b: [a + LOW * (b > 0)], 0),
+    ],
+)
+def test_kernels_are_merged_only_where_that_changes_nothing(step, saved):
+    inputs = randn(3, 3).float(), randn(3, 3).float()
+    program = recorded(step, *inputs)
+    (replay := Replay(shorter := folded(program), inputs))()
+    torch.testing.assert_close(replay.results, step(*inputs))
+    assert len(program.calls) - len(shorter.calls) == saved

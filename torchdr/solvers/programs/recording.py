@@ -1,5 +1,6 @@
 """Writing down the kernels that a step calls, and the memory that each of them uses."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -45,8 +46,8 @@ class Recording(TorchDispatchMode):
     def __torch_dispatch__(
         self, kernel: OpOverload, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        result = kernel(*args, **(kwargs := kwargs or {}))
-        if kernel.is_view or kernel is _UNTAGGED_VIEW or torch.Tag.inplace_view in kernel.tags:
+        result = kernel.op(*args, **(kwargs := kwargs or {}))
+        if _is_view(kernel):
             return result  # Each later use notes its own shape and strides.
         results = result if isinstance(result, tuple | list) else [result]
         if _UNREPEATABLE.intersection(kernel.tags) or not all(map(_is_dense, results)):
@@ -87,16 +88,25 @@ class Recording(TorchDispatchMode):
         return _place(block, tensor)
 
 
+@functools.cache
+def _is_view(kernel: OpOverload) -> bool:
+    return kernel.is_view or kernel is _UNTAGGED_VIEW or torch.Tag.inplace_view in kernel.tags
+
+
 def _is_dense(value: object) -> bool:
     return isinstance(value, Tensor) and value.layout == torch.strided
 
 
 def _place(block: int, t: Tensor) -> Place:
-    # A dimension of one element may have any stride, but torch's test for overlap compares them.
-    stride, span = list(t.stride()), 1
-    for dim in reversed(range(t.ndim)):
-        stride[dim] = span if t.shape[dim] == 1 else stride[dim]
-        span = stride[dim] * t.shape[dim]
-    return Place(
-        block, t.dtype, tuple(t.shape), tuple(stride), int(t.storage_offset()), t.is_conj()
-    )
+    stride = _usual_stride(shape := tuple(t.shape), t.stride())
+    return Place(block, t.dtype, shape, stride, int(t.storage_offset()), t.is_conj())
+
+
+@functools.lru_cache(maxsize=256)
+def _usual_stride(shape: tuple[int, ...], given: tuple[int, ...]) -> tuple[int, ...]:
+    """A dimension of one element may have any stride, but torch's overlap test compares them."""
+    stride, span = list(given), 1
+    for dim in reversed(range(len(shape))):
+        stride[dim] = span if shape[dim] == 1 else stride[dim]
+        span = stride[dim] * shape[dim]
+    return tuple(stride)

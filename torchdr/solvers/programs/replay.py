@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch._ops import OpOverload
 
@@ -21,6 +22,11 @@ from torchdr.solvers.programs.program import (
 Action = Callable[[], object]
 
 _ALLOCATIONS = {"aten.new_empty.default", "aten.empty_like.default", "aten.empty_strided.default"}
+
+# A call of `torch.add` takes microseconds less than one of `torch.ops.aten.add`.
+_QUICK = {"add", "addcmul", "bmm", "clamp", "clamp_max", "clamp_min", "div", "lerp", "mm", "mul"}
+_QUICK |= {"neg", "sqrt", "sub"}
+_QUICK |= {f"{name}_" for name in (*_QUICK, "copy", "zero")}
 
 
 class Replay:
@@ -42,8 +48,9 @@ class Replay:
                     self.actions.append(functools.partial(old.copy_, new))
 
     def __call__(self) -> None:
-        for action in self.actions:
-            action()
+        with torch._C._AutoDispatchBelowADInplaceOrView():  # Autograd's bookkeeping is skipped.
+            for action in self.actions:
+                action()
 
 
 def _bound(call: Call, tensor: Callable[[Place], Tensor]) -> Action:
@@ -52,6 +59,10 @@ def _bound(call: Call, tensor: Callable[[Place], Tensor]) -> Action:
         pointers = [ctypes.c_void_p(argument.data_ptr()) for argument in args]
         return functools.partial(compiled_kernel(call.kernel), *pointers)
     kernel, outputs = torch_kernel(call.kernel), [tensor(place) for place in call.creates]
+    name = kernel.overloadpacket.__name__
+    # `torch.add(x, 1, 2)` would read its numbers in the other order.
+    if name in _QUICK and (len(args) < 3 or name.rstrip("_") not in ("add", "sub")):
+        return _quick(name, args, kwargs, outputs)
     if not outputs:
         return functools.partial(kernel.op, *args, **kwargs)
     if call.kernel == "aten.clone.default":
@@ -63,6 +74,13 @@ def _bound(call: Call, tensor: Callable[[Place], Tensor]) -> Action:
         kwargs.update(zip(names, outputs, strict=True))
         return functools.partial(variant.op, *args, **kwargs)
     return lambda: _copy_into(outputs, kernel(*args, **kwargs))
+
+
+def _quick(name: str, args: list[Any], kwargs: dict[str, Any], outputs: list[Tensor]) -> Action:
+    if name.endswith("_"):
+        return functools.partial(getattr(Tensor, name), *args, **kwargs)
+    kwargs = {"out": outputs[0], **kwargs} if outputs else kwargs
+    return functools.partial(getattr(torch, name), *args, **kwargs)
 
 
 @functools.cache

@@ -100,9 +100,13 @@ def _is_described(module: nn.Module) -> bool:
     return (
         _is_ours(type(module))
         and not (module._forward_hooks or module._forward_pre_hooks)
-        and not any(buffer.is_sparse for buffer in module.buffers(recurse=False))
-        and all(isinstance(leaf, _PLAIN) for leaf in tree_leaves(_options(module)))
+        and not any(buffer is not None and buffer.is_sparse for buffer in module._buffers.values())
+        and all(map(_is_plain, _options(module).values()))
     )
+
+
+def _is_plain(option: object) -> bool:
+    return isinstance(option, _PLAIN) or all(isinstance(x, _PLAIN) for x in tree_leaves(option))
 
 
 def _options(module: nn.Module) -> dict[str, object]:
