@@ -4,7 +4,11 @@ import textwrap
 
 import pytest
 
-from torchdr.solvers.programs.inner_loops import with_early_scalars, with_plain_clamps
+from torchdr.solvers.programs.inner_loops import (
+    with_early_scalars,
+    with_plain_clamps,
+    with_private_pointers,
+)
 
 LOOP = """\
 for(int64_t x1=0; x1<64; x1+=8)
@@ -41,6 +45,12 @@ def test_nothing_comes_between_a_pragma_and_its_loops():
     assert "#pragma omp for\nfor(" in with_early_scalars("#pragma omp for\n" + LOOP)
     collapsed = nested("#pragma omp for collapse(2)")
     assert with_early_scalars(collapsed) == collapsed
+
+
+def test_threads_copy_the_kernels_arguments_and_share_all_else():
+    source = "kernel(const float* in_ptr0,\n bool* out_ptr1)\n{ float* local_ptr0;\n"
+    edited = with_private_pointers(source + "#pragma omp parallel num_threads(2)\n")
+    assert edited.endswith("parallel num_threads(2) firstprivate(in_ptr0, out_ptr1)\n")
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
-"""Two savings in Inductor's innermost loops that a C++ compiler is not allowed to make.
+"""Savings in Inductor's innermost loops that a C++ compiler is not allowed to make.
 
-Both edit the generated source, and leave alone any line that they do not recognise.
+Each edits the generated source, and leaves alone any line that it does not recognise.
 """
 
 import contextlib
@@ -15,6 +15,7 @@ _VECTOR_LOOP = re.compile(
     r"(?P=indent)\{\n *\{\n *if\(C10_LIKELY.*\n(?s:.*?)^(?P=indent)\}\n",
     re.MULTILINE,
 )
+_REGION = re.compile(r"#pragma omp parallel.*")
 _DEFINITION = re.compile(r"auto (?P<name>tmp\d+) = (?P<value>.*)")
 _BROADCAST = re.compile(r"at::vec::Vectorized<(?:float|double)>\(tmp\d+\);")
 _BOUNDED = re.compile(r"at::vec::(?P<kind>maximum|minimum)\(tmp\d+, (?P<bound>tmp\d+)\);")
@@ -28,7 +29,9 @@ def tightened() -> Iterator[None]:
     build = AsyncCompile.cpp_pybinding
 
     def build_edited(self: AsyncCompile, types: list[str], source: str) -> Any:
-        return build(self, types, with_plain_clamps(with_early_scalars(source)))
+        for edit in (with_early_scalars, with_private_pointers, with_plain_clamps):
+            source = edit(source)
+        return build(self, types, source)
 
     with mock.patch.object(AsyncCompile, "cpp_pybinding", build_edited):
         yield
@@ -37,6 +40,12 @@ def tightened() -> Iterator[None]:
 def with_early_scalars(source: str) -> str:
     """Load steps, weights and taps once a row. For all the compiler knows, a store changes them."""
     return _VECTOR_LOOP.sub(_hoisted, source)
+
+
+def with_private_pointers(source: str) -> str:
+    """Give each thread its own copy of the pointers, which it would reload for the same reason."""
+    pointers = ", ".join(re.findall(r"\* (\w+_ptr\d+)", source.partition("{")[0]))
+    return _REGION.sub(rf"\g<0> firstprivate({pointers})", source) if pointers else source
 
 
 def with_plain_clamps(source: str) -> str:
