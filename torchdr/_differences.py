@@ -42,13 +42,12 @@ def differences_adjoint(y: Tensor) -> Tensor:
     if torch.compiler.is_compiling():
         parts = [_difference_adjoint(y[:, i : i + 1].squeeze(1), i - dims) for i in range(dims)]
         return sum(parts[1:], parts[0])
-    x, done = y.new_empty(y.shape[0], *y.shape[2:]), 0
+    x, remaining = y.new_empty(y.shape[0], *y.shape[2:]), list(range(-dims, 0))
     if is_plain(y) and y.shape[-dims] > 1:
-        _write_adjoint(y[:, 0], -dims, x)
-        done = 1
+        _write_adjoint(y[:, 0], remaining.pop(0), x)
     else:
         x.zero_()
-    for dim in range(done - dims, 0):
+    for dim in remaining:
         part = _but_last(y.select(1, dim), dim)
         _but_first(x, dim).add_(part)
         _but_last(x, dim).sub_(part)

@@ -137,7 +137,7 @@ class Problem(Component):
 
     def adjoint_sum(self, v: Sequence[Tensor], x: Tensor) -> Tensor:
         """Σ Lᵢ*vᵢ, in the shape of `x`."""
-        total = None
+        total = None  # Added at once, a scaled pull and its sum are replayed as one kernel.
         for term, dual in zip(self.terms, v, strict=True):
             pull = term.operator.adjoint(dual, x.shape)
             total = pull if total is None else total + pull

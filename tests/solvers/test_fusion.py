@@ -41,6 +41,12 @@ def test_one_compiled_step_serves_new_values_and_a_second_process(tmp_path, monk
     ]
 
 
+def assert_stored_and_same_as_eager(method, problem, b, cache):
+    eager, fused = (method(tol=0, max_iter=40, fused=f)(problem, b) for f in (False, True))
+    torch.testing.assert_close((fused.x, fused.v), (eager.x, eager.v), atol=1e-4, rtol=0)
+    assert [store.kept(path.stem, None) is not None for path in cache.iterdir()] == [True]
+
+
 def test_a_stored_step_on_odd_sizes_reads_nothing_from_beyond_its_rows(tmp_path, monkeypatch):
     def poisoned(size):
         return torch.full((size + 128,), 255, dtype=torch.uint8).untyped_storage()[64:-64]
@@ -49,9 +55,7 @@ def test_a_stored_step_on_odd_sizes_reads_nothing_from_beyond_its_rows(tmp_path,
     monkeypatch.setattr(overreach, "memory", poisoned)
     b = torch.rand(2, 3, 11, 21)
     problem = Problem(fn.Box(0, 1), [Term(fn.L1(), offset=b), Term(fn.L21(0.4), op.Gradient())])
-    eager, fused = (DR1(tol=0, max_iter=40, fused=f)(problem, b) for f in (False, True))
-    torch.testing.assert_close((fused.x, fused.v), (eager.x, eager.v), atol=1e-4, rtol=0)
-    assert [store.kept(path.stem, None) is not None for path in tmp_path.iterdir()] == [True]
+    assert_stored_and_same_as_eager(DR1, problem, b, tmp_path)
 
 
 @pytest.mark.parametrize("method", [DR1, DR2])
@@ -63,9 +67,7 @@ def test_a_stored_step_updates_haars_bands_with_each_samples_steps(method, tmp_p
         Term(fn.L2Norm(0.2), op.Haar(1), offset=b),
     ]
     problem = Problem(fn.Box(0, 1), terms)
-    eager, fused = (method(tol=0, max_iter=40, fused=f)(problem, b) for f in (False, True))
-    torch.testing.assert_close((fused.x, fused.v), (eager.x, eager.v), atol=1e-4, rtol=0)
-    assert [store.kept(path.stem, None) is not None for path in tmp_path.iterdir()] == [True]
+    assert_stored_and_same_as_eager(method, problem, b, tmp_path)
 
 
 def test_a_fused_clamp_does_not_hide_an_overflow():

@@ -9,6 +9,12 @@ from torch import Tensor
 Pair = tuple[Tensor, Tensor]
 
 
+def halves(x: Tensor, dim: int) -> Pair:
+    """The low band and the high one. The low one has the extra sample of an odd side."""
+    low = (x.shape[dim] + 1) // 2
+    return x.narrow(dim, 0, low), x.narrow(dim, low, x.shape[dim] - low)
+
+
 def halves_evenly(x: Tensor, levels: int) -> bool:
     return levels > 0 and x.shape[-2] % 2**levels == x.shape[-1] % 2**levels == 0
 
@@ -19,8 +25,8 @@ def decompose_in_place(x: Tensor, levels: int) -> Tensor:
     for level in range(levels):
         corner = _corner(result, level)
         between = x.new_empty(corner.shape)
-        _butterfly(_phases(corner if level else x, -1), _halves(between, -1))
-        _halved_butterfly(_phases(between, -2), _halves(corner, -2))
+        _butterfly(_phases(corner if level else x, -1), halves(between, -1))
+        _halved_butterfly(_phases(between, -2), halves(corner, -2))
     return result
 
 
@@ -29,8 +35,8 @@ def recompose_in_place(y: Tensor, levels: int) -> Tensor:
     for level in reversed(range(levels)):
         corner = _corner(result, level)
         between = y.new_empty(corner.shape)
-        _halved_butterfly(_halves(corner, -2), _phases(between, -2))
-        _butterfly(_halves(between, -1), _phases(corner, -1))
+        _halved_butterfly(halves(corner, -2), _phases(between, -2))
+        _butterfly(halves(between, -1), _phases(corner, -1))
     return result
 
 
@@ -48,7 +54,7 @@ def decompose_fusibly(x: Tensor, levels: int) -> Tensor:
 def recompose_fusibly(y: Tensor, levels: int) -> Tensor:
     if levels == 0:
         return y
-    (coarse, b), (c, d) = (_halves(rows, -1) for rows in _halves(y, -2))
+    (coarse, b), (c, d) = (halves(rows, -1) for rows in halves(y, -2))
     a, b, c, d = (band.unsqueeze(-2) for band in (recompose_fusibly(coarse, levels - 1), b, c, d))
     sign = 1 - 2 * torch.arange(2, device=y.device).view(2, 1)
     even, odd = (a + b + sign * (c + d)) / 2, (a - b + sign * (c - d)) / 2
@@ -67,11 +73,6 @@ def _halved_butterfly(pair: Pair, out: Pair) -> None:
 
 def _corner(pyramid: Tensor, level: int) -> Tensor:
     return pyramid[..., : pyramid.shape[-2] >> level, : pyramid.shape[-1] >> level]
-
-
-def _halves(x: Tensor, dim: int) -> Pair:
-    size = x.shape[dim] // 2
-    return x.narrow(dim, 0, size), x.narrow(dim, size, size)
 
 
 def _phases(x: Tensor, dim: int) -> Pair:

@@ -49,15 +49,15 @@ class _Pyramid(Orthogonal):
     def _recompose(self, y: Tensor, levels: int) -> Tensor:
         if levels == 0:
             return y
-        top, bottom = _halves(y, -2)
-        coarse, detail = _halves(top, -1)
+        top, bottom = _haar.halves(y, -2)
+        coarse, detail = _haar.halves(top, -1)
         top = self._merge(self._recompose(coarse, levels - 1), detail, -1)
-        return self._merge(top, self._merge(*_halves(bottom, -1), -1), -2)
+        return self._merge(top, self._merge(*_haar.halves(bottom, -1), -1), -2)
 
     def _split(self, x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
         size = x.shape[dim]
         if size < 2:
-            return _halves(x, dim)
+            return _haar.halves(x, dim)
         if size % 2 == 0:
             return self.analyse(x, dim)
         low, high = self.analyse(x.narrow(dim, 0, size - 1), dim)
@@ -148,8 +148,3 @@ def _workable(x: Tensor) -> Tensor:
 
 def _butterfly(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return (a + b) * math.sqrt(0.5), (a - b) * math.sqrt(0.5)
-
-
-def _halves(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    low, high = x.split([(x.shape[dim] + 1) // 2, x.shape[dim] // 2], dim)
-    return low, high

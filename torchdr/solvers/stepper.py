@@ -94,11 +94,11 @@ class Stepper:
         self, function: Callable[..., Any], like: Any, point: Point, c: Coefficients
     ) -> Any:
         run, failure = None, None
-        try:
-            with fusion.compiling():
+        with fusion.compiling():
+            try:
                 run = self._stored(function, like, point, c) if self.ours else None
-        except fusion.FusionError as error:
-            failure = repr(error.__cause__)
+            except Exception as error:
+                failure = repr(error)
         if failure:
             # If the problem is at fault, this raises its own error.
             function(self.step, self.problem, point, c)

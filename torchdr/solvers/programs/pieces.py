@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.fx import Graph, Node
 
 from torchdr.operators import Haar, LinearOperator
-from torchdr.operators._haar import halves_evenly
+from torchdr.operators._haar import halves, halves_evenly
 from torchdr.operators.base import Scaled
 from torchdr.solvers.programs import overreach
 from torchdr.solvers.types import map_tensors, tensors_of
@@ -43,12 +43,11 @@ def of(dual: Tensor, operator: LinearOperator) -> Pieces:
     """Its pieces, in its memory. Passing through DLPack hides from torch that they share it."""
     while isinstance(operator, Scaled):
         operator = operator.operator
-    views: Any = dual
-    if dual.ndim > 4:
-        views = dual.split(1, 1) if 1 < dual.shape[1] <= _MOST_PLANES else dual
-    elif isinstance(operator, Haar) and halves_evenly(dual, operator.levels):
-        views = _bands(dual, operator.levels)
-    return dual if views is dual else map_tensors(torch.from_dlpack, views)
+    if dual.ndim > 4 and 1 < dual.shape[1] <= _MOST_PLANES:
+        return map_tensors(torch.from_dlpack, dual.split(1, 1))
+    if dual.ndim <= 4 and isinstance(operator, Haar) and halves_evenly(dual, operator.levels):
+        return map_tensors(torch.from_dlpack, _bands(dual, operator.levels))
+    return dual
 
 
 def joined(pieces: Pieces, dim: int | None = None) -> Tensor:
@@ -103,7 +102,7 @@ def slice_early(graph: Graph) -> None:
 def _bands(x: Tensor, levels: int) -> Pieces:
     if levels == 0:
         return x
-    (coarse, beside), below = (half.chunk(2, -1) for half in x.chunk(2, -2))
+    (coarse, beside), below = (halves(rows, -1) for rows in halves(x, -2))
     return (_bands(coarse, levels - 1), beside), below
 
 
