@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Installing builds the engine, so a change to its sources installs again.
+INSTALLED := pyproject.toml setup.py $(wildcard torchdr/native/src/*)
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint sanitize bench
 
 demo: .venv/.runtime
 	$(BIN)/torchdr demo
@@ -14,6 +16,16 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The engine's property tests under AddressSanitizer and UBSan, with warnings as errors. Needs g++.
+sanitize: .venv/.test
+	mkdir -p build
+	g++ -std=c++17 -O1 -g1 -fopenmp-simd -Wall -Wextra -Wpedantic -Werror -fPIC -shared -pthread \
+		-fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS \
+		torchdr/native/src/engine.cpp -o build/sanitized.so
+	TEST_ENGINE=build/sanitized.so ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+		$(BIN)/pytest -n auto --maxprocesses 4 --capture=sys tests/native/test_against_tensor_form.py
+
 # For example: make bench ARGS="iteration --device cuda"
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -21,10 +33,10 @@ bench: .venv/.bench
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.runtime: pyproject.toml | $(BIN)/python
+.venv/.runtime: $(INSTALLED) | $(BIN)/python
 	$(BIN)/python -m pip install -e .
 	touch $@
 
-.venv/.test .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+.venv/.test .venv/.bench: .venv/.%: $(INSTALLED) | $(BIN)/python
 	$(BIN)/python -m pip install -e ".[$*]"
 	touch $@

@@ -3,6 +3,11 @@ import os
 import pytest
 import torch
 
+from torchdr.native import binding
+
+# `make sanitize` tests a build of its own.
+binding.LIBRARY = os.environ.get("TEST_ENGINE", binding.LIBRARY)
+
 # Two test workers with two threads each would fight over the cores.
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

@@ -1,20 +1,50 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
+import torch
+
 import torchdr
 
+ROOT = Path(torchdr.__file__).parent
 LAYERS = [
-    {"functions", "operators"},
+    {"core"},
+    {"operators", "_component"},
+    {"functions"},
     {"problem"},
+    {"native"},
     {"solvers"},
+    {"networks"},
     {"imaging"},
     {"kernels", "files"},
     {"api"},
     {"training", "batch"},
     {"cli", "testing"},
+    {"__init__", "__main__"},
 ]
+TREES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(path.read_bytes())
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imported_names(tree):
+    """Those inside functions, and those for type checkers, too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (each.name for each in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{each.name}" for each in node.names)
+
+
+def imported_modules(tree):
+    for name in imported_names(tree):
+        parent = name.rpartition(".")[0]
+        options = (name, f"{name}.__init__", parent, f"{parent}.__init__")
+        if name != "torchdr" and (module := next((m for m in options if m in TREES), None)):
+            yield module
 
 
 def test_import_loads_no_plotting_codec_or_command_line_library():
@@ -26,15 +56,29 @@ def test_import_loads_no_plotting_codec_or_command_line_library():
 
 
 def test_imports_run_one_way():
-    root = Path(torchdr.__file__).parent
     level = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for path in root.rglob("*.py"):
-        own = path.relative_to(root).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if (
-                own in level
-                and isinstance(node, ast.ImportFrom)
-                and node.module.startswith("torchdr.")
-            ):
-                other = node.module.split(".")[1]
-                assert other == own or level.get(other, -1) < level[own], f"{path} imports {other}"
+    for module, tree in TREES.items():
+        own = module.split(".")[1]
+        for other in {each.split(".")[1] for each in imported_modules(tree)} - {own}:
+            assert level[other] < level[own], f"{module} imports {other}"
+
+
+def test_imports_form_no_circle():
+    graph = {module: set(imported_modules(tree)) for module, tree in TREES.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(TREES)
+
+
+def test_no_private_part_of_torch_is_used():
+    private = {
+        n for n in (*dir(torch.nn.Module()), *dir(torch.Tensor), *dir(torch)) if is_private(n)
+    }
+    for module, tree in TREES.items():
+        paths = [name for name in imported_names(tree) if name.startswith("torch.")]
+        attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        paths += [path for node in attributes if (path := ast.unparse(node)).startswith("torch.")]
+        assert not [path for path in paths if any(map(is_private, path.split(".")))], module
+        assert not private & {node.attr for node in attributes}, module
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")

@@ -7,17 +7,17 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchdr._batch import Scalar
-from torchdr._checks import check_data
+from torchdr.core.batch import Scalar
+from torchdr.core.checks import check_data
 from torchdr.imaging.learned import Learned
-from torchdr.imaging.models import Model, Paper, Poisson, TotalVariation
+from torchdr.imaging.models import TV, Model, Paper, Poisson
 from torchdr.imaging.restore import Options, restore
 
 ModelName = str | os.PathLike[str]
 
 PACKAGED = Path(__file__).parent / "data" / "learned.safetensors"
 _VARIATIONAL: dict[ModelName, Model] = {
-    "tv": TotalVariation(),
+    "tv": TV(),
     "paper": Paper(),
     "poisson": Poisson(),
 }
@@ -46,7 +46,8 @@ def deblur(
         iterations: How many steps the solver takes. Each model has its own default.
         bounds: The result's range. By default, each end of [0, 1] that the image keeps to.
         tile: The side above which an image is cut into overlapping tiles.
-        fused: Whether to compile the step. By default, when the job is long enough to repay it.
+        fused: False keeps to tensor ops. By default a CPU uses the native engine, and a GPU
+            compiles the step if the job is long enough to repay that. True always does either.
     """
     check_data("image", image)
     if not 2 <= image.ndim <= 4:

@@ -1,20 +1,24 @@
 """The problem: minimise f(x) + Σᵢ (gᵢ □ lᵢ)(Lᵢx − rᵢ) − ⟨x, z⟩, or its monotone inclusion."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from torchdr._batch import aligned, at_least_single, dot, norm
-from torchdr._checks import as_constant, check_broadcasts, readable
-from torchdr._component import Component, ComponentList
-from torchdr._infconv import best_split
+from torchdr.core.batch import aligned, at_least_single, dot, norm
+from torchdr.core.checks import as_constant, check_broadcasts, readable
+from torchdr.core.component import Component, ComponentList
 from torchdr.functions import Function, MonotoneOperator, Zero
+from torchdr.functions.infconv import best_split
 from torchdr.operators import Identity, LinearOperator
 
 # With so small a step, a prox is the projection onto the function's domain.
 _VANISHING_STEP = 1e-15
+# The default shape of `dual_objective`. It is kept here, so that solving changes no problem.
+_LAST_SHAPES: WeakKeyDictionary["Problem", tuple[int, ...]] = WeakKeyDictionary()
 
 
 class Term(Component):
@@ -24,6 +28,8 @@ class Term(Component):
     """
 
     offset: Tensor | None
+    dual_shape: torch.Size | None = None
+    """The shape of Lx, in a prepared copy."""
 
     def __init__(
         self,
@@ -49,11 +55,14 @@ class Term(Component):
         image = self.operator(x)
         return image if self.offset is None else image - aligned(self.offset, image, "offset")
 
+    def zero_dual(self, x: Tensor) -> Tensor:
+        return x.new_zeros(self.dual_shape or self.argument(x).shape)
+
     def prepare(self, x: Tensor) -> "Term":
-        ready = self._replace(operator=self.operator.prepare(x))
-        u = ready.argument(x)
-        infconv = {} if self.infconv is None else {"infconv": self.infconv.prepare(u)}
-        return ready._replace(g=self.g.prepare(u), **infconv)
+        operator = self.operator.prepare(x)
+        u = self._replace(operator=operator).argument(x)
+        g, infconv = (None if h is None else h.prepare(u) for h in (self.g, self.infconv))
+        return self._replace(operator=operator, g=g, infconv=infconv, dual_shape=u.shape)
 
 
 class Problem(Component):
@@ -63,6 +72,7 @@ class Problem(Component):
     """
 
     linear: Tensor | None
+    _input_shape: tuple[int, ...] | None = None  # Only pickles of release 0.1 have one.
 
     def __init__(
         self,
@@ -79,7 +89,6 @@ class Problem(Component):
         self.f = Zero() if f is None else _checked("f", f)
         self.terms: ComponentList[Term] = ComponentList(terms)
         self.store("linear", None if linear is None else as_constant("linear", linear))
-        self._input_shape: tuple[int, ...] | None = None
 
     @property
     def has_infconv(self) -> bool:
@@ -119,13 +128,13 @@ class Problem(Component):
         if len(v) != len(self.terms) or not v:
             raise ValueError(f"v must hold one tensor for each of the {len(self.terms)} terms")
         v = [at_least_single(dual) for dual in v]
-        shape = shape or self._input_shape or self._guess_input_shape(v)
+        shape = shape or _LAST_SHAPES.get(self, self._input_shape) or self._guess_input_shape(v)
         shape = (v[0].shape[0], *shape[1:])
-        pulls = [t.operator.adjoint(dual, shape) for t, dual in zip(self.terms, v, strict=True)]
+        adjoints = [t.operator.adjoint(dual, shape) for t, dual in zip(self.terms, v, strict=True)]
         if self.linear is not None:
-            pulls.append(-aligned(self.linear, pulls[0], "linear").expand(shape))
-        f, forces = _function(self.f), torch.stack(pulls)
-        reach = slack * torch.stack([norm(each) for each in pulls]).amax(0)
+            adjoints.append(-aligned(self.linear, adjoints[0], "linear").expand(shape))
+        f, forces = _function(self.f), torch.stack(adjoints)
+        reach = slack * torch.stack([norm(each) for each in adjoints]).amax(0)
         value = -_lenient(f.conjugate, f.prox_conjugate, -forces.sum(0), reach)
         for term, dual in zip(self.terms, v, strict=True):
             for part in (term.g,) if term.infconv is None else (term.g, term.infconv):
@@ -137,11 +146,8 @@ class Problem(Component):
 
     def adjoint_sum(self, v: Sequence[Tensor], x: Tensor) -> Tensor:
         """Σ Lᵢ*vᵢ, in the shape of `x`."""
-        total = None  # Added at once, a scaled pull and its sum are replayed as one kernel.
-        for term, dual in zip(self.terms, v, strict=True):
-            pull = term.operator.adjoint(dual, x.shape)
-            total = pull if total is None else total + pull
-        return torch.zeros_like(x) if total is None else total
+        parts = (t.operator.adjoint(dual, x.shape) for t, dual in zip(self.terms, v, strict=True))
+        return functools.reduce(torch.add, parts) if v else torch.zeros_like(x)
 
     def norm_bounds(self, x: Tensor) -> Tensor:
         """Each ‖Lᵢ‖ in float64: (terms,), or (B, terms) if an operator differs between samples."""
@@ -151,12 +157,12 @@ class Problem(Component):
         return torch.stack(torch.broadcast_tensors(*bounds), -1).double()
 
     def prepare(self, x: Tensor) -> "Problem":
-        """A twin for one solve from `x`: shapes checked, tensors cast, repeated work done."""
+        """Check the shapes, and return a copy on x's device with work done in advance."""
         if self.linear is not None:
             check_broadcasts("linear", self.linear.shape, x.shape)
         if torch.compiler.is_compiling():
             return self
-        self._input_shape = tuple(x.shape)
+        _LAST_SHAPES[self] = tuple(x.shape)
         cast, blank = self.cast_like(x), torch.zeros_like(x)
         terms = []
         for index, term in enumerate(cast.terms):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdr._batch import dot, norm, per_sample
+from torchdr.core.batch import dot, norm, per_sample
 from torchdr.functions import Function, MonotoneOperator
 from torchdr.operators import LinearOperator
 

@@ -6,7 +6,6 @@ from scipy import ndimage, signal
 from tests.catalogue import dense, rand, randn
 from torchdr import kernels
 from torchdr import operators as op
-from torchdr.operators import _blur_methods
 from torchdr.testing import check_adjoint
 
 SCIPY_MODES = {
@@ -50,8 +49,7 @@ def test_a_symmetric_kernel_has_the_exact_adjoint(boundary, size):
 @pytest.mark.parametrize(
     ("size", "image"), [((9, 9), (150, 83)), ((4, 7), (72, 129)), ((33, 1), (230, 5))]
 )
-def test_separable_blurs_of_images_of_several_blocks(boundary, symmetric, size, image, monkeypatch):
-    monkeypatch.setattr(_blur_methods, "_LEAST_BANDED_PIXELS", 0)
+def test_separable_blurs_for_each_sample(boundary, symmetric, size, image):
     kernel, x = randn(2, 1, size[0], 1) * randn(2, 1, 1, size[1]), randn(2, 3, *image)
     if symmetric:
         kernel = kernel + kernel.flip(-1)

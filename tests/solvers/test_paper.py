@@ -19,7 +19,7 @@ def iterates(solver, problem, x0, rows):
     return kept
 
 
-@pytest.mark.parametrize("fused", [False, True], ids=["eager", "fused"])
+@pytest.mark.parametrize("fused", [False, None], ids=["tensor", "default"])
 @pytest.mark.parametrize(("example", "method"), paper.HERON_TABLES)
 def test_heron_tables(example, method, fused, device):
     steps, table = paper.HERON_TABLES[example, method]
@@ -50,9 +50,7 @@ def test_deblurring_table(method, fused, device):
 @pytest.mark.parametrize(("method", "budget"), [(DR1, 1200), (DR2, 1900)])
 def test_automatic_steps_beat_the_papers(method, budget, dtype):
     problem, b, _ = paper.deblurring(dtype)
-
-    # In float64, the step that was compiled for the table serves here too.
-    solution = method(tol=0, max_iter=budget, fused=dtype == torch.float64)(problem, b)
+    solution = method(tol=0, max_iter=budget)(problem, b)
     assert problem.objective(solution.x.double()) < 1.001 * paper.MINIMUM
 
 

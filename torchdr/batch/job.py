@@ -9,13 +9,13 @@ import torch.distributed as dist
 from torch import Tensor
 from tqdm import tqdm
 
-from torchdr._distributed import Team, team
 from torchdr.batch import ledger
 from torchdr.batch.kernel_source import KernelSource, digest
 from torchdr.batch.pages import PageRestorer
 from torchdr.batch.pipeline import Pipeline
 from torchdr.batch.plan import Item, names_one_file, plan
 from torchdr.batch.settings import settings_from
+from torchdr.core.distributed import Team, team
 from torchdr.files.atomic import partial_path
 from torchdr.files.reports import REPORT_NAME, Journal, Record, merge_journals
 

@@ -15,7 +15,7 @@ from torchdr.files.picture import Picture
 from torchdr.files.reports import Record
 from torchdr.imaging.light import to_linear, to_srgb
 from torchdr.imaging.restore import restore
-from torchdr.solvers.fusion import FusionError
+from torchdr.solvers.forms import FusionError
 
 
 @dataclass

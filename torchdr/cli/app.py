@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 import torchdr
-from torchdr.solvers.fusion import FusionError
+from torchdr.solvers.forms import FusionError
 
 app = typer.Typer(
     help="Undo a known blur, with Douglas-Rachford primal-dual methods. Try: torchdr demo",
@@ -69,7 +69,9 @@ def deblur(
     tile: Annotated[
         int | None, Option(help="The side above which images are cut into tiles.")
     ] = None,
-    fused: Annotated[bool | None, Option(help="Compile the step.  [default: if it pays]")] = None,
+    fused: Annotated[
+        bool | None, Option(help="Use the native engine, or compile.  [default: if it pays]")
+    ] = None,
     device: Annotated[str | None, Option(help=f"{_DEVICE}  [default: auto]")] = None,
     max_pixels: Annotated[
         int | None, Option(help="Refuse larger files.  [default: 500000000]")

@@ -3,15 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchdr._batch import flat, ratio
-from torchdr._forms import materialised
+from torchdr.core.batch import flat, ratio
 
 
 def onto_l2_balls(x: Tensor, radius: Tensor, dim: tuple[int, ...]) -> Tensor:
     """Shorten each group along `dim` to at most `radius`."""
     # The floor comes before the root, whose gradient at zero is infinite.
-    floor = materialised(radius.square().clamp_min(torch.finfo(x.dtype).tiny))
-    return x * materialised(radius / _sums_of_squares(x, dim).clamp_min_(floor).sqrt_())
+    floor = radius.square().clamp_min(torch.finfo(x.dtype).tiny)
+    return x * (radius / (x * x).sum(dim, keepdim=True).clamp_min_(floor).sqrt_())
 
 
 def onto_l2_ball(x: Tensor, radius: Tensor) -> Tensor:
@@ -48,17 +47,6 @@ def onto_spectral_ball(x: Tensor, radius: Tensor) -> Tensor:
     skew = divided(capped + capped.mT, values + values.mT) * (inner - inner.mT) / 2
     outside = (change @ right.mT * gain) @ right + (left * gain) @ left.mT @ change
     return result + left @ (symmetric + skew - inner * (gain + gain.mT)) @ right + outside
-
-
-def _sums_of_squares(x: Tensor, dim: tuple[int, ...]) -> Tensor:
-    if x.requires_grad or dim[0] != 1 or x.shape[1] > 3:
-        return (x * x).sum(dim, keepdim=True)
-    # Over a gradient's few directions, a reduction is slower than adding them one by one.
-    first, *others = (x[:, index : index + 1] for index in range(x.shape[1]))
-    total = first * first
-    for other in others:
-        total.addcmul_(other, other)
-    return total.sum(dim, keepdim=True) if any(total.shape[d] > 1 for d in dim) else total
 
 
 def _water_level(rows: Tensor, total: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr._batch import Scalar, norm, per_sample
-from torchdr._component import Component
+from torchdr.core.batch import Scalar, norm, per_sample
+from torchdr.core.checks import as_positive, check_one_per_sample
+from torchdr.core.component import Component
 
 
 class MonotoneOperator(Component):
@@ -71,11 +72,58 @@ class Function(MonotoneOperator):
         return self.prox_conjugate(x, step)
 
     def __mul__(self, weight: Scalar) -> "Function":
-        from torchdr.functions.calculus import Scaled
-
         return Scaled(self, weight)
 
     __rmul__ = __mul__
+
+
+class Derived(Function):
+    """A function made from one other."""
+
+    def __init__(self, function: Function) -> None:
+        super().__init__()
+        if not isinstance(function, Function):
+            raise TypeError(f"function must be a Function, not {type(function).__name__}")
+        self.function = function
+        self.iterative = function.iterative
+
+    def prepare(self, x: Tensor) -> Function:
+        prepared = self.function.prepare(x)
+        return self if prepared is self.function else self._replace(function=prepared)
+
+
+class Scaled(Derived):
+    """weight·f(x), also written `weight * f`."""
+
+    weight: Tensor
+
+    def __init__(self, function: Function, weight: Scalar) -> None:
+        super().__init__(function)
+        self.store("weight", as_positive("weight", weight))
+        check_one_per_sample("weight", self.weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return per_sample(self.weight, x).flatten() * self.function(x)
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        weight = per_sample(self.weight, y)
+        return weight.flatten() * self.function.conjugate(y / weight)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.function.prox(x, per_sample(step, x, "step") * per_sample(self.weight, x))
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        weight = per_sample(self.weight, x)
+        return weight * self.function.prox_conjugate(x / weight, per_sample(step, x) / weight)
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        step = step * per_sample(self.weight, x)
+        return self.function.inexact_resolvent(x, step, tolerance, warm)
+
+    def typical_norm(self, x: Tensor) -> Tensor:
+        return self.function.typical_norm(x)
 
 
 class Indicator(Function):

@@ -5,61 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchdr._batch import Scalar, aligned, dot, norm, per_sample
-from torchdr._checks import as_constant, as_positive
-from torchdr._component import ComponentList
-from torchdr.functions.base import Function
-from torchdr.functions.norms import check_one_per_sample
+from torchdr.core.batch import Scalar, aligned, dot, norm, per_sample
+from torchdr.core.checks import as_constant
+from torchdr.core.component import ComponentList
+from torchdr.functions.base import Derived, Function
+from torchdr.functions.base import Scaled as Scaled  # Pickles of release 0.1 look for it here.
 
 
-class _Derived(Function):
-    def __init__(self, function: Function) -> None:
-        super().__init__()
-        if not isinstance(function, Function):
-            raise TypeError(f"function must be a Function, not {type(function).__name__}")
-        self.function = function
-        self.iterative = function.iterative
-
-    def prepare(self, x: Tensor) -> Function:
-        prepared = self.function.prepare(x)
-        return self if prepared is self.function else self._replace(function=prepared)
-
-
-class Scaled(_Derived):
-    """weight·f(x), also written `weight * f`."""
-
-    weight: Tensor
-
-    def __init__(self, function: Function, weight: Scalar) -> None:
-        super().__init__(function)
-        self.store("weight", as_positive("weight", weight))
-        check_one_per_sample("weight", self.weight)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return per_sample(self.weight, x).flatten() * self.function(x)
-
-    def conjugate(self, y: Tensor) -> Tensor:
-        weight = per_sample(self.weight, y)
-        return weight.flatten() * self.function.conjugate(y / weight)
-
-    def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return self.function.prox(x, per_sample(step, x, "step") * per_sample(self.weight, x))
-
-    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
-        weight = per_sample(self.weight, x)
-        return weight * self.function.prox_conjugate(x / weight, per_sample(step, x) / weight)
-
-    def inexact_resolvent(
-        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        step = step * per_sample(self.weight, x)
-        return self.function.inexact_resolvent(x, step, tolerance, warm)
-
-    def typical_norm(self, x: Tensor) -> Tensor:
-        return self.function.typical_norm(x)
-
-
-class Translated(_Derived):
+class Translated(Derived):
     """f(x − shift)."""
 
     shift: Tensor
@@ -93,7 +46,7 @@ class Translated(_Derived):
         return aligned(self.shift, x, "shift")
 
 
-class Conjugate(_Derived):
+class Conjugate(Derived):
     """f*(x)."""
 
     def forward(self, x: Tensor) -> Tensor:

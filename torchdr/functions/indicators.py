@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr._batch import Scalar, aligned, clip, dot, flat, norm, per_sample, total
-from torchdr._checks import as_constant, as_nonnegative, require
+from torchdr.core.batch import Scalar, aligned, clip, dot, flat, norm, per_sample, total
+from torchdr.core.checks import as_constant, as_nonnegative, check_one_per_sample, require
 from torchdr.functions._projections import onto_l1_ball, onto_l2_ball, onto_simplex
 from torchdr.functions.base import Indicator, zero_or_infinity
-from torchdr.functions.norms import check_one_per_sample
 
 
 class Box(Indicator):

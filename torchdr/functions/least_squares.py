@@ -1,31 +1,18 @@
 """Least squares, with a closed-form prox where the operator has one."""
 
-from collections.abc import Callable, Sequence
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchdr._batch import Scalar, aligned, dot, norm, per_sample, ratio, total
-from torchdr._checks import as_constant, check_count, outside_graphs
-from torchdr._linalg import conjugate_gradient
+from torchdr.core.batch import Scalar, aligned, dot, norm, per_sample, ratio, total
+from torchdr.core.checks import as_constant, check_count, check_one_per_sample, outside_graphs
+from torchdr.core.linalg import conjugate_gradient
 from torchdr.functions.base import zero_or_infinity
-from torchdr.functions.norms import Weighted, check_one_per_sample
+from torchdr.functions.norms import Weighted
+from torchdr.operators import LinearOperator
 
-
-@runtime_checkable
-class Linear(Protocol):
-    """What least squares needs of a linear operator."""
-
-    @property
-    def solves_normal_equations(self) -> bool: ...
-    def __call__(self, x: Tensor) -> Tensor: ...
-    def adjoint(self, y: Tensor, shape: Sequence[int]) -> Tensor: ...
-    def gram(self, x: Tensor) -> Tensor: ...
-    def norm_bound(self, shape: Sequence[int]) -> Tensor: ...
-    def solve_normal(self, rhs: Tensor, step: Tensor) -> Tensor: ...
-    def prepare(self, x: Tensor) -> nn.Module: ...
-    def factorise(self, x: Tensor) -> nn.Module: ...
+_OPERATOR_METHODS = ("adjoint", "gram", "norm_bound", "solves_normal_equations")
 
 
 class LeastSquares(Weighted):
@@ -39,10 +26,14 @@ class LeastSquares(Weighted):
     back_projection: Tensor | None
 
     def __init__(
-        self, operator: Linear | None, observed: Tensor, weight: Scalar = 1.0, max_iter: int = 1000
+        self,
+        operator: LinearOperator | None,
+        observed: Tensor,
+        weight: Scalar = 1.0,
+        max_iter: int = 1000,
     ) -> None:
         super().__init__(weight)
-        if operator is not None and not isinstance(operator, Linear):
+        if operator is not None and not all(hasattr(operator, name) for name in _OPERATOR_METHODS):
             raise TypeError(f"operator must be a LinearOperator, not {type(operator).__name__}")
         check_one_per_sample("weight", self.weight)
         check_count("max_iter", max_iter)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchdr._batch import Scalar, aligned, clip, norm, per_sample, ratio, total
-from torchdr._checks import as_nonnegative, as_positive
+from torchdr.core.batch import Scalar, aligned, clip, norm, per_sample, ratio, total
+from torchdr.core.checks import as_nonnegative, as_positive
 from torchdr.functions.base import Function, zero_or_infinity
 from torchdr.functions.norms import Weighted
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchdr._batch import Scalar, flat, per_sample
-from torchdr._checks import as_constant, require
+from torchdr.core.batch import Scalar, flat, per_sample
+from torchdr.core.checks import as_constant, require
 from torchdr.functions.base import Indicator, MonotoneOperator
 
 

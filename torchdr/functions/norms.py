@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdr._batch import Scalar, clip, flat, norm, per_sample, total
-from torchdr._checks import as_nonnegative
+from torchdr.core.batch import Scalar, clip, flat, group_norms, norm, per_sample, total
+from torchdr.core.checks import as_nonnegative, check_one_per_sample
 from torchdr.functions._projections import (
     onto_l1_ball,
     onto_l2_ball,
@@ -84,7 +84,8 @@ class L21(Norm):
         return per_sample(self.weight, x[tuple(self._first_of_each_group(x.ndim))])
 
     def forward(self, x: Tensor) -> Tensor:
-        return total(self.weight_for(x) * torch.linalg.vector_norm(x, dim=self.dim, keepdim=True))
+        weight = self.weight_for(x)
+        return total(weight * group_norms(x, self.dim))
 
     def onto_dual_ball(self, x: Tensor, radius: Tensor) -> Tensor:
         return onto_l2_balls(x, radius, self.dim)
@@ -121,13 +122,6 @@ class NuclearNorm(WholeSampleNorm):
 
     def onto_dual_ball(self, x: Tensor, radius: Tensor) -> Tensor:
         return onto_spectral_ball(_finite_matrices(x), radius) + 0 * x
-
-
-def check_one_per_sample(name: str, value: Tensor) -> None:
-    if any(size != 1 for size in value.shape[1:]):
-        raise ValueError(
-            f"{name} must be one number, or one for each sample, not shape {tuple(value.shape)}"
-        )
 
 
 def _finite_matrices(x: Tensor) -> Tensor:

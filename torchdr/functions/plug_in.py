@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchdr._batch import Scalar, per_sample
+from torchdr.core.batch import Scalar, per_sample
 from torchdr.functions.base import MonotoneOperator
 
 

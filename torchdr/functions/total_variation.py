@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchdr._batch import Scalar, choose, dot, norm, per_sample, total
-from torchdr._checks import check_count, outside_graphs, readable
-from torchdr._differences import differences, differences_adjoint
+from torchdr.core.batch import Scalar, choose, dot, group_norms, norm, per_sample, total
+from torchdr.core.checks import check_count, check_one_per_sample, outside_graphs, readable
 from torchdr.functions._projections import onto_l2_balls
-from torchdr.functions.norms import Weighted, check_one_per_sample
+from torchdr.functions.norms import Weighted
+from torchdr.operators.gradient import differences, differences_adjoint
 
 _STEPS_BETWEEN_READS = 10
 
@@ -62,4 +62,4 @@ class TotalVariation(Weighted):
 
 
 def _variation(gradient: Tensor) -> Tensor:
-    return total(torch.linalg.vector_norm(gradient, dim=1))
+    return total(group_norms(gradient, (1,)))

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from torchdr._batch import per_sample
-from torchdr._component import Component
-from torchdr._linalg import conjugate_gradient, smooth_size
+from torchdr.core.batch import per_sample
+from torchdr.core.component import Component
+from torchdr.core.linalg import conjugate_gradient, smooth_size
 
 # Pixels between opposite margins, so that their difference does not ring into the frame.
 _GAP = 16

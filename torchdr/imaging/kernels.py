@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr._checks import check_count
+from torchdr.core.checks import check_count
 
 _LARGEST_SIDE = 4097
 _SUBSAMPLES = 32

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdr._batch import flat
+from torchdr.core.batch import flat
 from torchdr.imaging.kernels import gaussian
 from torchdr.operators import Blur
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr._batch import per_sample
+from torchdr.core.batch import per_sample
 from torchdr.imaging.canvas import Canvas
 from torchdr.imaging.scene import Scene
 from torchdr.problem import Problem, Term
@@ -30,14 +30,14 @@ class Task(NamedTuple):
     scene: Scene
     weight: Tensor | None
     iterations: int
-    fused: bool
+    fused: bool | None
 
 
 class Model:
     photons: ClassVar[bool] = False
     iterations: int
     break_even: ClassVar[float] = 2.5e9
-    """The samples × iterations from which compiling the step saves time."""
+    """The samples × iterations from which compiling the step on a GPU should save time."""
 
     def caution(self, image: Tensor, noise: Tensor) -> str | None:
         """Why the model may not suit this image. Raises if it cannot."""
@@ -52,7 +52,7 @@ class Model:
         raise NotImplementedError
 
 
-class TotalVariation(Model):
+class TV(Model):
     """½‖Kx − b‖² + weight·TV(x) on a box."""
 
     iterations = 40

@@ -4,18 +4,19 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from torchdr._batch import Scalar, per_sample
-from torchdr._checks import check_count
+from torchdr.core.batch import Scalar, per_sample
+from torchdr.core.checks import check_count
 from torchdr.functions import MonotoneOperator
 from torchdr.imaging.canvas import Canvas
+from torchdr.networks.priors import Prior
 from torchdr.problem import Problem, Term
 from torchdr.solvers.dr2 import DR2
 from torchdr.solvers.unrolled import Unrolled
 
 # The ratio of noise to contrast about which the network's dependence on it is centred.
 _TYPICAL_NOISE = 0.05
+_Prior = Prior  # Pickles of release 0.1 look for it here.
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class DeblurNet(nn.Module):
         layers = architecture.layers
         self.unrolled = Unrolled(DR2, layers, terms=1, bound=1, tau=1.0, relaxation=1.0)
         self.priors = nn.ModuleList(
-            _Prior(architecture.width, architecture.coarse_width) for _ in range(layers)
+            Prior(architecture.width, architecture.coarse_width) for _ in range(layers)
         )
         # Each layer's data weight is a power of the noise: its logarithm, and the exponent.
         self.log_weight = nn.Parameter(torch.linspace(3.5, 2.0, layers))
@@ -60,39 +61,6 @@ class DeblurNet(nn.Module):
         ]
         start = canvas.wiener(8 * (noise / contrast).square())
         return canvas.crop(self.unrolled(problems, start).x) * unit + mean
-
-
-class _Prior(nn.Module):
-    """A residual U-Net at half and quarter resolution, which hands its features to the next."""
-
-    def __init__(self, width: int, coarse_width: int) -> None:
-        super().__init__()
-        self.head = nn.Conv2d(1, width, 6, stride=2)
-        self.noise_bias = nn.Parameter(torch.zeros(width))
-        self.fine = _residual_branch(width)
-        self.down = nn.Conv2d(width, coarse_width, 2, stride=2)
-        self.coarse = _residual_branch(coarse_width)
-        self.up = nn.ConvTranspose2d(coarse_width, width, 2, stride=2)
-        self.mix = nn.Conv2d(width, width, 3, padding=1)
-        self.tail = nn.Conv2d(width, 4, 3, padding=1, bias=False)
-        nn.init.zeros_(self.tail.weight)
-
-    def forward(
-        self, x: Tensor, noisiness: Tensor, carried: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        # Filters without a mean see structure alone, at any brightness.
-        filters = self.head.weight - self.head.weight.mean((-2, -1), keepdim=True)
-        padded = functional.pad(x, (2, 2, 2, 2), mode="replicate")
-        features = functional.conv2d(padded, filters, self.head.bias, stride=2)
-        features = features.contiguous(memory_format=torch.channels_last)
-        features = features + (noisiness[:, None] * self.noise_bias)[..., None, None]
-        if carried is not None:
-            features = features.add(carried, alpha=0.7)
-        features = features + self.fine(features)
-        coarse = self.down(features)
-        features = features + self.up(coarse + self.coarse(coarse))
-        correction = self.tail(self.mix(features).relu_())
-        return x + functional.pixel_shuffle(correction.contiguous(), 2), features
 
 
 class _PriorStep(MonotoneOperator):
@@ -119,11 +87,3 @@ class _DataStep(MonotoneOperator):
         spectrum, reach = torch.fft.rfft2(x), per_sample(step, x) * per_sample(self.weight, x)
         fitted = self.canvas.fit(spectrum, reach, self.canvas.blurred(spectrum))
         return torch.fft.irfft2(fitted, self.canvas.size)
-
-
-def _residual_branch(width: int) -> nn.Sequential:
-    return nn.Sequential(
-        nn.Conv2d(width, width, 3, padding=1),
-        nn.ReLU(inplace=True),
-        nn.Conv2d(width, width, 3, padding=1),
-    )

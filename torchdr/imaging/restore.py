@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdr._batch import Scalar, at_least_single, per_sample
-from torchdr._checks import as_nonnegative, check_broadcasts, check_count, check_data, require
+from torchdr.core.batch import Scalar, at_least_single, per_sample
+from torchdr.core.checks import as_nonnegative, check_broadcasts, check_count, check_data, require
 from torchdr.imaging import tiles
 from torchdr.imaging.learned import Learned
 from torchdr.imaging.models import Model, Task
 from torchdr.imaging.scene import measure
 from torchdr.operators.blur import as_kernel
-from torchdr.solvers.fusion import FusionError, missing_compiler
+from torchdr.solvers.forms import FusionError
 
 # On a CPU, larger tiles and groups fall out of the cache; a GPU needs them to be kept busy.
 _TILE = {"cpu": 768, "other": 2048}
@@ -71,7 +71,7 @@ def restore(
 ) -> Restoration:
     """Restore (B, C, H, W) images.
 
-    `repeats` is how many such batches the job has, which decides whether compiling pays.
+    `repeats` is how many such batches the job has, which decides whether compiling on a GPU pays.
     `advance` is called with each share of the work that gets done.
     """
     check_data("image", images)
@@ -86,8 +86,7 @@ def restore(
         weight = model.weight(scene, observed.shape[1]) if weight is None else weight
         iterations = options.iterations or model.iterations
         pays = observed.numel() * iterations * repeats >= model.break_even
-        if (fused := options.fused) is None:
-            fused = pays and not missing_compiler(observed.device)
+        fused = True if options.fused is None and pays and observed.is_cuda else options.fused
         task = Task(observed, kernel, scene, weight, iterations, fused)
         try:
             result = _solve_in_pieces(model, task, options.tile, advance)

@@ -1,12 +1,9 @@
 """Extending an image past its border along one dimension, and the adjoint of that."""
 
-import itertools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-
-from torchdr._forms import taken
 
 BOUNDARIES = ("symmetric", "reflect", "replicate", "circular", "zero", "valid")
 
@@ -38,18 +35,6 @@ def check_reach(boundary: str, taps: int, size: int) -> None:
 def extend(x: Tensor, taps: int, dim: int, boundary: str) -> Tensor:
     if boundary == "valid" or taps == 1:
         return x
-    if boundary == "zero" or not torch.compiler.is_compiling():
-        return torch.cat(_pieces(x, taps, dim, boundary), dim)
-    (before, after), size = margins(taps), x.shape[dim]
-    if dim == -2:
-        return taken(x, dim, _sources(x, dim, -before, size + after, boundary))
-    # Unlike slices, these margins let Inductor write x straight into the result.
-    head = taken(x, dim, _sources(x, dim, -before, 0, boundary))
-    tail = taken(x, dim, _sources(x, dim, size, size + after, boundary))
-    return torch.cat([head, x, tail], dim)
-
-
-def _pieces(x: Tensor, taps: int, dim: int, boundary: str) -> list[Tensor]:
     (before, after), size = margins(taps), x.shape[dim]
     if boundary == "circular":
         head, tail = x.narrow(dim, size - before, before), x.narrow(dim, 0, after)
@@ -62,18 +47,7 @@ def _pieces(x: Tensor, taps: int, dim: int, boundary: str) -> list[Tensor]:
         tail = x.narrow(dim, size - 1, 1).expand(_resized(x, dim, after))
     else:
         head, tail = x.new_zeros(_resized(x, dim, before)), x.new_zeros(_resized(x, dim, after))
-    return [head, x, tail]
-
-
-def _sources(x: Tensor, dim: int, start: int, stop: int, boundary: str) -> Tensor:
-    """The position in the image that each of these positions repeats."""
-    size, position = x.shape[dim], torch.arange(start, stop, device=x.device)
-    if boundary == "circular":
-        return (position + size) % size
-    if boundary == "replicate":
-        return position.clamp(0, size - 1)
-    repeat = int(boundary == "symmetric")
-    return position.maximum(-repeat - position).minimum(2 * size - 2 + repeat - position)
+    return torch.cat([head, x, tail], dim)
 
 
 def fold(y: Tensor, taps: int, dim: int, boundary: str) -> Tensor:
@@ -91,25 +65,10 @@ def fold(y: Tensor, taps: int, dim: int, boundary: str) -> Tensor:
     else:
         skip = int(boundary == "reflect")
         pieces = [(skip, head.flip(dim)), (size - skip - after, tail.flip(dim))]
-    if torch.compiler.is_compiling():
-        return _added_by_concatenation(x, pieces, dim)
     x = x.clone()
     for start, piece in pieces:
         x.narrow(dim, start, piece.shape[dim]).add_(piece)
     return x
-
-
-def _added_by_concatenation(x: Tensor, pieces: list[tuple[int, Tensor]], dim: int) -> Tensor:
-    """Compiled, an addition to a slice becomes a masked loop over the whole image."""
-    spans = [(start, start + piece.shape[dim], piece) for start, piece in pieces]
-    cuts, parts = sorted({0, x.shape[dim], *(end for span in spans for end in span[:2])}), []
-    for left, right in itertools.pairwise(cuts):
-        part = x.narrow(dim, left, right - left)
-        for start, stop, piece in spans:
-            if start <= left < stop:
-                part = part + piece.narrow(dim, left - start, right - left)
-        parts.append(part)
-    return torch.cat(parts, dim)
 
 
 def pad_zeros(x: Tensor, before: int, after: int, dim: int) -> Tensor:

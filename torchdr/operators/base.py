@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdr._batch import Scalar, norm, per_sample, ratio
-from torchdr._checks import as_constant
-from torchdr._component import Component
+from torchdr.core.batch import Scalar, norm, per_sample, ratio
+from torchdr.core.checks import as_constant
+from torchdr.core.component import Component
 
 Shape = Sequence[int]
 
@@ -52,9 +52,9 @@ class LinearOperator(Component):
         raise NotImplementedError(f"{type(self).__name__} has no closed form for this")
 
     def prepare(self, x: Tensor) -> "LinearOperator":
-        """This operator with the work done in advance that inputs like `x` would repeat.
+        """Return this operator, or a copy with work done in advance for inputs like `x`.
 
-        The result lives for one solve, so that nothing cached can outlive a change of values.
+        A solver uses the copy for one solve, so nothing cached outlives a change of values.
         """
         return self
 

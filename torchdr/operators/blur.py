@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchdr._batch import at_least_single
-from torchdr._checks import as_constant, check_broadcasts, check_choice, readable, require
+from torchdr.core.batch import at_least_single
+from torchdr.core.checks import as_constant, check_broadcasts, check_choice, readable, require
 from torchdr.operators._blur_methods import (
     DirectBlur,
     FourierBlur,
@@ -54,13 +54,13 @@ class Blur(LinearOperator):
         return method.adjoint(work, shape).to(y.dtype)
 
     def prepare(self, x: Tensor) -> LinearOperator:
-        return self._method_for(x, x.shape).prepare(x)
+        return self._method_for(x, x.shape)
 
     def input_shape(self, output: Shape) -> Shape | None:
         return (*output[:2], *input_size(output, self.kernel.shape, self.boundary))
 
     def norm_bound(self, shape: Shape) -> Tensor:
-        kernel = self._kernel_for(shape).double()
+        kernel = self.kernel_for(shape).double()
         if self.boundary == "circular":
             bounds = _circular_spectrum(kernel, shape).abs().amax((-2, -1))
         else:
@@ -85,10 +85,11 @@ class Blur(LinearOperator):
         return self._replace(power=self._power(x))
 
     def _power(self, x: Tensor) -> Tensor:
-        spectrum = _circular_spectrum(self._kernel_for(x.shape).to(x), x.shape)
+        spectrum = _circular_spectrum(self.kernel_for(x.shape).to(x), x.shape)
         return spectrum.real.square() + spectrum.imag.square()
 
-    def _kernel_for(self, shape: Shape) -> Tensor:
+    def kernel_for(self, shape: Shape) -> Tensor:
+        """The kernel in four dimensions, checked against images of this shape."""
         check_images("Blur", shape)
         kernel = self.kernel[(None,) * (4 - self.kernel.ndim)]
         check_broadcasts("kernel, in its samples and channels,", kernel.shape[:2], shape[:2])
@@ -97,7 +98,7 @@ class Blur(LinearOperator):
         return kernel
 
     def _method_for(self, like: Tensor, shape: Shape) -> LinearOperator:
-        kernel = self._kernel_for(shape).to(like)
+        kernel = self.kernel_for(shape).to(like)
         rows, columns = kernel.shape[-2:]
         # A kernel that learns needs gradients in all directions, not only those of rank one.
         may_factor = readable(kernel) and not kernel.requires_grad

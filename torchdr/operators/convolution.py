@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchdr._batch import at_least_single
-from torchdr._checks import as_constant, check_choice
-from torchdr._linalg import smooth_size
+from torchdr.core.batch import at_least_single
+from torchdr.core.checks import as_constant, check_choice
+from torchdr.core.linalg import smooth_size
 from torchdr.operators._borders import BOUNDARIES, check_reach, extend, fold, input_size
 from torchdr.operators.base import LinearOperator, Shape, check_images
 

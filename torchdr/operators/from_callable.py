@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchdr._batch import Scalar
-from torchdr._checks import as_positive, require
+from torchdr.core.batch import Scalar
+from torchdr.core.checks import as_positive, require
 from torchdr.operators.base import LinearOperator, Shape
 
 

@@ -1,14 +1,10 @@
 """The discrete gradient."""
 
+import math
+
 from torch import Tensor
 
-from torchdr._checks import check_count
-from torchdr._differences import (
-    differences,
-    differences_adjoint,
-    differences_gram,
-    differences_norm,
-)
+from torchdr.core.checks import check_count
 from torchdr.operators.base import LinearOperator, Shape, exactly
 
 
@@ -29,11 +25,36 @@ class Gradient(LinearOperator):
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         return differences_adjoint(y)
 
-    def gram(self, x: Tensor) -> Tensor:
-        return differences_gram(x, self.dims)
-
     def input_shape(self, output: Shape) -> Shape | None:
         return (output[0], *output[2:])
 
     def norm_bound(self, shape: Shape) -> Tensor:
-        return exactly(differences_norm(shape[-self.dims :]))
+        """The exact norm, from the largest eigenvalue of the Neumann Laplacian."""
+        peaks = (2 * math.sin(math.pi * (n - 1) / (2 * n)) for n in shape[-self.dims :])
+        return exactly(math.sqrt(sum(peak**2 for peak in peaks)))
+
+
+def differences(x: Tensor, dims: int) -> Tensor:
+    """(B, ...) to (B, dims, ...)."""
+    if x.ndim <= dims:
+        raise ValueError(
+            f"a gradient in {dims} dimensions needs a batch dimension too, "
+            f"but the input has shape {tuple(x.shape)}"
+        )
+    y = x.new_zeros(x.shape[0], dims, *x.shape[1:])
+    for dim in range(-dims, 0):
+        _but_last(y.select(1, dim), dim).copy_(x.diff(dim=dim))
+    return y
+
+
+def differences_adjoint(y: Tensor) -> Tensor:
+    x = y.new_zeros(y.shape[0], *y.shape[2:])
+    for dim in range(-y.shape[1], 0):
+        part = _but_last(y.select(1, dim), dim)
+        x.narrow(dim, 1, part.shape[dim]).add_(part)
+        _but_last(x, dim).sub_(part)
+    return x
+
+
+def _but_last(x: Tensor, dim: int) -> Tensor:
+    return x.narrow(dim, 0, x.shape[dim] - 1)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchdr._batch import flat
-from torchdr._checks import as_constant
+from torchdr.core.batch import flat
+from torchdr.core.checks import as_constant
 from torchdr.operators.base import LinearOperator, Shape
 
 _MOST_ELEMENTS_TO_DENSIFY = 2**20

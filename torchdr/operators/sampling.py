@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchdr._batch import aligned, flat
-from torchdr._checks import as_constant, check_broadcasts, check_count
+from torchdr.core.batch import aligned, flat
+from torchdr.core.checks import as_constant, check_broadcasts, check_count
 from torchdr.operators.base import LinearOperator, Shape, exactly
 
 

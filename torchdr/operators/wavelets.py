@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr._batch import at_least_single
-from torchdr._checks import check_count
-from torchdr._forms import is_plain
-from torchdr.operators import _haar
+from torchdr.core.batch import at_least_single
+from torchdr.core.checks import check_count
 from torchdr.operators.base import Orthogonal, Shape, exactly
+
+_ROOT_HALF = math.sqrt(0.5)
 
 
 class _Pyramid(Orthogonal):
@@ -23,54 +23,40 @@ class _Pyramid(Orthogonal):
         check_count("levels", levels)
         self.levels = levels
 
-    def analyse(self, x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-        """The low and high bands along a dimension of even size."""
+    def analyse(self, even: Tensor, odd: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+        """The low and high bands, from the samples at even and at odd positions along `dim`."""
         raise NotImplementedError
 
-    def synthesise(self, low: Tensor, high: Tensor, dim: int) -> Tensor:
+    def synthesise(self, low: Tensor, high: Tensor, dim: int) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim < 3:
             raise ValueError(f"wavelets need a batch of images, not shape {tuple(x.shape)}")
-        return self._decompose(_workable(x), self.levels).to(x.dtype)
+        y = self._split(self._split(_workable(x), -2), -1)
+        for level in range(1, self.levels):
+            coarse = _corner(y, level)
+            coarse.copy_(self._split(self._split(coarse, -2), -1))
+        return y.to(x.dtype)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        return self._recompose(_workable(y), self.levels).to(y.dtype)
+        x = _workable(y).clone()
+        for level in range(self.levels - 1, 0, -1):
+            coarse = _corner(x, level)
+            coarse.copy_(self._merge(self._merge(coarse, -1), -2))
+        return self._merge(self._merge(x, -1), -2).to(y.dtype)
 
-    def _decompose(self, x: Tensor, levels: int) -> Tensor:
-        if levels == 0:
-            return x
-        top, bottom = self._split(x, -2)
-        coarse, detail = self._split(top, -1)
-        top = torch.cat([self._decompose(coarse, levels - 1), detail], -1)
-        return torch.cat([top, torch.cat(self._split(bottom, -1), -1)], -2)
+    def _split(self, x: Tensor, dim: int) -> Tensor:
+        pairs, unpaired = divmod(x.shape[dim], 2)
+        paired, *last = x.split_with_sizes([2 * pairs, 1], dim) if unpaired else [x]
+        low, high = self.analyse(*torch.unflatten(paired, dim, (pairs, 2)).unbind(dim), dim)
+        return torch.cat([low, *last, high], dim)
 
-    def _recompose(self, y: Tensor, levels: int) -> Tensor:
-        if levels == 0:
-            return y
-        top, bottom = _haar.halves(y, -2)
-        coarse, detail = _haar.halves(top, -1)
-        top = self._merge(self._recompose(coarse, levels - 1), detail, -1)
-        return self._merge(top, self._merge(*_haar.halves(bottom, -1), -1), -2)
-
-    def _split(self, x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-        size = x.shape[dim]
-        if size < 2:
-            return _haar.halves(x, dim)
-        if size % 2 == 0:
-            return self.analyse(x, dim)
-        low, high = self.analyse(x.narrow(dim, 0, size - 1), dim)
-        return torch.cat([low, x.narrow(dim, size - 1, 1)], dim), high
-
-    def _merge(self, low: Tensor, high: Tensor, dim: int) -> Tensor:
-        pairs = high.shape[dim]
-        if pairs == 0:
-            return low
-        if pairs == low.shape[dim]:
-            return self.synthesise(low, high, dim)
-        even_part = self.synthesise(low.narrow(dim, 0, pairs), high, dim)
-        return torch.cat([even_part, low.narrow(dim, pairs, 1)], dim)
+    def _merge(self, y: Tensor, dim: int) -> Tensor:
+        pairs, unpaired = divmod(y.shape[dim], 2)
+        low, last, high = y.split_with_sizes([pairs, unpaired, pairs], dim)
+        paired = torch.stack(self.synthesise(low, high, dim), dim).flatten(dim - 1, dim)
+        return torch.cat([paired, last], dim) if unpaired else paired
 
 
 class Haar(_Pyramid):
@@ -79,25 +65,12 @@ class Haar(_Pyramid):
     def __init__(self, levels: int = 4) -> None:
         super().__init__(levels)
 
-    def analyse(self, x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-        return _butterfly(*x.unflatten(dim, (x.shape[dim] // 2, 2)).unbind(dim))
+    def analyse(self, even: Tensor, odd: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+        """(even + odd)/√2 and (even − odd)/√2. This is its own inverse."""
+        scaled = even * _ROOT_HALF
+        return scaled.add(odd, alpha=_ROOT_HALF), scaled.sub(odd, alpha=_ROOT_HALF)
 
-    def synthesise(self, low: Tensor, high: Tensor, dim: int) -> Tensor:
-        return torch.stack(_butterfly(low, high), dim).flatten(dim - 1, dim)
-
-    def _decompose(self, x: Tensor, levels: int) -> Tensor:
-        if _haar.halves_evenly(x, levels) and torch.compiler.is_compiling():
-            return _haar.decompose_fusibly(x, levels)
-        if _haar.halves_evenly(x, levels) and is_plain(x):
-            return _haar.decompose_in_place(x, levels)
-        return super()._decompose(x, levels)
-
-    def _recompose(self, y: Tensor, levels: int) -> Tensor:
-        if _haar.halves_evenly(y, levels) and torch.compiler.is_compiling():
-            return _haar.recompose_fusibly(y, levels)
-        if _haar.halves_evenly(y, levels) and is_plain(y):
-            return _haar.recompose_in_place(y, levels)
-        return super()._recompose(y, levels)
+    synthesise = analyse  # type: ignore[assignment]
 
 
 class Wavelet(_Pyramid):
@@ -119,19 +92,18 @@ class Wavelet(_Pyramid):
     def norm_bound(self, shape: Shape) -> Tensor:
         return exactly(1 + 1e-9)  # The symlets' taps are tabulated to about eleven digits.
 
-    def analyse(self, x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-        phases = x.unflatten(dim, (x.shape[dim] // 2, 2)).unbind(dim)
-        low = high = torch.zeros_like(phases[0])
+    def analyse(self, even: Tensor, odd: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+        phases, low, high = (even, odd), torch.zeros_like(even), torch.zeros_like(even)
         for shift, phase, low_tap, high_tap in self._taps():
             shifted = phases[phase].roll(-shift, dim)
             low, high = low.add(shifted, alpha=low_tap), high.add(shifted, alpha=high_tap)
         return low, high
 
-    def synthesise(self, low: Tensor, high: Tensor, dim: int) -> Tensor:
+    def synthesise(self, low: Tensor, high: Tensor, dim: int) -> tuple[Tensor, Tensor]:
         phases = [torch.zeros_like(low)] * 2
         for shift, phase, low_tap, high_tap in self._taps():
             phases[phase] = phases[phase] + (low_tap * low + high_tap * high).roll(shift, dim)
-        return torch.stack(phases, dim).flatten(dim - 1, dim)
+        return phases[0], phases[1]
 
     def _taps(self) -> list[tuple[int, int, float, float]]:
         """Each pair of taps, after the shift and the phase of the sample that it reads."""
@@ -146,5 +118,7 @@ def _workable(x: Tensor) -> Tensor:
     return at_least_single(x)
 
 
-def _butterfly(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    return (a + b) * math.sqrt(0.5), (a - b) * math.sqrt(0.5)
+def _corner(pyramid: Tensor, level: int) -> Tensor:
+    """The low band after so many levels."""
+    height, width = ((side + 2**level - 1) // 2**level for side in pyramid.shape[-2:])
+    return pyramid[..., :height, :width]

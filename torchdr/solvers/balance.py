@@ -11,29 +11,17 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr._batch import norm, per_sample, ratio
+from torchdr.core.batch import norm, per_sample, ratio
 from torchdr.functions import Function, Indicator, MonotoneOperator
 from torchdr.problem import Problem
-from torchdr.solvers.types import Point, State
+from torchdr.solvers.types import Iterate
 
-_TIMES = frozenset(
-    {10, 20, 30, 40, 60, 80, 100, 140} | {first << k for first in (200, 300) for k in range(7)}
-)
-_LAST_TIME = max(_TIMES)
 _SMOOTHING = 0.5
 _LARGEST_CHANGE = 100.0
+_CHIRP_PERIOD = 65521
 
 
-def is_due(iteration: int) -> bool:
-    return iteration in _TIMES
-
-
-def is_ahead(iteration: int) -> bool:
-    """Whether the steps will still change, now or later."""
-    return iteration <= _LAST_TIME
-
-
-def first_sigma(problem: Problem, point: Point, norms: Tensor, product: float) -> Tensor:
+def first_sigma(problem: Problem, point: Iterate, norms: Tensor, product: float) -> Tensor:
     x, terms = point.x, list(zip(problem.terms, point.v, norms.unbind(-1), strict=True))
     if not terms:
         return norms
@@ -48,22 +36,25 @@ def first_sigma(problem: Problem, point: Point, norms: Tensor, product: float) -
     return math.sqrt(product) * force / (norms.square() * length.unsqueeze(-1))
 
 
-def next_sigma(state: State, position: tuple[Tensor, ...], norms: Tensor, product: float) -> Tensor:
-    sigma, anchor = state.steps.sigma, state.stretch.anchor
+def distances(position: tuple[Tensor, ...], anchor: tuple[Tensor, ...]) -> Tensor:
+    """How far x and each vᵢ have moved, and at least their rounding error: (B, 1 + terms)."""
     moves = torch.stack([norm(a - b) for a, b in zip(position, anchor, strict=True)], -1)
     sizes = torch.stack([norm(a) for a in position], -1)
-    moves = moves.maximum(10 * torch.finfo(moves.dtype).eps * sizes).double()
+    return moves.maximum(10 * torch.finfo(moves.dtype).eps * sizes).double()
+
+
+def next_sigma(sigma: Tensor, moves: Tensor, norms: Tensor, product: float) -> Tensor:
     wanted = math.sqrt(product) * ratio(moves[:, 1:], norms * moves[:, :1])
     change = _or(wanted / sigma, 1.0).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     return sigma * change**_SMOOTHING
 
 
-def _length(problem: Problem, point: Point, norms: Tensor) -> Tensor:
+def _length(problem: Problem, point: Iterate, norms: Tensor) -> Tensor:
     """A guess at ‖x‖: from the start and the data, else from the sizes of the sets."""
     x = point.x
     lengths, parts = [norm(x)], [(problem.f, x, x.new_ones(()))]
     for term, v, gain in zip(problem.terms, point.v, norms.unbind(-1), strict=True):
-        lengths.append(norm(term.argument(torch.zeros_like(x))) / gain)
+        lengths += [] if term.offset is None else [norm(term.offset.to(v).expand_as(v)) / gain]
         parts += [(h, v, gain) for h in (term.g, term.infconv) if h is not None]
     lengths += [h.typical_norm(like) / gain for h, like, gain in parts]
     extents = [h.extent(like) / gain for h, like, gain in parts if isinstance(h, Indicator)]
@@ -77,9 +68,11 @@ def _slope(h: MonotoneOperator, like: Tensor, length: Tensor) -> Tensor:
     """How steep a function is at this distance from the origin; 0 if that cannot be said."""
     if not isinstance(h, Function) or type(h).forward is Function.forward:
         return torch.zeros_like(length)
-    index = torch.arange(like[0].numel(), device=like.device, dtype=torch.float64)
-    direction = (1 + (index.square() * math.sqrt(2)).sin() / 2).view(1, *like.shape[1:])
-    u = (direction / norm(direction) * per_sample(length, like.double())).to(like.dtype)
+    size = like[0].numel()
+    index = torch.arange(min(size, _CHIRP_PERIOD), device=like.device, dtype=torch.float64)
+    chirp = (1 + (index.square() * math.sqrt(2)).sin() / 2).to(like.dtype)
+    u = chirp.repeat(-(-size // len(chirp)))[:size].view(1, *like.shape[1:])
+    u = u * per_sample(length / norm(u), like)
     try:
         rises = torch.stack([h(2 * u) - h(u), h(-2 * u) - h(-u)])
     except NotImplementedError:

@@ -1,22 +1,13 @@
-"""The paper's first algorithm, in variables whose fixed point does not depend on the steps.
-
-The paper's governing sequence (xₙ, vᵢₙ) corresponds to the (x, vᵢ, yᵢ, lag) kept here by
-
-    xₙ − (τ/2) Σ Lᵢ*vᵢₙ = x − τ Σ Lᵢ*vᵢ          vᵢₙ − (σᵢ/2) Lᵢxₙ = vᵢ + σᵢ(Lᵢ·lag − yᵢ)
-
-and p₁ and p₂ᵢ are the paper's, iterate for iterate. At a solution (x, vᵢ) is that solution and
-the lag is 0. So steps may change without remapping, float32 never has to cancel the large term
-σᵢLᵢx, and a step needs Lᵢ, Lᵢ* and Lᵢ*Lᵢ once each instead of Lᵢ and Lᵢ* twice.
-"""
+"""The paper's first algorithm, in the variables and names of docs/algorithms.md."""
 
 import torch
 from torch import Tensor
 
-from torchdr._forms import materialised
 from torchdr.problem import Problem
-from torchdr.solvers.base import Solver, relaxed_splits
+from torchdr.solvers.base import Solver
+from torchdr.solvers.method import relaxed
 from torchdr.solvers.resolvents import resolve_f, resolve_g, resolve_l
-from torchdr.solvers.types import Answer, Coefficients, Point, Resolved
+from torchdr.solvers.types import Answer, Coefficients, Iterate, Resolved
 
 
 class DR1(Solver):
@@ -26,44 +17,63 @@ class DR1(Solver):
     automatic_fill = 0.7  # Nearer the bound, the iterates oscillate for long.
 
     @classmethod
-    def init(cls, problem: Problem, x0: Tensor) -> Point:
+    def init(cls, problem: Problem, x0: Tensor) -> Iterate:
         return super().init(problem, x0)._replace(extra=(-x0 / 2, torch.zeros_like(x0)))
 
     @classmethod
-    def resume(cls, problem: Problem, point: Point) -> Point:
-        lag = point.extra[0] if point.extra else torch.zeros_like(point.x)
-        return point._replace(extra=(lag, problem.adjoint_sum(point.v, point.x)))
+    def resume(cls, problem: Problem, point: Iterate) -> Iterate:
+        u = point.extra[0] if point.extra else torch.zeros_like(point.x)
+        return point._replace(extra=(u, problem.adjoint_sum(point.v, point.x)))
 
     @staticmethod
-    def step(problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Answer]:
-        x, (lag, pull) = point.x, point.extra
-        p1 = resolve_f(problem, point, pull, c)
-        ahead, p2 = p1.result + lag, []
-        for i, (term, y) in enumerate(zip(problem.terms, point.y, strict=True)):
-            push = term.argument(ahead)
-            p2.append(resolve_g(problem, i, point, push if y is None else push - y, c))
+    def step(problem: Problem, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
+        x, (u, adjoint_sum), terms = point.x, point.extra, range(len(point.v))
+        p1 = resolve_f(problem, point, adjoint_sum, c)
+        x_bar = p1.result + u
+        p2 = tuple(DR1.dual(problem, i, point, x_bar, c)[0] for i in terms)
+        v = tuple(point.v[i].lerp(p2[i].result, c.relaxation) for i in terms)
 
-        v = [old.lerp(new.result, c.relaxation) for old, new in zip(point.v, p2, strict=True)]
-        next_pull = problem.adjoint_sum(v, x)
+        next_sum = problem.adjoint_sum(v, x)
+        correction = (next_sum - adjoint_sum) * (c.tau / c.relaxation)  # τΣLᵢ*(p₂ᵢ − vᵢ)
+        delta = p1.result - x - correction
+        w, change, q = delta - u, torch.add(delta, correction, alpha=0.5), []
+        for i in terms:
+            change, split = DR1.couple(problem, i, point, p2[i], w, change, c)
+            q.append(split)
 
-        # The second resolvent of Douglas-Rachford: that of the skew part and the Dᵢ⁻¹.
-        kick = (next_pull - pull) * (c.tau / c.relaxation)  # τΣLᵢ*(p₂ᵢ − vᵢ)
-        move = ahead - lag - x - kick  # Compiled, p₁ then never goes to memory.
-        lead = move - lag
-        change = materialised(torch.add(move, kick, alpha=0.5))
-        splits: list[Resolved | None] = []
-        for i, (term, y) in enumerate(zip(problem.terms, point.y, strict=True)):
-            if y is None:
-                split, response = None, term.operator.gram(lead)
-            else:
-                shifted = y + term.operator(lead)
-                argument = shifted + (2 * p2[i].result - point.v[i]) / c.sigma[i]
-                split = resolve_l(problem, i, point, argument, 1 / c.sigma[i], c)
-                response = term.operator.adjoint(shifted - split.result, x.shape)
-            splits.append(split)
-            change = torch.addcmul(change, response, c.tau * c.sigma[i].view_as(c.tau), value=-0.5)
+        answer = Answer(p1, p2, tuple(q))
+        x, u = torch.addcmul(x, change, c.relaxation), u.lerp(delta / 2, c.relaxation)
+        y = tuple(relaxed(point.y[i], q[i], c) for i in terms)
+        return Iterate(x, v, y, answer.warm, (u, next_sum)), answer
 
-        answer = Answer(p1, tuple(p2), tuple(splits))
-        extra = (lag.lerp(move / 2, c.relaxation), next_pull)
-        x = torch.addcmul(x, change, c.relaxation)
-        return Point(x, tuple(v), relaxed_splits(point, answer, c), answer.warm, extra), answer
+    engine_step = step
+
+    @staticmethod
+    def dual(
+        problem: Problem, i: int, point: Iterate, x_bar: Tensor, c: Coefficients
+    ) -> tuple[Resolved, None]:
+        """p₂ᵢ. The term's split comes later, in `couple`."""
+        image, y = problem.terms[i].argument(x_bar), point.y[i]
+        return resolve_g(problem, i, point, image if y is None else image - y, c), None
+
+    @staticmethod
+    def couple(
+        problem: Problem,
+        i: int,
+        point: Iterate,
+        p2: Resolved,
+        w: Tensor,
+        change: Tensor,
+        c: Coefficients,
+    ) -> tuple[Tensor, Resolved | None]:
+        """change − (τσᵢ/2)·Lᵢ*(Lᵢw + yᵢ − qᵢ), and qᵢ."""
+        operator, y, sigma = problem.terms[i].operator, point.y[i], c.sigma[i]
+        if y is None:
+            q, adjoint = None, operator.gram(w)
+        else:
+            image = operator(w) + y
+            q = resolve_l(
+                problem, i, point, image + (2 * p2.result - point.v[i]) / sigma, 1 / sigma, c
+            )
+            adjoint = operator.adjoint(image - q.result, w.shape)
+        return torch.addcmul(change, adjoint, c.tau * sigma.view_as(c.tau), value=-0.5), q

@@ -1,11 +1,13 @@
-"""The paper's second algorithm."""
+"""The paper's second algorithm, in the names of docs/algorithms.md."""
 
 import torch
+from torch import Tensor
 
 from torchdr.problem import Problem
 from torchdr.solvers.base import Solver
+from torchdr.solvers.method import relaxed
 from torchdr.solvers.resolvents import resolve_f, resolve_g, resolve_l
-from torchdr.solvers.types import Answer, Coefficients, Point, Resolved
+from torchdr.solvers.types import Answer, Coefficients, Iterate, Resolved
 
 
 class DR2(Solver):
@@ -19,17 +21,27 @@ class DR2(Solver):
     bound_without_infconv = 1.0
 
     @staticmethod
-    def step(problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Answer]:
-        p1 = resolve_f(problem, point, problem.adjoint_sum(point.v, point.x), c)
-        reflected = torch.lerp(point.x, p1.result, 2.0)
-        p2: list[Resolved | None] = []
-        p3 = []
-        for i, (term, y) in enumerate(zip(problem.terms, point.y, strict=True)):
-            push, split = term.argument(reflected), None
-            if y is not None:
-                split = resolve_l(problem, i, point, y + c.gamma[i] * point.v[i], c.gamma[i], c)
-                push = push - (2 * split.result - y)
-            p2.append(split)
-            p3.append(resolve_g(problem, i, point, push, c))
-        answer = Answer(p1, tuple(p3), tuple(p2))
-        return Solver.relax(point, answer, answer.x, c), answer
+    def step(problem: Problem, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
+        x, terms = point.x, range(len(point.v))
+        p1 = resolve_f(problem, point, problem.adjoint_sum(point.v, x), c)
+        x_bar = torch.lerp(x, p1.result, 2.0)
+        pairs = [DR2.dual(problem, i, point, x_bar, c) for i in terms]
+        p3, p2 = tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs)
+
+        answer = Answer(p1, p3, p2)
+        v = tuple(point.v[i].lerp(p3[i].result, c.relaxation) for i in terms)
+        y = tuple(relaxed(point.y[i], p2[i], c) for i in terms)
+        return Iterate(x.lerp(p1.result, c.relaxation), v, y, answer.warm), answer
+
+    engine_step = step
+
+    @staticmethod
+    def dual(
+        problem: Problem, i: int, point: Iterate, x_bar: Tensor, c: Coefficients
+    ) -> tuple[Resolved, Resolved | None]:
+        """p₃ᵢ, and p₂ᵢ if the term has an infimal convolution."""
+        image, y, p2 = problem.terms[i].argument(x_bar), point.y[i], None
+        if y is not None:
+            p2 = resolve_l(problem, i, point, y + c.gamma[i] * point.v[i], c.gamma[i], c)
+            image = image - (2 * p2.result - y)
+        return resolve_g(problem, i, point, image, c), p2

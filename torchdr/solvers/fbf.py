@@ -7,7 +7,7 @@ from torch import Tensor
 from torchdr.problem import Problem
 from torchdr.solvers.base import Solver
 from torchdr.solvers.resolvents import resolve_f, resolve_g
-from torchdr.solvers.types import Answer, Coefficients, Point
+from torchdr.solvers.types import Answer, Coefficients, Iterate
 
 
 class FBF(Solver):
@@ -35,13 +35,13 @@ class FBF(Solver):
         return cls.bound
 
     @staticmethod
-    def step(problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Answer]:
+    def step(problem: Problem, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
         x, terms = point.x, list(enumerate(problem.terms))
-        pull = problem.adjoint_sum(point.v, x)
-        p = resolve_f(problem, point, pull, c)
+        adjoint_sum = problem.adjoint_sum(point.v, x)
+        p = resolve_f(problem, point, adjoint_sum, c)
         duals = tuple(resolve_g(problem, i, point, term.argument(x), c) for i, term in terms)
         answer = Answer(p, duals, (None,) * len(terms))
-        move: Tensor = p.result - x
-        x = p.result - c.tau * (problem.adjoint_sum(answer.v, x) - pull)
-        v = tuple(answer.v[i] + c.sigma[i] * term.operator(move) for i, term in terms)
-        return Point(x, v, point.y, answer.warm), answer
+        delta: Tensor = p.result - x
+        x = p.result - c.tau * (problem.adjoint_sum(answer.v, x) - adjoint_sum)
+        v = tuple(answer.v[i] + c.sigma[i] * term.operator(delta) for i, term in terms)
+        return Iterate(x, v, point.y, answer.warm), answer

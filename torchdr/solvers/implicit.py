@@ -5,48 +5,54 @@ with respect to θ through the u with u = g + (∂T/∂z)ᵀu, which is found by
 of a single step. The memory does not depend on the number of iterations.
 """
 
+import functools
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchdr._batch import choose, norm
+from torchdr.core.batch import choose, norm
+from torchdr.core.component import is_stock
 from torchdr.problem import Problem
-from torchdr.solvers.programs import store
-from torchdr.solvers.steps import StepRule, coefficients
+from torchdr.solvers.steps import coefficients
 from torchdr.solvers.types import (
+    Answer,
     Coefficients,
     ConvergenceWarning,
-    Point,
+    Iterate,
+    Options,
     Solution,
-    filled,
+    Step,
     map_tensors,
     tensors_of,
 )
-
-if TYPE_CHECKING:
-    from torchdr.solvers.base import Solver
 
 _STEPS_BETWEEN_READS = 10
 _FEWEST_ALLOWED_STEPS = 1000
 
 
 def attach_gradient(
-    solver: "Solver", problem: Problem, rule: StepRule, solution: Solution
+    step: Step, options: Options, problem: Problem, norms: Tensor, solution: Solution
 ) -> Solution:
     """The same solution, differentiable with respect to whatever in the problem needs it."""
     tensors = (*problem.parameters(), *problem.buffers())
-    if store.is_ours(solver.step, problem) and not any(t.requires_grad for t in tensors):
+    if all(map(is_stock, problem.modules())) and not any(t.requires_grad for t in tensors):
         return solution  # Users' classes may hold tensors anywhere, so those take a trial step.
-    state = solution.state
-    c = coefficients(state.steps, rule.norms, state.point, solver.inner_tol(state.iteration))
-    moved = tensors_of(solver.step(problem, state.point, c)[0])
+    point, steps, iteration = solution.state[:3]
+    c = coefficients(steps, norms, point, options.inner_tol(iteration))
+
+    def step_from(tensors: Iterable[Tensor]) -> tuple[Iterate, Answer]:
+        members = iter(tensors)
+        return step(problem, map_tensors(lambda _: next(members), point), c)
+
+    moved = tensors_of(step(problem, point, c)[0])
     if not any(tensor.requires_grad for tensor in moved):
         return solution
-    fixed = _FixedPoint.apply(solver, problem, state.point, c, *moved)
-    answer = solver.step(problem, filled(state.point, iter(fixed)), c)[1]
+    solve = functools.partial(_solve_adjoint, step_from, options, point, c)
+    answer = step_from(_FixedPoint.apply(solve, *moved))[1]
     x, v = map_tensors(_value_and_gradient, (solution.x, solution.v), (answer.x, answer.v))
     return solution._replace(x=x, v=v)
 
@@ -55,30 +61,31 @@ class _FixedPoint(torch.autograd.Function):
     """The identity, whose backward pass turns g into u."""
 
     @staticmethod
-    def forward(
-        ctx: Any, solver: "Solver", problem: Problem, point: Point, c: Coefficients, *moved: Tensor
-    ) -> tuple[Tensor, ...]:
-        ctx.arguments = solver, problem, point, c
+    def forward(ctx: Any, solve: Callable[..., list[Tensor]], *moved: Tensor) -> tuple[Tensor, ...]:
+        ctx.solve = solve
         return tuple(tensor.clone() for tensor in moved)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        solver, problem, point, c = ctx.arguments
-        return None, None, None, None, *_solve_adjoint(solver, problem, point, c, gradients)
+        return None, *ctx.solve(gradients)
 
 
 def _solve_adjoint(
-    solver: "Solver", problem: Problem, point: Point, c: Coefficients, g: tuple[Tensor, ...]
+    step_from: Callable[..., Any],
+    options: Options,
+    point: Iterate,
+    c: Coefficients,
+    g: tuple[Tensor, ...],
 ) -> list[Tensor]:
     with torch.enable_grad():
         inputs = [tensor.detach().requires_grad_() for tensor in tensors_of(point)]
-        outputs = tensors_of(solver.step(problem, filled(point, iter(inputs)), c)[0])
+        outputs = tensors_of(step_from(inputs)[0])
     live = [i for i, output in enumerate(outputs) if output.requires_grad]
-    tol = max(solver.tol, 10 * torch.finfo(point.x.dtype).eps)
+    tol = max(options.tol, 10 * torch.finfo(point.x.dtype).eps)
     u, result = list(g), list(g)
     done = torch.zeros(len(point.x), dtype=torch.bool, device=point.x.device)
-    for index in range(1, max(solver.max_iter, _FEWEST_ALLOWED_STEPS) + 1):
+    for index in range(1, max(options.max_iter, _FEWEST_ALLOWED_STEPS) + 1):
         pulled = torch.autograd.grad(
             [outputs[i] for i in live],
             inputs,
@@ -93,7 +100,7 @@ def _solve_adjoint(
             done = done | ~(change > tol * _length(u, c))
             if done.all():
                 return result
-    if solver.tol > 0:
+    if options.tol > 0:
         warnings.warn(
             "the implicit gradient did not converge; raise max_iter, or check that the solution "
             "is unique",

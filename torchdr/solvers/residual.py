@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchdr._batch import dot, norm, ratio
+from torchdr.core.batch import dot, norm, ratio
 from torchdr.functions import Function, Indicator
 from torchdr.problem import Problem
 from torchdr.solvers.types import Answer
 
-# Against the largest force or length seen, a scale counts as no smaller than this.
+# Against the largest seen, a scale counts as no smaller than this.
 _FLOOR = 1e-4
-# Forces may vanish at the solution. In float32 the default tolerance must stay above rounding.
+# The duals may vanish at the solution. In float32 the default tolerance must stay above rounding.
 _FLOOR_IN_EPS = 1e6
 # At the default tolerance of 1e-5, this allows the objective an error of 0.5%.
 _OBJECTIVE_LEEWAY = 500
@@ -24,43 +25,46 @@ _MOST_TIGHTENING = 1e3
 class Measurement(NamedTuple):
     residual: Tensor
     scales: Tensor
-    """The force and the length that it is relative to, (2, B)."""
+    """The dual and the primal size that it is relative to, (2, B)."""
     peaks: Tensor
     """The largest scales so far."""
 
 
-def measure(
-    problem: Problem, answer: Answer, norms: Tensor, peaks: Tensor | None = None
-) -> Measurement:
-    """The residual of each sample.
+def norms_of(problem: Problem, answer: Answer) -> Tensor:
+    """Four norms for f, and for each term: (B, 1 + terms, 4).
 
-    Each resolvent yields a point on its operator's graph. What is left to hold is that the
-    forces on x balance, z − ΣLᵢ*vᵢ ∈ Ax, and that each vᵢ was found at Lᵢx − rᵢ. The residual
-    is the larger miss: the first relative to the forces, the second to the length of x.
+    Each resolvent yields a primal point and a subgradient there. The first two norms are those of
+    the subgradient and of the point. The others are the errors in what is left to hold: that the
+    subgradients add up to z, and that each term's point is Lᵢx − rᵢ.
     """
-    x = answer.x
-    gains = norms.to(x.dtype).unbind(-1)
-    own = answer.primal.image()
-    imbalance, forces = own + problem.adjoint_sum(answer.v, x), [norm(own)]
+    x, slope = answer.x, answer.primal.image()
+    imbalance, zero = slope + problem.adjoint_sum(answer.v, x), x.new_zeros(len(x))
     if problem.linear is not None:
         imbalance = imbalance - problem.linear.to(x)
-        forces.append(norm(problem.linear.to(x).expand_as(x)))
-    lengths, misses = [norm(x)], [torch.zeros_like(forces[0])]
-    for term, dual, split, gain in zip(
-        problem.terms, answer.duals, answer.splits, gains, strict=True
-    ):
+    rows = [(norm(slope), norm(x), norm(imbalance), zero)]
+    for term, dual, split in zip(problem.terms, answer.duals, answer.splits, strict=True):
         found_at = dual.image() if split is None else dual.image() + split.result
-        misses.append(norm(term.argument(x) - found_at) / gain)
-        lengths.append(norm(found_at) / gain)
-        forces.append(gain * norm(dual.result))
-    force_misses = [norm(imbalance)] + [
-        gain * norm(split.image() - dual.result)
-        for dual, split, gain in zip(answer.duals, answer.splits, gains, strict=True)
-        if split is not None
-    ]
-    scales = torch.stack([_largest(forces), _largest(lengths)])
+        mismatch = zero if split is None else norm(split.image() - dual.result)
+        rows.append(
+            (norm(dual.result), norm(found_at), mismatch, norm(term.argument(x) - found_at))
+        )
+    return torch.stack([torch.stack(row, -1) for row in rows], 1)
+
+
+def measure(
+    problem: Problem, x: Tensor, norms: Tensor, gains: Tensor, peaks: Tensor | None = None
+) -> Measurement:
+    """The residual of each sample: the larger of its relative dual and primal errors.
+
+    `gains` are the operators' norms, which bring each term's numbers to the units of f's.
+    """
+    gains = pad(gains.to(norms), (1, 0), value=1)
+    units = torch.stack([gains, 1 / gains] * 2, -1)
+    scales, errors = (norms * units).amax(1).T.chunk(2)
+    if problem.linear is not None:
+        linear = norm(problem.linear.to(x).expand_as(x))
+        scales = torch.stack([scales[0].maximum(linear), scales[1]])
     peaks = scales if peaks is None else peaks.maximum(scales)
-    errors = torch.stack([_largest(force_misses), _largest(misses)])
     scales = scales.maximum(max(_FLOOR, _FLOOR_IN_EPS * torch.finfo(x.dtype).eps) * peaks)
     residual = ratio(errors, scales.maximum(errors)).amax(0)
     finite = (scales + errors).isfinite().all(0)
@@ -68,7 +72,7 @@ def measure(
 
 
 def tightened(problem: Problem, answer: Answer, measured: Measurement) -> Tensor:
-    """The residual, raised where the objective is small beside force × length.
+    """The residual, raised where the objective is small beside the primal size times the dual one.
 
     The objective's error is about the residual times that product. So data on a large pedestal,
     which lengthens x and leaves the objective alone, needs a smaller residual.
@@ -105,7 +109,3 @@ def _value_on_the_graphs(problem: Problem, answer: Answer) -> Tensor:
         if not isinstance(function, Indicator):
             value = value + function(place)
     return value if problem.linear is None else value - dot(answer.x, problem.linear.to(answer.x))
-
-
-def _largest(values: list[Tensor]) -> Tensor:
-    return torch.stack(values).amax(0)

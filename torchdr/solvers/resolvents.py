@@ -5,20 +5,28 @@ from torch import Tensor
 
 from torchdr.functions import MonotoneOperator
 from torchdr.problem import Problem
-from torchdr.solvers.types import Coefficients, Point, Resolved
+from torchdr.solvers.types import Coefficients, Iterate, Resolved
 
 
-def resolve_f(problem: Problem, point: Point, pull: Tensor, c: Coefficients) -> Resolved:
-    """J_{τA}(x − τ(pull − z))."""
-    force = pull if problem.linear is None else pull - problem.linear.to(pull)
-    argument = torch.addcmul(point.x, force, c.tau, value=-1)
+def resolve_f(problem: Problem, point: Iterate, adjoint_sum: Tensor, c: Coefficients) -> Resolved:
+    """J_{τA}(x − τ(adjoint_sum − z))."""
+    slope = adjoint_sum if problem.linear is None else adjoint_sum - problem.linear.to(point.x)
+    return resolve_f_at(problem, point, torch.addcmul(point.x, slope, c.tau, value=-1), c)
+
+
+def resolve_f_at(problem: Problem, point: Iterate, argument: Tensor, c: Coefficients) -> Resolved:
     return _resolve(problem.f, argument, c.tau, c.tolerance, point.warm[0])
 
 
-def resolve_g(problem: Problem, i: int, point: Point, push: Tensor, c: Coefficients) -> Resolved:
-    """J_{σB⁻¹}(v + σ·push), for term i."""
+def resolve_g(problem: Problem, i: int, point: Iterate, image: Tensor, c: Coefficients) -> Resolved:
+    """J_{σB⁻¹}(v + σ·image), for term i."""
+    return resolve_g_at(problem, i, point, torch.addcmul(point.v[i], image, c.sigma[i]), c)
+
+
+def resolve_g_at(
+    problem: Problem, i: int, point: Iterate, argument: Tensor, c: Coefficients
+) -> Resolved:
     g, sigma = problem.terms[i].g, c.sigma[i]
-    argument = torch.addcmul(point.v[i], push, sigma)
     if not g.iterative:
         return Resolved(argument, g.inverse_resolvent(argument, sigma), sigma, None)
     inner = _resolve(g, argument / sigma, 1 / sigma, c.tolerance, point.warm[1 + i])
@@ -26,7 +34,7 @@ def resolve_g(problem: Problem, i: int, point: Point, push: Tensor, c: Coefficie
 
 
 def resolve_l(
-    problem: Problem, i: int, point: Point, argument: Tensor, step: Tensor, c: Coefficients
+    problem: Problem, i: int, point: Iterate, argument: Tensor, step: Tensor, c: Coefficients
 ) -> Resolved:
     """J_{step·D}(argument), for term i."""
     warm = point.warm[1 + len(point.v) + i]

@@ -1,16 +1,30 @@
 """The values that steps, the loop and users pass to each other. All are immutable."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
+from torchdr.core.batch import choose
+from torchdr.core.checks import readable
 from torchdr.problem import Problem
 
 Tree = TypeVar("Tree")
+Schedule = float | Sequence[float] | Callable[[int], float]
+
+
+class Options(Protocol):
+    """A solver's arguments, as the parts of its loop read them."""
+
+    tau: Tensor | None
+    sigma: Tensor | None
+    relaxation: Schedule
+    tol: float
+    max_iter: int
+    stop: str
+    inner_tol: Callable[[int], float]
 
 
 class Steps(NamedTuple):
@@ -31,7 +45,7 @@ class Coefficients(NamedTuple):
     tolerance: Tensor
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """What one step hands to the next. At a solution, it does not depend on the steps."""
 
     x: Tensor
@@ -41,7 +55,10 @@ class Point(NamedTuple):
     warm: tuple[Tensor | None, ...]
     """Warm starts of inexact resolvents: that of f, then those of each g, then of each l."""
     extra: tuple[Tensor, ...] = ()
-    """What only one method needs."""
+    """DR1's u and ΣLᵢ*vᵢ."""
+
+
+Point = Iterate  # Pickles of release 0.1 look for it by this name.
 
 
 class Resolved(NamedTuple):
@@ -53,7 +70,7 @@ class Resolved(NamedTuple):
     warm: Tensor | None
 
     def image(self) -> Tensor:
-        return (self.argument - self.result) / self.step
+        return (self.argument - self.result).div_(self.step)
 
 
 class Answer(NamedTuple):
@@ -77,7 +94,7 @@ class Answer(NamedTuple):
         return tuple(None if call is None else call.warm for call in calls)
 
 
-Step = Callable[[Problem, Point, Coefficients], tuple[Point, Answer]]
+Step = Callable[[Problem, Iterate, Coefficients], tuple[Iterate, Answer]]
 
 
 class Stretch(NamedTuple):
@@ -85,17 +102,18 @@ class Stretch(NamedTuple):
 
     anchor: tuple[Tensor, ...]
     """The x and vᵢ at its start."""
-    mean: Point | None = None
+    mean: Iterate | None = None
     points: int = 0
 
 
 class State(NamedTuple):
     """All that a solver needs to go on from where a run ended."""
 
-    point: Point
+    point: Iterate
     steps: Steps
     iteration: int
     stretch: Stretch
+    form: str = "tensor"
 
 
 class Status(IntEnum):
@@ -105,6 +123,14 @@ class Status(IntEnum):
     MAX_ITER = 1
     NON_FINITE = 2
     STOPPED = 3
+
+
+class Verdict(NamedTuple):
+    """What a check finds for each sample. One that is still running has the status MAX_ITER."""
+
+    status: Tensor
+    residual: Tensor
+    lacks_gap: Tensor
 
 
 class Solution(NamedTuple):
@@ -120,6 +146,11 @@ class Solution(NamedTuple):
     layers: tuple[Tensor, ...] = ()
     """The x of every layer of an unrolled network, if asked for."""
 
+    @property
+    def form(self) -> str:
+        """How the steps ran: "native", "mixed" (with tensor ops), "tensor" or "compiled"."""
+        return self.state.form
+
 
 class Progress(NamedTuple):
     """What a callback sees. `iteration` is the paper's k, counted from 0."""
@@ -133,35 +164,27 @@ class ConvergenceWarning(UserWarning):
     """A result is not as accurate as was asked."""
 
 
-def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
+def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     """Apply `function` to the tensors of nested tuples, and keep their other members."""
-    return tree_map(lambda a, *b: function(a, *b) if isinstance(a, Tensor) else a, tree, *others)
+    if not isinstance(tree, tuple):
+        return function(tree, *others) if isinstance(tree, Tensor) else tree
+    members = [map_tensors(function, *each) for each in zip(tree, *others, strict=True)]
+    result: Any = tuple(members) if type(tree) is tuple else type(tree)(*members)
+    return result
+
+
+def tensors_of(tree: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    map_tensors(found.append, tree)
+    return found
 
 
 def copied(tree: Tree) -> Tree:
     return map_tensors(lambda t: t.clone(memory_format=torch.contiguous_format), tree)
 
 
-def assign(targets: Sequence[Any], sources: Sequence[Any]) -> None:
-    for target, source in zip(tensors_of(targets), tensors_of(sources), strict=True):
-        target.copy_(source)
-
-
-def tensors_of(tree: Sequence[Any]) -> list[Tensor]:
-    """This and `filled` may run at every step, where torch's pytrees are ten times slower."""
-    found = []
-    for member in tree:
-        if isinstance(member, tuple):
-            found += tensors_of(member)
-        elif member is not None:
-            found.append(member)
-    return found
-
-
-def filled(like: tuple[Any, ...], tensors: Iterator[Tensor]) -> Any:
-    """`like`, with its tensors replaced in order."""
-    members = [
-        filled(m, tensors) if isinstance(m, tuple) else m if m is None else next(tensors)
-        for m in like
-    ]
-    return tuple.__new__(type(like), members)
+def merged(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
+    """The samples of `chosen` where the (B,) mask is true, and those of `other` elsewhere."""
+    if readable(mask) and (count := int(mask.sum())) in (0, len(mask)):
+        return chosen if count else other
+    return map_tensors(lambda a, b: choose(mask, a, b) if a.ndim else a, chosen, other)

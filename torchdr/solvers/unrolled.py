@@ -1,6 +1,8 @@
 """A fixed number of solver steps as a network, with learnable steps that stay admissible."""
 
+import ctypes
 import math
+import platform
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -9,9 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchdr._checks import as_positive, check_count, readable
+from torchdr.core.checks import as_positive, check_count, readable
 from torchdr.problem import Problem
-from torchdr.solvers import heap, residual
+from torchdr.solvers import residual
 from torchdr.solvers.base import Solver, checked_start, in_dtype_of
 from torchdr.solvers.dr1 import DR1
 from torchdr.solvers.dr2 import DR2
@@ -22,7 +24,7 @@ from torchdr.solvers.steps import (
     summable_tolerance,
     usable_norms,
 )
-from torchdr.solvers.types import Answer, Point, Solution, State, Status, Steps, Stretch
+from torchdr.solvers.types import Answer, Iterate, Solution, State, Status, Steps, Stretch
 
 # Far above float32's rounding, so that the strict inequalities survive the cast.
 _MARGIN = 1e-5
@@ -116,10 +118,12 @@ class Unrolled(nn.Module):
         recompute = self.checkpoint and torch.is_grad_enabled()
         prepared = _for_each_distinct(problems, lambda each: each.prepare(x))
 
-        def run(point: Point, first: int, count: int) -> tuple[Point, Answer | None, list[Tensor]]:
+        def run(
+            point: Iterate, first: int, count: int
+        ) -> tuple[Iterate, Answer | None, list[Tensor]]:
             answer, outputs = None, []
             if recompute:
-                heap.release_holes(point.x)
+                _release_free_pages(point.x)
             for k in range(first, min(first + count, self.layers)):
                 if k and prepared[k] is not prepared[k - 1]:
                     point = self.method.resume(prepared[k], point)
@@ -209,11 +213,19 @@ class Unrolled(nn.Module):
     def _solution(
         self, problem: Problem, answer: Answer, norms: Tensor, state: State, layers: list[Tensor]
     ) -> Solution:
-        error = residual.measure(problem, answer, norms).residual
+        error = residual.measure(
+            problem, answer.x, residual.norms_of(problem, answer), norms
+        ).residual
         count = torch.full_like(error, self.layers, dtype=torch.int64)
         status = torch.where(error.isnan(), int(Status.NON_FINITE), int(Status.MAX_ITER))
         never = torch.zeros_like(error, dtype=torch.bool)
         return Solution(answer.x, answer.v, never, count, error, status, state, tuple(layers))
+
+
+def _release_free_pages(x: Tensor) -> None:
+    """With glibc, a graph's small nodes would otherwise pin the gaps that freed tensors leave."""
+    if readable(x) and x.is_cpu and x.nbytes >= 2**18 and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _starting(name: str, given: Any, shape: tuple[int, ...]) -> Tensor:

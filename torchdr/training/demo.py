@@ -4,8 +4,8 @@ from pathlib import Path
 
 import torch
 
-from torchdr._distributed import choose_device
 from torchdr.api import deblur
+from torchdr.core.distributed import choose_device
 from torchdr.files.images import read_image, write_image
 from torchdr.files.picture import Picture
 from torchdr.imaging import kernels

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchdr._distributed import choose_device
 from torchdr.api import deblur, find_model
+from torchdr.core.distributed import choose_device
 from torchdr.files.images import find_images, read_image
 from torchdr.imaging.metrics import psnr, ssim
 from torchdr.imaging.simulate import simulate

@@ -8,8 +8,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchdr._batch import flat
-from torchdr._distributed import Team, team
+from torchdr.core.batch import flat
+from torchdr.core.distributed import Team, team
 from torchdr.files.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
 from torchdr.imaging.metrics import psnr
 from torchdr.imaging.network import DeblurNet

@@ -1,0 +1,1 @@
+"""Batches, checks, the module base and small linear algebra."""

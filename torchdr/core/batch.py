@@ -1,0 +1,74 @@
+"""Arithmetic on batches, whose samples lie along dimension 0 and never mix."""
+
+import torch
+from torch import Tensor
+
+from torchdr.core.checks import check_broadcasts
+
+Scalar = float | Tensor
+"""One number for the batch, or a (B,) tensor with one for each sample."""
+
+
+def per_sample(value: Scalar, x: Tensor, name: str = "weight") -> Tensor:
+    """`value`, ready to multiply `x`. A vector holds one number for each sample."""
+    if not isinstance(value, Tensor):
+        return x.new_full((), value)
+    if value.ndim == 1:
+        if value.shape[0] not in (1, x.shape[0]):
+            raise ValueError(
+                f"{name} has {value.shape[0]} values for a batch of {x.shape[0]}; a vector is "
+                "read as one value for each sample, so give elementwise values a batch dimension"
+            )
+        value = value.view(-1, *[1] * (x.ndim - 1))
+    return aligned(value, x, name)
+
+
+def aligned(value: Tensor, x: Tensor, name: str) -> Tensor:
+    """`value` on the device and in the dtype of `x`, to which it must broadcast."""
+    if value.ndim:
+        check_broadcasts(name, value.shape, x.shape)
+    return value if value.dtype == x.dtype and value.device == x.device else value.to(x)
+
+
+def flat(x: Tensor) -> Tensor:
+    return x.reshape(x.shape[0], -1)
+
+
+def total(x: Tensor) -> Tensor:
+    return flat(x).sum(1)
+
+
+def dot(x: Tensor, y: Tensor) -> Tensor:
+    return total(x * y)
+
+
+def norm(x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(flat(x), dim=1)
+
+
+def group_norms(x: Tensor, dim: tuple[int, ...]) -> Tensor:
+    """The 2-norms along `dim`. On a CPU, `vector_norm` is slow along any but the last."""
+    squares = (x * x).sum(dim, keepdim=True)
+    zero = squares == 0
+    return squares.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, or 0 where the denominator is 0, with finite gradients."""
+    zero = denominator == 0
+    return torch.where(zero, 0, numerator / torch.where(zero, 1, denominator))
+
+
+def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    # On the CPU, one clamp with two broadcast bounds is not vectorised.
+    return x.clamp_min(lower).clamp_max_(upper)
+
+
+def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """The samples of `chosen` where the (B,) mask is true, and those of `other` elsewhere."""
+    return torch.where(mask.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+
+
+def at_least_single(x: Tensor) -> Tensor:
+    """Half precision has no FFT and too few digits to iterate in."""
+    return x.float() if x.dtype in (torch.float16, torch.bfloat16) else x

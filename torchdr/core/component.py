@@ -1,0 +1,72 @@
+"""The base of everything that a problem is made of."""
+
+import copy
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+from torch import Tensor, nn
+
+Member = TypeVar("Member", bound=nn.Module)
+
+
+class Component(nn.Module):
+    """A module whose tensors may be constants, parameters, or results of the user's network."""
+
+    def store(self, name: str, value: Tensor | None) -> None:
+        """Register `value` as a parameter if it is one, and as a buffer otherwise."""
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        else:
+            self.register_buffer(name, value)
+
+    def cast_like(self, x: Tensor) -> Self:
+        """Return a copy with its tensors in x's dtype and on x's device. Gradients pass through.
+
+        Solvers cast once, so that no step copies from the host.
+        """
+        changes: dict[str, Tensor | nn.Module] = {}
+        for members in (self.named_parameters, self.named_buffers):
+            for name, tensor in members(recurse=False, remove_duplicate=False):
+                cast = tensor.to(x.device, x.dtype if tensor.is_floating_point() else None)
+                if cast is not tensor:
+                    changes[name] = cast
+        # `named_children` would leave out a module that stands under a second name.
+        for name, child in self.named_modules(remove_duplicate=False):
+            if not name or "." in name or not isinstance(child, Component):
+                continue
+            if (cast_child := child.cast_like(x)) is not child:
+                changes[name] = cast_child
+        return self._replace(**changes) if changes else self
+
+    def _replace(self, **changes: Any) -> Self:
+        """A shallow copy with some tensors, children or other attributes exchanged."""
+        result = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, dict | set):
+                vars(result)[name] = value.copy()
+        for name, value in changes.items():
+            if isinstance(value, Tensor):
+                delattr(result, name)
+                result.register_buffer(name, value)
+            else:
+                setattr(result, name, value)
+        return result
+
+
+class ComponentList(Component, nn.ModuleList, Generic[Member]):
+    """A module list that casts its members."""
+
+    if TYPE_CHECKING:
+
+        def __iter__(self) -> Iterator[Member]: ...
+        def __getitem__(self, index: int) -> Member: ...  # type: ignore[override]
+
+
+def is_stock(module: nn.Module) -> bool:
+    """Whether the module itself runs only this package's code: no subclass, hook or callable."""
+    attributes = list(vars(module).values())
+    attributes += [
+        value for each in attributes if isinstance(each, dict) for value in each.values()
+    ]
+    is_foreign = (callable(each) and not isinstance(each, nn.Module) for each in attributes)
+    return type(module).__module__.startswith("torchdr.") and not any(is_foreign)

@@ -1,0 +1,46 @@
+"""Batched conjugate gradients and FFT sizes."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchdr.core.batch import dot, per_sample, ratio
+from torchdr.core.checks import readable
+
+_STEPS_BETWEEN_READS = 5
+
+
+def conjugate_gradient(
+    apply: Callable[[Tensor], Tensor],
+    rhs: Tensor,
+    start: Tensor,
+    max_iter: int,
+    tolerance: Tensor | None = None,
+) -> Tensor:
+    """Solve apply(x) = rhs for a positive definite map, each sample by itself.
+
+    A sample takes at least one step, and rests once its residual norm is within `tolerance`.
+    """
+    x, residual = start, rhs - apply(start)
+    direction, energy = residual, dot(residual, residual)
+    active = torch.ones_like(energy, dtype=torch.bool)
+    for index in range(1, max_iter + 1):
+        image = apply(direction)
+        length = per_sample(ratio(energy, dot(direction, image)) * active, x)
+        x, residual = x + length * direction, residual - length * image
+        previous, energy = energy, dot(residual, residual)
+        direction = residual + per_sample(ratio(energy, previous) * active, x) * direction
+        if tolerance is not None:
+            active = active & (energy > tolerance.square())
+            if index % _STEPS_BETWEEN_READS == 0 and readable(active) and not active.any():
+                break
+    return x
+
+
+def smooth_size(size: int, multiple: int = 2) -> int:
+    """The least multiple of `multiple` from `size` on with no prime factor above 5."""
+    size += -size % multiple
+    while 30 ** size.bit_length() % size:
+        size += multiple
+    return size

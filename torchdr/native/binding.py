@@ -1,0 +1,66 @@
+"""The engine's library, and the structures of its interface in src/engine.h."""
+
+import ctypes
+import functools
+from ctypes import POINTER, Structure, c_char_p, c_double, c_int64, c_void_p
+from pathlib import Path
+from typing import Any
+
+import torch
+
+_BUILD = "avx2" if torch.backends.cpu.get_cpu_capability().startswith("AVX") else "baseline"
+LIBRARY = Path(__file__).with_name(f"engine_{_BUILD}.so.1")
+PRIMAL_PROX, EXTRAPOLATE, DUALS, ADJOINT, GRAM = 1, 2, 4, 8, 16
+_VERSION = 1
+
+
+def _structure(name: str, *groups: tuple[Any, str]) -> Any:
+    fields = [(field, kind) for kind, names in groups for field in names.split()]
+    return type(name, (Structure,), {"_fields_": fields})
+
+
+Constant = _structure("Constant", (c_void_p, "data"), (c_int64, "sample plane row is_uniform"))
+FunctionSpec = _structure(
+    "FunctionSpec", (c_char_p, "name"), (c_int64, "group"), (Constant, "first second")
+)
+OperatorSpec = _structure(
+    "OperatorSpec",
+    (c_char_p, "name boundary"),
+    (c_int64, "count kernel_height kernel_width is_self_adjoint"),
+    (Constant, "gain first second"),
+)
+TermSpec = _structure(
+    "TermSpec",
+    (OperatorSpec, "op"),
+    (FunctionSpec, "g"),
+    (Constant, "offset"),
+    (c_int64, "has_offset planes height width"),
+    (c_void_p, "sigma v argument result image"),
+)
+ProblemSpec = _structure(
+    "ProblemSpec",
+    (FunctionSpec, "f"),
+    (Constant, "linear"),
+    (c_int64, "samples planes height width depth is_double is_dr1 term_count"),
+    (POINTER(TermSpec), "terms"),
+    (c_void_p, "tau x x_bar u adjoint_sum w argument result other_adjoints"),
+    (c_double, "relaxation"),
+    (c_int64, "threads may_borrow_threads"),
+)
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    """The engine, or None if the install built none, or one for other sources."""
+    try:
+        engine = ctypes.CDLL(str(LIBRARY))
+    except OSError:
+        return None
+    engine.torchdr_run.argtypes = [POINTER(ProblemSpec), c_int64, c_int64]
+    engine.torchdr_measure.argtypes = [POINTER(ProblemSpec), c_void_p]
+    return engine if engine.torchdr_version() == _VERSION else None
+
+
+def call(name: str, *arguments: object) -> None:
+    if status := getattr(library(), name)(*arguments):
+        raise MemoryError if status == 1 else RuntimeError("the engine failed; try fused=False")

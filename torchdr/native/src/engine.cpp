@@ -1,0 +1,143 @@
+// The entry points: cutting a problem into bands, and sharing them among threads.
+#include "engine.h"
+
+#include "schedule.hpp"
+#include "sweeps.hpp"
+#include "threads.hpp"
+
+namespace torchdr {
+namespace {
+
+// A band of each variable should fit in the second cache. Smaller ones cost more in calls.
+constexpr Index kBandBytes = 65536;
+constexpr Index kLeastBandRows = 8;
+// So many bands of each variable should fit in the third cache.
+constexpr Index kMostLag = 8;
+// Below this, a second thread costs more than it saves.
+constexpr Index kElementsPerThread = 4096;
+
+Index useful_threads(const ProblemSpec& spec) {
+    const Index elements = spec.samples * spec.planes * spec.height * spec.width;
+    return std::clamp<Index>(elements / kElementsPerThread, 1, spec.threads);
+}
+
+Layout layout_of(const ProblemSpec& spec) {
+    const Index bytes = spec.planes * spec.height * spec.width * (spec.is_double ? 8 : 4);
+    const Index sharers = spec.samples % useful_threads(spec) ? useful_threads(spec) : 1;
+    const Index bands = round_up(ceil_div(bytes, kBandBytes), sharers);
+    Index rows = std::max(ceil_div(spec.height, bands), kLeastBandRows);
+    for (Index i = 0; i < spec.term_count; ++i) {
+        const OperatorSpec& op = spec.terms[i].op;
+        if (std::string_view(op.name) == "Haar")
+            rows = round_up(rows, Index(1) << std::min<Index>(op.count, 40));
+    }
+    return {spec.planes, spec.depth, spec.height, spec.width, std::min(rows, spec.height)};
+}
+
+// The threads of one call, each with its own sweeps.
+template <class T>
+struct Team {
+    explicit Team(const ProblemSpec& spec)
+        : spec(spec),
+          layout(layout_of(spec)),
+          size(std::min(useful_threads(spec), spec.samples * layout.bands())) {
+        for (Index thread = 0; thread < size; ++thread) sweeps.emplace_back(spec, layout);
+    }
+
+    // Calls task(sweeps, round, index) for each task of each round.
+    template <class Task>
+    void share(Index rounds, Index tasks, Task task) {
+        Rounds work(rounds, tasks);
+        // OpenMP would end its spare threads, and start them again for torch's next op.
+        const Index called = size > 1 && spec.may_borrow_threads ? spec.threads : size;
+        run_on_threads(called, spec.may_borrow_threads, [&](Index thread) {
+            if (thread >= size) return;
+            [[maybe_unused]] const FlushingDenormals flushing;
+            work.take_part(thread, size,
+                           [&](Index round, Index i) { task(sweeps[thread], round, i); });
+        });
+    }
+
+    const ProblemSpec& spec;
+    const Layout layout;
+    const Index size;
+    std::vector<Sweeps<T>> sweeps;
+};
+
+template <class T>
+void run(const ProblemSpec& spec, Index chosen, Index steps) {
+    Team<T> team(spec);
+    const Index bands = team.layout.bands();
+    const auto stages = team.sweeps[0].stages(chosen);
+    std::vector<Index> reaches;
+    for (Index step = 0; step < steps; ++step) {
+        for (const auto& stage : stages) reaches.push_back(stage.reach);
+    }
+    const auto walk = [&](const Schedule& schedule, Sweeps<T>& sweeps, Index sample, Index round,
+                          Index chunk) {
+        schedule.walk(round, chunk, [&](Index sweep, Index band) {
+            sweeps.run(stages[sweep % stages.size()].sweeps, team.layout.band(sample, band));
+        });
+    };
+
+    // A thread that has a sample to itself never waits. The samples left over are cut up.
+    const Index shared = bands == 1 ? 0 : spec.samples % team.size;
+    if (shared < spec.samples) {
+        const Schedule whole(reaches, bands, 1, kMostLag);
+        team.share(1, spec.samples - shared, [&](Sweeps<T>& sweeps, Index, Index i) {
+            for (Index round = 0; round < whole.rounds(); ++round)
+                walk(whole, sweeps, shared + i, round, 0);
+        });
+    }
+    if (shared > 0) {
+        const Index chunks = std::min(team.size, bands);
+        const Schedule cut(reaches, bands, chunks, kMostLag);
+        team.share(shared * cut.rounds(), chunks, [&](Sweeps<T>& sweeps, Index round, Index chunk) {
+            walk(cut, sweeps, round / cut.rounds(), round % cut.rounds(), chunk);
+        });
+    }
+}
+
+// The bands' sums are added in a fixed order, so the result does not depend on the threads.
+template <class T>
+void measure(const ProblemSpec& spec, double* squares) {
+    Team<T> team(spec);
+    const Index bands = team.layout.bands(), count = kNorms * (1 + spec.term_count);
+    std::vector<double> parts(spec.samples * bands * count);
+    team.share(1, spec.samples * bands, [&](Sweeps<T>& sweeps, Index, Index i) {
+        sweeps.measure(team.layout.band(i / bands, i % bands), &parts[i * count]);
+    });
+    std::fill_n(squares, spec.samples * count, 0.0);
+    for (Index i = 0; i < spec.samples * bands; ++i) {
+        for (Index k = 0; k < count; ++k) squares[i / bands * count + k] += parts[i * count + k];
+    }
+}
+
+template <class Call>
+int status_of(Call call) {
+    try {
+        call();
+        return 0;
+    } catch (const std::bad_alloc&) {
+        return 1;
+    } catch (...) {
+        return 2;
+    }
+}
+
+}  // namespace
+}  // namespace torchdr
+
+int torchdr_version() { return 1; }
+
+int torchdr_run(const ProblemSpec* problem, int64_t sweeps, int64_t steps) {
+    using namespace torchdr;
+    return status_of(
+        [&] { (problem->is_double ? run<double> : run<float>)(*problem, sweeps, steps); });
+}
+
+int torchdr_measure(const ProblemSpec* problem, double* squares) {
+    using namespace torchdr;
+    return status_of(
+        [&] { (problem->is_double ? measure<double> : measure<float>)(*problem, squares); });
+}

@@ -1,0 +1,85 @@
+// The engine's C interface. binding.py mirrors it; raise the version in both when it changes.
+//
+// The engine keeps nothing between calls. A variable is a contiguous array of shape
+// (samples, planes, height, width), in float or in double.
+#pragma once
+
+#include <cstdint>
+
+#ifdef _WIN32
+#define TORCHDR_EXPORT __declspec(dllexport)
+#else
+#define TORCHDR_EXPORT __attribute__((visibility("default")))
+#endif
+
+extern "C" {
+
+// Data that may repeat along any dimension but the last. The strides count elements.
+struct Constant {
+    const void* data;
+    int64_t sample, plane, row;
+    int64_t is_uniform;  // Whether each sample has just one value.
+};
+
+struct FunctionSpec {
+    const char* name;  // Null if the caller takes the prox between two calls.
+    int64_t group;     // The planes that one norm of L21 spans.
+    Constant first, second;
+};
+
+struct OperatorSpec {
+    const char* name;
+    const char* boundary;  // Blur's.
+    int64_t count;         // Gradient's dimensions, Haar's levels, or Blur's separable parts.
+    int64_t kernel_height, kernel_width;
+    int64_t
+        is_self_adjoint;  // And of one part, with a square that is a blur with the same boundary.
+    Constant gain;        // One factor for each sample.
+    Constant first, second;  // Diagonal's weights, or Blur's flipped columns and rows.
+};
+
+struct TermSpec {
+    OperatorSpec op;
+    FunctionSpec g;
+    Constant offset;
+    int64_t has_offset, planes, height, width;
+    const void* sigma;  // One for each sample.
+    void* v;
+    void* argument;  // If not null, receives what the prox is taken of.
+    void* result;    // If not null, receives the prox.
+    void* image;     // Room for Lw, which DR1 needs for a Blur that is not self-adjoint.
+};
+
+struct ProblemSpec {
+    FunctionSpec f;
+    Constant linear;
+    int64_t samples, planes, height, width;
+    int64_t depth;  // The planes of one volume.
+    int64_t is_double, is_dr1, term_count;
+    const TermSpec* terms;
+    const void* tau;  // One for each sample.
+    void *x, *x_bar;
+    void *u, *adjoint_sum, *w;  // DR1's.
+    void *argument, *result;    // As in a term.
+    void* other_adjoints;       // If not null, ΣL*v over the terms that the caller runs.
+    double relaxation;
+    int64_t threads;
+    int64_t may_borrow_threads;  // From the OpenMP runtime that the process has loaded.
+};
+
+// The sweeps of a step, in order. docs/algorithms.md has their equations.
+enum Sweep { kPrimalProx = 1, kExtrapolate = 2, kDuals = 4, kAdjoint = 8, kGram = 16 };
+
+// What is measured of f, and of each term.
+enum Norm { kDualNorm, kPrimalNorm, kDualError, kPrimalError, kNorms };
+
+TORCHDR_EXPORT int torchdr_version();
+
+// Both return 0, or 1 if memory ran out, or 2 for any other failure.
+
+// Runs the chosen sweeps, `steps` times over.
+TORCHDR_EXPORT int torchdr_run(const ProblemSpec* problem, int64_t sweeps, int64_t steps);
+
+// Reads the arguments and results of one step. Writes squared norms, as (samples, 1 + terms, 4).
+TORCHDR_EXPORT int torchdr_measure(const ProblemSpec* problem, double* squares);
+}

@@ -1,0 +1,83 @@
+"""Running a method's step as tensor ops, plain or through `torch.compile`."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdr.problem import Problem
+from torchdr.solvers import residual
+from torchdr.solvers.method import Method
+from torchdr.solvers.types import Answer, Coefficients, Iterate, Step, map_tensors
+
+_STEPS_BETWEEN_FLUSHES = 25
+# Each structure of problem, shape and dtype is one variant; torch's default would stop at 8.
+_MOST_VARIANTS = 256
+
+
+class FusionError(RuntimeError):
+    """The step could not be compiled."""
+
+
+class TensorForm:
+    """The steps of one solve. A form may overwrite the iterate that it is given."""
+
+    name = "tensor"
+
+    def __init__(self, method: Method, problem: Problem) -> None:
+        self.method, self.problem, self.count = method, problem, 0
+
+    def step(self, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
+        return self.method.step(self.problem, self._flushed(point), c)
+
+    def advance(self, point: Iterate, c: Coefficients, steps: int) -> Iterate:
+        """Take steps whose answers nobody needs."""
+        for _ in range(steps):
+            point = self.step(point, c)[0]
+        return point
+
+    def norms_of(self, answer: Answer) -> Tensor:
+        return residual.norms_of(self.problem, answer)
+
+    def _flushed(self, point: Iterate) -> Iterate:
+        """Relaxed iterates decay towards a zero, and a CPU is very slow on denormal numbers."""
+        self.count += 1
+        if self.count % _STEPS_BETWEEN_FLUSHES:
+            return point
+        least = torch.finfo(point.x.dtype).tiny ** 0.7
+        return map_tensors(lambda t: t.hardshrink(least) if t.is_floating_point() else t, point)
+
+
+class CompiledForm(TensorForm):
+    """Compiles the steps between two checks. The others are too few to repay it."""
+
+    name = "compiled"
+
+    def advance(self, point: Iterate, c: Coefficients, steps: int) -> Iterate:
+        warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
+        for _ in range(steps):
+            if self.count == 0:  # This makes the warm starts, and raises the problem's own errors.
+                point = self.step(point, c)[0]
+                continue
+            try:
+                point = _compiled()(self.method.step, self.problem, self._flushed(point), c)
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:
+                raise FusionError(
+                    f"fused=True could not compile the step: {str(error).splitlines()[0]}. It needs "
+                    "a C++ compiler (or Triton on CUDA); fused=False gives the same result"
+                ) from error
+        return point
+
+
+def _next(step: Step, problem: Problem, point: Iterate, c: Coefficients) -> Iterate:
+    return step(problem, point, c)[0]
+
+
+@functools.cache
+def _compiled() -> Callable[..., Any]:
+    return torch.compile(_next, dynamic=False, recompile_limit=_MOST_VARIANTS)
