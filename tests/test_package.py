@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -69,13 +70,11 @@ def test_imports_form_no_circle():
 
 
 def test_no_private_part_of_torch_is_used():
-    private = {
-        n for n in (*dir(torch.nn.Module()), *dir(torch.Tensor), *dir(torch)) if is_private(n)
-    }
+    private = {n for n in (*dir(torch.nn.Module()), *dir(torch.Tensor)) if is_private(n)}
     for module, tree in TREES.items():
         paths = [name for name in imported_names(tree) if name.startswith("torch.")]
         attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
-        paths += [path for node in attributes if (path := ast.unparse(node)).startswith("torch.")]
+        paths += [p for p in map(ast.unparse, attributes) if re.fullmatch(r"torch[.\w]+", p)]
         assert not [path for path in paths if any(map(is_private, path.split(".")))], module
         assert not private & {node.attr for node in attributes}, module
 

@@ -49,7 +49,8 @@ class _Pyramid(Orthogonal):
     def _split(self, x: Tensor, dim: int) -> Tensor:
         pairs, unpaired = divmod(x.shape[dim], 2)
         paired, *last = x.split_with_sizes([2 * pairs, 1], dim) if unpaired else [x]
-        low, high = self.analyse(*torch.unflatten(paired, dim, (pairs, 2)).unbind(dim), dim)
+        even, odd = torch.unflatten(paired, dim, (pairs, 2)).unbind(dim)
+        low, high = self.analyse(even, odd, dim)
         return torch.cat([low, *last, high], dim)
 
     def _merge(self, y: Tensor, dim: int) -> Tensor:

@@ -81,10 +81,11 @@ class Solver(Method, nn.Module):
             with torch.no_grad():
                 point = self._first_iterate(prepared, x, state)
                 control = StepControl(self, self, problem, point, state)
-                point = copied(point)  # The engine works in place.
                 form = self._form(problem, prepared, point)
                 first = 0 if state is None else state.iteration
-                solution = loop.run(form, point, first, control, callback)
+                starts = [copied(point)]  # The loop overwrites its start, and may free it.
+                del point
+                solution = loop.run(form, starts.pop(), first, control, callback)
             if torch.is_grad_enabled():
                 solution = implicit.attach_gradient(
                     self.step, self, prepared, control.norms, solution

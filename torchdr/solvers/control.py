@@ -4,6 +4,8 @@ On problems like linear programmes the iterates circle the solution, and their m
 to it than any of them. So whenever the steps change, the run may restart from that mean.
 """
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from torchdr.solvers.forms import TensorForm
 from torchdr.solvers.method import Method
 from torchdr.solvers.steps import coefficients, load, relaxation_at, usable_norms
 from torchdr.solvers.types import (
+    Answer,
     Coefficients,
     Iterate,
     Options,
@@ -80,53 +83,47 @@ class StepControl:
 
     def next_pause(self, done: int) -> float:
         """After how many iterations in all it must next see the iterate."""
-        if self.is_scheduled:
+        if self.is_scheduled or self.adapts_at(done + 1):
             return done + 1
-        return done + _MEAN_STRIDE - done % _MEAN_STRIDE if self._tracks(done + 1) else torch.inf
+        return done + _MEAN_STRIDE - (done + 1) % _MEAN_STRIDE if self._tracks(done) else torch.inf
 
     def adapts_at(self, done: int) -> bool:
         return self.adapts and done in _TIMES
 
     def track(self, point: Iterate, done: int) -> None:
-        """Add the iterate to the mean of this stretch."""
-        if self._tracks(done) and done % _MEAN_STRIDE == 0:
+        """Add the iterate to the mean of this stretch. The last is the one before a change."""
+        if self._tracks(done) and (done + 1) % _MEAN_STRIDE == 0:
             new, (anchor, mean, count) = point._replace(warm=(), extra=()), self.stretch
             if mean is not None:
                 map_tensors(lambda old, new: old.lerp_(new, 1 / (count + 1)), mean, new)
             self.stretch = Stretch(anchor, mean or copied(new), count + 1)
 
-    def adapt(
-        self,
-        form: TensorForm,
-        point: Iterate,
-        position: tuple[Tensor, ...],
-        norms: Tensor,
-        c: Coefficients,
-    ) -> Iterate:
-        """Rebalance the steps, and return the iterate to go on from.
+    def adapting_step(
+        self, form: TensorForm, point: Iterate, c: Coefficients
+    ) -> tuple[Iterate, Answer]:
+        """Take a step, and rebalance. A sample restarts if a step from its mean is the better."""
+        resume = functools.partial(form.method.resume, form.problem)
+        mean = (self.stretch.mean or copied(point))._replace(warm=point.warm, extra=())
+        self.stretch = Stretch(self.stretch.anchor)
+        answer = form.step(resume(mean), c)[1]
+        restart, restart_error = answer.as_iterate(), self._error(form, answer)
+        del mean, answer  # Only one answer at a time fits beside a large problem.
 
-        That is `point`, or a step from the mean for the samples where it has the lower residual.
-        """
-        moves, mean = balance.distances(position, self.stretch.anchor), self.stretch.mean
-        if mean is not None:
-            mean_moves = balance.distances((mean.x, *mean.v), self.stretch.anchor)
-            self.stretch = Stretch(position)  # Frees the old anchor before the trial.
-            start = form.method.resume(form.problem, mean._replace(warm=point.warm))
-            trial, answer = form.step(start, c)
-            errors = [
-                residual.measure(form.problem, point.x, each, self.norms).residual
-                for each in (form.norms_of(answer), norms)
-            ]
-            restart = (trial, (answer.x, *answer.v), mean_moves)
-            point, position, moves = merged(
-                errors[0] < errors[1], restart, (point, position, moves)
-            )
+        point, answer = form.step(point, c)
+        wins = restart_error < self._error(form, answer)
+        position = merged(wins, (restart.x, *restart.v), (answer.x, *answer.v))
+        moves = balance.distances(position, self.stretch.anchor)
         self.stretch = Stretch(position)
         self._set(balance.next_sigma(self.steps.sigma, moves, self.norms, self.product), point)
-        return point
+        if not readable(wins) or wins.any():
+            point = merged(wins, resume(copied(restart)), point)
+        return point, answer
+
+    def _error(self, form: TensorForm, answer: Answer) -> Tensor:
+        return residual.measure(form.problem, answer.x, form.norms_of(answer), self.norms).residual
 
     def _tracks(self, done: int) -> bool:
-        return self.adapts and done <= _LAST_TIME
+        return self.adapts and done < _LAST_TIME
 
     def _set(self, sigma: Tensor, point: Iterate) -> None:
         """Take these σ, with τ or their common factor chosen to fill the condition."""

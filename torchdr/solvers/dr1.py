@@ -7,7 +7,7 @@ from torchdr.problem import Problem
 from torchdr.solvers.base import Solver
 from torchdr.solvers.method import relaxed
 from torchdr.solvers.resolvents import resolve_f, resolve_g, resolve_l
-from torchdr.solvers.types import Answer, Coefficients, Iterate, Resolved
+from torchdr.solvers.types import Answer, Coefficients, Iterate, Resolved, copied
 
 
 class DR1(Solver):
@@ -23,7 +23,9 @@ class DR1(Solver):
     @classmethod
     def resume(cls, problem: Problem, point: Iterate) -> Iterate:
         u = point.extra[0] if point.extra else torch.zeros_like(point.x)
-        return point._replace(extra=(u, problem.adjoint_sum(point.v, point.x)))
+        # The sum of a single term may be v itself, and the engine needs memory of its own.
+        adjoint_sum = copied(problem.adjoint_sum(point.v, point.x))
+        return point._replace(extra=(u, adjoint_sum))
 
     @staticmethod
     def step(problem: Problem, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:

@@ -67,9 +67,10 @@ class CompiledForm(TensorForm):
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:
+                cause = f"{type(error).__name__}: {error}".splitlines()[0]
                 raise FusionError(
-                    f"fused=True could not compile the step: {str(error).splitlines()[0]}. It needs "
-                    "a C++ compiler (or Triton on CUDA); fused=False gives the same result"
+                    f"fused=True could not compile the step: {cause}. It needs a C++ compiler "
+                    "(or Triton on CUDA); fused=False gives the same result without one"
                 ) from error
         return point
 
@@ -80,4 +81,5 @@ def _next(step: Step, problem: Problem, point: Iterate, c: Coefficients) -> Iter
 
 @functools.cache
 def _compiled() -> Callable[..., Any]:
-    return torch.compile(_next, dynamic=False, recompile_limit=_MOST_VARIANTS)
+    limit: dict[str, Any] = {"recompile_limit": _MOST_VARIANTS}  # Torch's annotations lack it.
+    return torch.compile(_next, dynamic=False, **limit)

@@ -15,11 +15,8 @@ def run(
     form: TensorForm, point: Iterate, first: int, control: StepControl, callback: Callback | None
 ) -> Solution:
     """Step from `point`, which has had `first` iterations, until every sample has finished."""
-    stopping, report = (
-        Stopping(control.options, form.problem, control.norms),
-        Report(control.options),
-    )
-    done = first
+    stopping = Stopping(control.options, form.problem, control.norms)
+    report, done = Report(control.options), first
     while True:
         c = control.coefficients(done)
         pause = min(control.next_pause(done), first + stopping.next_check(done - first))
@@ -32,18 +29,14 @@ def run(
             continue
 
         point = form.advance(point, c, steps - 1)
-        point, answer = form.step(point, c)
+        point, answer = control.adapting_step(form, point, c) if adapts else form.step(point, c)
         control.track(point, done)
-        stopped = callback is not None and callback(report.progress(done - 1, answer.x, answer.v))
-        if not (adapts or checks or stopped):
-            continue
-        norms, position, verdict = form.norms_of(answer), (answer.x, *answer.v), None
+        stopped = callback is not None and callback(report.progress(done - 1, answer))
         if checks or stopped:
-            verdict = stopping.judge(answer, norms, Status.STOPPED if stopped else Status.MAX_ITER)
-        del answer  # Its arguments take as much memory as the iterate.
-        if adapts:
-            point = control.adapt(form, point, position, norms, c)
-        state = State(point, control.steps, done, control.stretch, form.name)
-        if verdict and (solution := report.record(position, verdict, state, done - first)):
-            return solution
-        del position, state
+            otherwise = Status.STOPPED if stopped else Status.MAX_ITER
+            verdict = stopping.judge(answer, form.norms_of(answer), otherwise)
+            state = State(point, control.steps, done, control.stretch, form.name)
+            if solution := report.record(answer, verdict, state, done - first):
+                return solution
+            del state
+        del answer  # The next steps need its memory.

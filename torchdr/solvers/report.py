@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdr.core.checks import readable
 from torchdr.solvers.types import (
+    Answer,
     ConvergenceWarning,
     Options,
     Progress,
@@ -26,21 +27,20 @@ class Report:
         self.kept: tuple[Solution, Tensor] | None = None
         self.finished = 0
 
-    def progress(self, iteration: int, x: Tensor, v: tuple[Tensor, ...]) -> Progress:
+    def progress(self, iteration: int, answer: Answer) -> Progress:
+        x, v = answer.x, answer.v
         if self.kept is not None:
             old = self.kept[0]
             x, v = merged(old.status == Status.MAX_ITER, (x, v), (old.x, old.v))
         return Progress(iteration, x, v)
 
-    def record(
-        self, position: tuple[Tensor, ...], verdict: Verdict, state: State, count: int
-    ) -> Solution | None:
+    def record(self, answer: Answer, verdict: Verdict, state: State, count: int) -> Solution | None:
         """Keep the results of the samples that just finished. Once all have, return them."""
         status, error, lacks_gap = verdict
         # The mean is left out while samples are merged, since it may have been None before.
         bare = state._replace(stretch=Stretch(state.stretch.anchor))
         converged, iterations = status == Status.CONVERGED, torch.full_like(status, count)
-        solution = Solution(position[0], position[1:], converged, iterations, error, status, bare)
+        solution = Solution(answer.x, answer.v, converged, iterations, error, status, bare)
         result = (solution, lacks_gap)
         if self.kept is not None:
             result = merged(self.kept[0].status == Status.MAX_ITER, result, self.kept)

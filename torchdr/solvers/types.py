@@ -93,6 +93,10 @@ class Answer(NamedTuple):
         calls = (self.primal, *self.duals, *self.splits)
         return tuple(None if call is None else call.warm for call in calls)
 
+    def as_iterate(self) -> Iterate:
+        y = tuple(None if split is None else split.result for split in self.splits)
+        return Iterate(self.x, self.v, y, self.warm)
+
 
 Step = Callable[[Problem, Iterate, Coefficients], tuple[Iterate, Answer]]
 
