@@ -2,68 +2,39 @@
 
 import functools
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 from skimage import data
-from torch import Tensor
 
 import torchdr
-from benchmarks.measure import in_new_process, medians, now, peak_megabytes, seconds, table
-from examples.paper_deblurring import CONFIG, images, problem_for
+from benchmarks.measure import in_new_process, medians, peak_megabytes, seconds, table
+from examples.paper_deblurring import images, problem_for
 from torchdr.batch import deblur_files
 
 
-def paper_solve(name: str, observed: Tensor, iterations: int, fused: bool) -> None:
-    solver = getattr(torchdr, name)(**CONFIG[name], tol=0, max_iter=iterations, fused=fused)
-    solver(problem_for(observed), observed)
-
-
-def start_up(name: str, size: int, device: str) -> float:
-    """A fused call of four iterations."""
-    observed = images(size)[1].float().to(device)
-    return seconds(lambda: paper_solve(name, observed, 4, True))
-
-
 def pixels(device: str) -> None:
-    """DR2 on the paper's problem, and `deblur`, from 256² to 4096²."""
-    header = (
-        "size",
-        "eager (ns/pixel/iteration)",
-        "fused",
-        "peak (MB)",
-        "deblur (µs/pixel)",
-        "peak (MB)",
-    )
+    """The paper's problem with automatic steps and a tolerance, and `deblur`, up to 4096²."""
+    header = ("DR1 (ns/pixel/iteration)", "peak (MB)", "DR2", "peak (MB)")
     rows = (
         (
             f"{size}²",
-            *in_new_process(_solver_at, size, device),
+            *in_new_process(_solver_at, torchdr.DR1, size, device),
+            *in_new_process(_solver_at, torchdr.DR2, size, device),
             *in_new_process(_deblur_at, size, device),
         )
         for size in (256, 1024, 4096)
     )
-    table(header, rows)
+    table(("size", *header, "deblur (µs/pixel)", "peak (MB)"), rows)
 
 
-def _solver_at(size: int, device: str) -> tuple[float, ...]:
-    observed, count = images(size)[1].float().to(device), {256: 300, 1024: 40}.get(size, 12)
-
-    def per_pixel(fused: bool) -> float:
-        moments = []
-
-        # A schedule is asked once in each iteration and, unlike a callback, leaves the step alone.
-        def relaxation(iteration: int) -> float:
-            moments.append(now())
-            return CONFIG["DR2"]["relaxation"]
-
-        steps = CONFIG["DR2"] | {"relaxation": relaxation}
-        torchdr.DR2(**steps, tol=0, max_iter=count, fused=fused)(problem_for(observed), observed)
-        return 1e9 * float(np.median(np.diff(moments))) / size**2
-
-    eager, peak = per_pixel(False), peak_megabytes(device)
-    return eager, per_pixel(True), peak
+def _solver_at(method: type[torchdr.DR1], size: int, device: str) -> tuple[float, float]:
+    observed, count = images(size)[1].float().to(device), 200
+    warnings.simplefilter("ignore", torchdr.ConvergenceWarning)
+    time = seconds(lambda: method(max_iter=count)(problem_for(observed), observed))
+    return 1e9 * time / count / size**2, peak_megabytes(device)
 
 
 def _deblur_at(size: int, device: str) -> tuple[float, float]:

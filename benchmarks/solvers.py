@@ -10,22 +10,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import torchdr
 from benchmarks import peers
 from benchmarks.measure import in_new_process, medians, seconds, table
-from benchmarks.scaling import paper_solve, start_up
 from examples.paper_deblurring import CONFIG, images, problem_for
-from torchdr import DR1, DR2
+from torchdr import DR1, DR2, Problem
+from torchdr import functions as fn
 
 _MINIMUM = 44.591492
 _PEER_PATIENCE = 1500
 
 
+class _OwnL1(fn.Function):
+    """The paper's data term as a user would write it, which the engine does not know."""
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        return x - x.clamp(-step, step)
+
+
 def iteration(device: str) -> None:
-    """Time per iteration, through the public call with its set-up included."""
-    header = ("size", "solver", "peer (ms)", "eager (ms)", "fused (ms)", "eager ×", "fused ×")
+    """Time per iteration in ms, through the public call with its set-up included."""
+    header = ("size", "solver", "peer", "fused=False", "default", "fused=False ×", "default ×")
     pairs = itertools.product((256, 1024), ("DR1", "DR2"))
     table(
-        (*header, "first call (s)", "in a second process (s)"),
+        (*header, "own prox, fused=False", "own prox, default", "first call, extra (s)"),
         (_iteration_row(*each, device) for each in pairs),
     )
 
@@ -41,22 +49,30 @@ def _iteration_row(size: int, name: str, device: str) -> Iterator[object]:
         twin = DR2(peers.PRIMAL_DUAL_STEP, peers.PRIMAL_DUAL_STEP, 1.0, tol=0, max_iter=5)
     np.testing.assert_allclose(twin(problem, observed).x[0, 0].cpu(), peer(5), atol=1e-4)
 
-    first = seconds(lambda: paper_solve(name, observed, 4, True))
-    counts = (
-        {"peer": 40, "eager": 200, "fused": 1000}
-        if size == 256
-        else {"peer": 10, "eager": 50, "fused": 200}
-    )
-    times = medians(
-        {
-            "peer": lambda: peer(counts["peer"]),
-            "eager": lambda: paper_solve(name, observed, counts["eager"], False),
-            "fused": lambda: paper_solve(name, observed, counts["fused"], True),
-        }
-    )
-    theirs, eager, fused = (1e3 * times[each] / counts[each] for each in times)
-    yield from (f"{size}²", name, theirs, eager, fused, theirs / eager, theirs / fused, first)
-    yield in_new_process(start_up, name, size, device)
+    own = problem_for(observed)
+    own.terms[0].g = _OwnL1()
+    few = 10240 // size
+    runs = {
+        "peer": (peer, few),
+        "tensor": (functools.partial(_solve, name, problem, observed, False), 5 * few),
+        "default": (functools.partial(_solve, name, problem, observed, None), 25 * few),
+        "own, tensor": (functools.partial(_solve, name, own, observed, False), 5 * few),
+        "own, default": (functools.partial(_solve, name, own, observed, None), 10 * few),
+    }
+    times = medians({key: functools.partial(*run) for key, run in runs.items()})
+    theirs, tensor, default, *with_own = (1e3 * times[key] / runs[key][1] for key in runs)
+    yield from (f"{size}²", name, theirs, tensor, default, theirs / tensor, theirs / default)
+    yield from (*with_own, in_new_process(_first_call_extra, name, size, device))
+
+
+def _solve(name: str, problem: Problem, x0: Tensor, fused: bool | None, iterations: int) -> None:
+    getattr(torchdr, name)(**CONFIG[name], tol=0, max_iter=iterations, fused=fused)(problem, x0)
+
+
+def _first_call_extra(name: str, size: int, device: str) -> float:
+    observed = images(size)[1].float().to(device)
+    call = functools.partial(_solve, name, problem_for(observed), observed, None, 10)
+    return seconds(call) - seconds(call)
 
 
 def accuracy(device: str) -> None:
@@ -70,11 +86,9 @@ def _accuracy_rows(device: str) -> Iterator[tuple[object, ...]]:
     for method in (DR1, DR2):
         with _Watch(observed) as watch:
             method(tol=0)(problem, observed, callback=lambda progress: watch(progress.x))
-        for fused in (False, True):
-            method(tol=0, max_iter=4, fused=fused)(problem, observed)
-            solver = method(tol=0, max_iter=watch.count, fused=fused)
-            time = seconds(functools.partial(solver, problem, observed))
-            yield method.__name__ + ", fused" * fused, watch.count, watch.excess, time
+        solver = method(tol=0, max_iter=watch.count)
+        time = medians({"solve": functools.partial(solver, problem, observed)})["solve"]
+        yield method.__name__, watch.count, watch.excess, time
     solvers = {
         "ODL": functools.partial(peers.odl_solve, steps=None),
         "PyProximal": peers.pyproximal_solve,
