@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import flat, ratio
+from torchdr.core.batch import choose, flat, ratio, total
+
+_MOST_NEWTON_STEPS = 60
 
 
 def onto_l2_balls(x: Tensor, radius: Tensor, dim: tuple[int, ...]) -> Tensor:
@@ -17,14 +19,49 @@ def onto_l2_ball(x: Tensor, radius: Tensor) -> Tensor:
     return onto_l2_balls(flat(x), radius.reshape(-1, 1), (1,)).view_as(x)
 
 
-def onto_simplex(x: Tensor, total: Tensor) -> Tensor:
-    return (flat(x) - _water_level(flat(x), total)).clamp_min(0).view_as(x)
+def onto_l2_ball_in_metric(x: Tensor, radius: Tensor, steps: Tensor) -> Tensor:
+    """Minimises Σ(p − x)²/steps. Then p = x/(1 + t·steps), and 1/‖p‖ is concave in t."""
+    rows, radius, steps = flat(x), radius.reshape(-1, 1), flat(steps)
+
+    def newton_step(t: Tensor) -> tuple[Tensor, Tensor]:
+        damping = 1 + t * steps
+        squares = (rows / damping).square()
+        energy = squares.sum(1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
+        excess = ratio(energy.sqrt() - radius, radius)
+        rate = (squares / energy * steps / damping).sum(1, keepdim=True)
+        return (t + ratio(excess, rate)).clamp_min(0), excess
+
+    t = torch.zeros_like(rows[:, :1])
+    with torch.no_grad():
+        for _ in range(_MOST_NEWTON_STEPS):
+            t, excess = newton_step(t)
+            if not (excess > torch.finfo(x.dtype).eps ** 0.5).any():
+                break
+    # From the root, one more step has the root's derivative.
+    p = rows / (1 + newton_step(t)[0] * steps)
+    return (p * (radius > 0)).view_as(x)
 
 
-def onto_l1_ball(x: Tensor, radius: Tensor) -> Tensor:
-    rows = flat(x)
-    level = _water_level(rows.abs(), radius).clamp_min(0)
-    return (rows - rows.clamp(-level, level)).view_as(x)
+def onto_simplex(x: Tensor, amount: Tensor, steps: Tensor | None = None) -> Tensor:
+    """Minimises Σ(p − x)²/steps. Then p = max(x − level·steps, 0)."""
+    widths = torch.ones_like(flat(x)) if steps is None else flat(steps)
+    heights = flat(x) / widths
+    ordered, order = heights.sort(dim=1, descending=True)
+    ordered_widths = widths.expand_as(heights).gather(1, order)
+    covered = ordered_widths.cumsum(1)
+    # Far from the set, a level has too few digits. Each pass finds what the last one missed.
+    for _ in range(3):
+        excess = (ordered * ordered_widths).cumsum(1) - amount.reshape(-1, 1)
+        level = (excess / covered).amax(1, keepdim=True)
+        heights, ordered = heights - level, ordered - level
+    return (heights.clamp_min(0) * widths).view_as(x)
+
+
+def onto_l1_ball(x: Tensor, radius: Tensor, steps: Tensor | None = None) -> Tensor:
+    sizes = x.abs()
+    return choose(
+        total(sizes) <= radius.flatten(), x, x.sign() * onto_simplex(sizes, radius, steps)
+    )
 
 
 def onto_spectral_ball(x: Tensor, radius: Tensor) -> Tensor:
@@ -47,9 +84,3 @@ def onto_spectral_ball(x: Tensor, radius: Tensor) -> Tensor:
     skew = divided(capped + capped.mT, values + values.mT) * (inner - inner.mT) / 2
     outside = (change @ right.mT * gain) @ right + (left * gain) @ left.mT @ change
     return result + left @ (symmetric + skew - inner * (gain + gain.mT)) @ right + outside
-
-
-def _water_level(rows: Tensor, total: Tensor) -> Tensor:
-    """The t with Σ max(row − t, 0) = total, for each row."""
-    excess = rows.sort(dim=1, descending=True).values.cumsum(1) - total.reshape(-1, 1)
-    return (excess / torch.arange(1, rows.shape[1] + 1, device=rows.device)).amax(1, keepdim=True)

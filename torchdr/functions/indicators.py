@@ -10,6 +10,9 @@ from torchdr.core.checks import as_constant, as_nonnegative, check_one_per_sampl
 from torchdr.functions._projections import onto_l1_ball, onto_l2_ball, onto_simplex
 from torchdr.functions.base import Indicator, zero_or_infinity
 
+# From far away, a projection on a plane misses it by rounding. The next one starts nearer.
+_PASSES = 3
+
 
 class Box(Indicator):
     """lower ≤ x ≤ upper. The bounds broadcast against x and may be infinite."""
@@ -76,9 +79,9 @@ class _Ball(Indicator):
         check_one_per_sample("radius", self.radius)
 
     def extent(self, x: Tensor) -> Tensor:
-        return self._geometry(x)[1].expand(len(x))
+        return self.geometry(x)[1].expand(len(x))
 
-    def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return aligned(self.centre, x, "centre"), per_sample(self.radius, x, "radius").flatten()
 
 
@@ -86,11 +89,11 @@ class Ball(_Ball):
     """‖x − centre‖₂ ≤ radius."""
 
     def project(self, x: Tensor) -> Tensor:
-        centre, radius = self._geometry(x)
+        centre, radius = self.geometry(x)
         return centre + onto_l2_ball(x - centre, radius)
 
     def conjugate(self, y: Tensor) -> Tensor:
-        centre, radius = self._geometry(y)
+        centre, radius = self.geometry(y)
         return dot(y, centre) + radius * norm(y)
 
 
@@ -98,11 +101,11 @@ class L1Ball(_Ball):
     """‖x − centre‖₁ ≤ radius."""
 
     def project(self, x: Tensor) -> Tensor:
-        centre, radius = self._geometry(x)
+        centre, radius = self.geometry(x)
         return centre + onto_l1_ball(x - centre, radius)
 
     def conjugate(self, y: Tensor) -> Tensor:
-        centre, radius = self._geometry(y)
+        centre, radius = self.geometry(y)
         return dot(y, centre) + radius * flat(y).abs().amax(1)
 
 
@@ -137,23 +140,25 @@ class HalfSpace(Indicator):
         require((self.normal != 0).any(), "normal is all zero")
 
     def project(self, x: Tensor) -> Tensor:
-        return x - self.prox_conjugate(x, 1.0)
+        for _ in range(_PASSES):
+            x = x - self.prox_conjugate(x, 1.0)
+        return x
 
     def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
-        normal, bound = self._geometry(x)
+        normal, bound = self.geometry(x)
         excess = (dot(normal, x) - per_sample(step, x, "step").flatten() * bound).clamp_min(0)
         return per_sample(excess / total(normal.square()), x) * normal
 
     def conjugate(self, y: Tensor) -> Tensor:
-        normal, bound = self._geometry(y)
+        normal, bound = self.geometry(y)
         along = dot(normal, y).clamp_min(0) / total(normal.square())
         return along * bound + zero_or_infinity(norm(y - per_sample(along, y) * normal), norm(y))
 
     def extent(self, x: Tensor) -> Tensor:
-        normal, bound = self._geometry(x)
+        normal, bound = self.geometry(x)
         return bound.abs() / norm(normal)
 
-    def _geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
         normal = aligned(self.normal, x, "normal").expand_as(x)
         return normal, per_sample(self.bound, x, "bound").flatten()
 
@@ -190,8 +195,10 @@ class AffineSet(Indicator):
                 f"matrix has {self.matrix.shape[-1]} columns, but a sample has shape "
                 f"{tuple(x.shape[1:])}"
             )
-        miss = self.matrix.to(x) @ columns - self.target.to(x).unsqueeze(-1)
-        return x - (self.pseudo_inverse.to(x) @ miss).view_as(x)
+        for _ in range(_PASSES):
+            miss = self.matrix.to(x) @ columns - self.target.to(x).unsqueeze(-1)
+            columns = columns - self.pseudo_inverse.to(x) @ miss
+        return columns.view_as(x)
 
     def conjugate(self, y: Tensor) -> Tensor:
         nearest_to_origin = self.project(torch.zeros_like(y))
