@@ -1,12 +1,19 @@
 """Least squares, with a closed-form prox where the operator has one."""
 
 from collections.abc import Callable
+from math import inf
 
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, aligned, dot, norm, per_sample, ratio, total
-from torchdr.core.checks import as_constant, check_count, check_one_per_sample, outside_graphs
+from torchdr.core.batch import Scalar, aligned, choose, dot, norm, per_sample, ratio, total
+from torchdr.core.checks import (
+    as_constant,
+    check_count,
+    check_one_per_sample,
+    outside_graphs,
+    readable,
+)
 from torchdr.core.linalg import conjugate_gradient
 from torchdr.functions.base import zero_or_infinity
 from torchdr.functions.norms import Weighted
@@ -19,11 +26,13 @@ class LeastSquares(Weighted):
     """½ weight·‖Ax − b‖², with A = `operator` (None for the identity) and b = `observed`.
 
     The prox is exact where the operator solves its normal equations. Otherwise it takes up to
-    `max_iter` steps of conjugate gradients.
+    `max_iter` steps of conjugate gradients. Gradients are those of the result that it returns.
     """
 
     observed: Tensor
     back_projection: Tensor | None
+    is_at_fixed_point = False
+    """Set on a prepared copy when a whole solve is differentiated as if it were exact."""
 
     def __init__(
         self,
@@ -74,7 +83,7 @@ class LeastSquares(Weighted):
         # The system's eigenvalues are at least 1, so its residual bounds the error.
         start = x if warm is None else warm
         p = self._solve(lambda p: p + reach * operator.gram(p), rhs, start, tolerance * norm(x))
-        return p, p.detach()
+        return p, p.detach() if self.is_at_fixed_point else p
 
     def prepare(self, x: Tensor) -> "LeastSquares":
         if self.operator is None:
@@ -108,11 +117,20 @@ class LeastSquares(Weighted):
 
         with torch.no_grad():
             p = solve(rhs, start, tolerance)
-        if not torch.is_grad_enabled() or not (residual := rhs - system(p)).requires_grad:
+        if not torch.is_grad_enabled():
             return p
-        # Differentiate the equation, not the iteration: the gradient solves the same system.
-        residual.register_hook(lambda g: g if g is None else solve(g, 0 * g, g.new_zeros(())))
-        return p + (residual - residual.detach())
+        residual = rhs - system(p)
+        if not (residual.requires_grad or start.requires_grad):
+            return p
+        is_solved = norm(residual) <= torch.finfo(p.dtype).eps ** 0.5 * norm(rhs)
+        if residual.requires_grad:
+            # Differentiate the equation, not the iteration: the gradient solves the same system.
+            residual.register_hook(lambda g: g if g is None else solve(g, 0 * g, g.new_zeros(())))
+        exact = p + (residual - residual.detach())
+        if self.is_at_fixed_point or (readable(p) and is_solved.all()):
+            return exact
+        # A result that was stopped early obeys no equation. Only its iteration has its gradient.
+        return choose(is_solved, exact, solve(rhs, start, tolerance.masked_fill(is_solved, inf)))
 
 
 def _rounding(x: Tensor) -> Tensor:

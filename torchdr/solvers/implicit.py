@@ -16,6 +16,7 @@ from torch.autograd.function import once_differentiable
 
 from torchdr.core.batch import choose, norm
 from torchdr.core.component import is_stock
+from torchdr.functions import LeastSquares
 from torchdr.problem import Problem
 from torchdr.solvers.steps import coefficients
 from torchdr.solvers.types import (
@@ -41,6 +42,9 @@ def attach_gradient(
     tensors = (*problem.parameters(), *problem.buffers())
     if all(map(is_stock, problem.modules())) and not any(t.requires_grad for t in tensors):
         return solution  # Users' classes may hold tensors anywhere, so those take a trial step.
+    for part in problem.modules():
+        if isinstance(part, LeastSquares) and part.back_projection is not None:
+            part.is_at_fixed_point = True
     point, steps, iteration = solution.state[:3]
     c = coefficients(steps, norms, point, options.inner_tol(iteration))
 
