@@ -5,13 +5,15 @@ import platform
 
 import torch
 
-from benchmarks import quality, scaling, solvers, training
+from benchmarks import quality, robustness, scaling, solvers, training
 
 BENCHMARKS = {
     each.__name__: each
     for each in (
         solvers.iteration,
         solvers.accuracy,
+        robustness.scaling,
+        robustness.uneven,
         quality.quality,
         training.training,
         training.memory,

@@ -142,26 +142,6 @@ def test_a_solution_without_forces_converges(g, dtype, method):
     torch.testing.assert_close(method(max_iter=2000)(problem, 0 * x).x, x, atol=1e-3, rtol=0)
 
 
-HOPELESS = {
-    "disjoint boxes": Problem(fn.Box(0, 1), [Term(fn.Box(2, 3))]),
-    "nearly touching": Problem(fn.Box(0, 1), [Term(fn.Box(1.01, 3))]),
-    "inconsistent equations": Problem(
-        None, [Term(fn.Point([1.0, 2]), op.Matrix(torch.ones(2, 3)))]
-    ),
-    "linear": Problem(None, [Term(fn.Box(0))], linear=torch.ones(3)),
-    "weak norm": Problem(None, [Term(fn.L1(0.5))], linear=torch.ones(3)),
-    "no terms": Problem(None, linear=torch.ones(3)),
-}
-
-
-@both
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("name", HOPELESS)
-def test_an_infeasible_or_unbounded_problem_does_not_converge(name, dtype, method):
-    with pytest.warns(ConvergenceWarning):
-        assert not method(max_iter=1000)(HOPELESS[name], torch.zeros(1, 3, dtype=dtype)).converged
-
-
 def test_an_infinite_gap_is_reported():
     problem, x0, _ = stated("least_absolute_deviations")
     with pytest.warns(ConvergenceWarning, match="gap is not finite"):

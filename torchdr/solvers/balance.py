@@ -16,6 +16,10 @@ from torchdr.functions import Function, Indicator, MonotoneOperator
 from torchdr.problem import Problem
 from torchdr.solvers.types import Iterate
 
+# Measured: a first σ that is too large is mended sooner than one that is too small.
+_FIRST_FACTOR = 4.0
+_LATER_FACTOR = 1.35
+_IDLE_SHARE = 0.3
 _SMOOTHING = 0.5
 _LARGEST_CHANGE = 100.0
 _CHIRP_PERIOD = 65521
@@ -33,7 +37,7 @@ def first_sigma(problem: Problem, point: Iterate, norms: Tensor, product: float)
     # A constraint pushes as hard as the rest pulls; where nothing pulls, any scale will do.
     strongest = _or(torch.stack(forces + others).amax(0), length)
     force = torch.stack([_or(each, strongest) for each in forces], -1)
-    return math.sqrt(product) * force / (norms.square() * length.unsqueeze(-1))
+    return _FIRST_FACTOR * math.sqrt(product) * force / (norms.square() * length.unsqueeze(-1))
 
 
 def distances(position: tuple[Tensor, ...], anchor: tuple[Tensor, ...]) -> Tensor:
@@ -44,8 +48,13 @@ def distances(position: tuple[Tensor, ...], anchor: tuple[Tensor, ...]) -> Tenso
 
 
 def next_sigma(sigma: Tensor, moves: Tensor, norms: Tensor, product: float) -> Tensor:
-    wanted = math.sqrt(product) * ratio(moves[:, 1:], norms * moves[:, :1])
-    change = _or(wanted / sigma, 1.0).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    wanted = _LATER_FACTOR * math.sqrt(product) * ratio(moves[:, 1:], norms * moves[:, :1])
+    # A term whose dual stood still, like a slack constraint, must leave room for the others.
+    room = (wanted * norms.square()).sum(1, keepdim=True) * _IDLE_SHARE / norms.square()
+    wanted = torch.where(wanted > 0, wanted, sigma.minimum(room))
+    # Where x stood still, the duals must hurry to move it.
+    change = _or(wanted / sigma, 1.0).masked_fill((moves[:, :1] == 0) & (moves[:, 1:] > 0), 10)
+    change = change.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     return sigma * change**_SMOOTHING
 
 

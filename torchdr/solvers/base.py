@@ -10,6 +10,13 @@ from torchdr.core.checks import as_positive, check_choice, check_count, check_da
 from torchdr.problem import Problem
 from torchdr.solvers import implicit, loop
 from torchdr.solvers.control import StepControl
+from torchdr.solvers.equilibration import (
+    allowed_scales,
+    converted_solution,
+    converted_state,
+    converting,
+    rescaled,
+)
 from torchdr.solvers.forms import CompiledForm, TensorForm
 from torchdr.solvers.method import Method
 from torchdr.solvers.native_form import native_form
@@ -79,18 +86,39 @@ class Solver(Method, nn.Module):
         with torch.autocast(x.device.type, enabled=False):
             prepared = problem.prepare(x)
             with torch.no_grad():
-                point = self._first_iterate(prepared, x, state)
-                control = StepControl(self, self, problem, point, state)
-                form = self._form(problem, prepared, point)
-                first = 0 if state is None else state.iteration
-                starts = [copied(point)]  # The loop overwrites its start, and may free it.
-                del point
-                solution = loop.run(form, starts.pop(), first, control, callback)
-            if torch.is_grad_enabled():
-                solution = implicit.attach_gradient(
-                    self.step, self, prepared, control.norms, solution
-                )
-        return in_dtype_of(x0, solution)
+                is_automatic = self.tau is None and self.sigma is None and readable(x)
+                scales = allowed_scales(problem.cast_like(x), x) if is_automatic else None
+            if scales is None:
+                return in_dtype_of(x0, self._solve(problem, prepared, x, state, callback))
+
+            if state is not None:
+                self.start(prepared, x, state)  # Checks its shapes.
+                inverse = map_tensors(torch.reciprocal, scales)
+                state = converted_state(map_tensors(lambda t: t.to(x.device), state), inverse)
+            problem, x = rescaled(problem.cast_like(x), scales), x / scales.columns
+            callback = callback and converting(callback, scales)
+            solution = self._solve(problem, problem.prepare(x), x, state, callback)
+            return in_dtype_of(x0, converted_solution(solution, scales))
+
+    def _solve(
+        self,
+        problem: Problem,
+        prepared: Problem,
+        x: Tensor,
+        state: State | None,
+        callback: loop.Callback | None,
+    ) -> Solution:
+        with torch.no_grad():
+            point = self._first_iterate(prepared, x, state)
+            control = StepControl(self, self, problem, point, state)
+            form, norms = self._form(problem, prepared, point), control.norms
+            first = 0 if state is None else state.iteration
+            starts = [copied(point)]  # The loop overwrites its start, and may free it.
+            del point
+            solution = loop.run(problem.cast_like(x), form, starts.pop(), first, control, callback)
+        if not torch.is_grad_enabled():
+            return solution
+        return implicit.attach_gradient(self.step, self, prepared, norms, solution)
 
     def _first_iterate(self, problem: Problem, x: Tensor, state: State | None) -> Iterate:
         point = self.start(problem, x, state)

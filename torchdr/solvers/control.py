@@ -5,13 +5,16 @@ to it than any of them. So whenever the steps change, the run may restart from t
 """
 
 import functools
+import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from torchdr.core.checks import readable
 from torchdr.problem import Problem
 from torchdr.solvers import balance, residual
+from torchdr.solvers.diagnosis import merit
 from torchdr.solvers.forms import TensorForm
 from torchdr.solvers.method import Method
 from torchdr.solvers.steps import coefficients, load, relaxation_at, usable_norms
@@ -19,6 +22,7 @@ from torchdr.solvers.types import (
     Answer,
     Coefficients,
     Iterate,
+    Limits,
     Options,
     State,
     Steps,
@@ -26,6 +30,7 @@ from torchdr.solvers.types import (
     copied,
     map_tensors,
     merged,
+    taken,
 )
 
 # The theorems hold for fixed steps, so steps change at finitely many iterations.
@@ -33,6 +38,15 @@ _TIMES = {10, 20, 30, 40, 60, 80, 100, 140} | {t << k for t in (200, 300) for k 
 _LAST_TIME = max(_TIMES)
 # Only slow circles matter, and a few iterates trace those as well as all.
 _MEAN_STRIDE = 5
+_MOST_ADAPTATION = 1e8
+# A σ within e² of the first is not to blame for a bad stretch.
+_FEW_LOGS = 2
+# After a bad stretch, each σ goes back towards the first by up to e³, and stays so near.
+_RETREAT = 3
+# The share of the residual that is left after a stretch that is slow, or gains nothing.
+_CREEPING, _STALLED = 0.3, 0.8
+# The mean lags behind a run that moves steadily, so a restart must gain clearly.
+_RESTART_GAIN = 0.7
 
 
 class StepControl:
@@ -49,6 +63,7 @@ class StepControl:
         x, bound = point.x, method.bound_for(problem)
         batch, terms = len(x), len(problem.terms)
         self.options, self.product = options, method.automatic_fill * bound
+        self.spare_product = method.spare_fill * bound
         self.norms = usable_norms(problem, x).expand(batch, terms)
         self.tau = _expanded("tau", options.tau, (batch,), x)
         self.sigma = sigma = _expanded("sigma", options.sigma, (batch, terms), x)
@@ -71,6 +86,10 @@ class StepControl:
             sigma = earlier.steps.sigma.detach().to(self.norms).expand_as(self.norms)
         elif sigma is None:
             sigma = balance.first_sigma(problem, point, self.norms, self.product)
+        reach = torch.full_like(sigma, math.log(_MOST_ADAPTATION))
+        self.limits = Limits(sigma, reach, sigma.new_ones(batch), sigma.new_zeros(batch))
+        if earlier is not None and earlier.limits is not None and self.adapts:
+            self.limits = map_tensors(lambda t: t.to(self.norms), earlier.limits)
         self._set(sigma, point)
 
     def coefficients(self, iteration: int) -> Coefficients:
@@ -110,14 +129,45 @@ class StepControl:
         del mean, answer  # Only one answer at a time fits beside a large problem.
 
         point, answer = form.step(point, c)
-        wins = restart_error < self._error(form, answer)
-        position = merged(wins, (restart.x, *restart.v), (answer.x, *answer.v))
-        moves = balance.distances(position, self.stretch.anchor)
-        self.stretch = Stretch(position)
-        self._set(balance.next_sigma(self.steps.sigma, moves, self.norms, self.product), point)
+        error = self._error(form, answer)
+        wins, error = restart_error < _RESTART_GAIN * error, restart_error.minimum(error)
+        restart = merged(wins, restart, answer.as_iterate())
+        anchor = self.stretch.anchor
+        moves = balance.distances((restart.x, *restart.v), anchor)
+        sigma = balance.next_sigma(self.steps.sigma, moves, self.norms, self.product)
+
+        first, reach, earlier_error, _ = self.limits
+        adaptation = (sigma / first).log()
+        if (lost := self._has_lost_progress(form.problem, restart, error)) is not None:
+            restart = merged(lost, restart._replace(x=anchor[0], v=anchor[1:]), restart)
+            retreat = softshrink((self.steps.sigma / first).log(), _RETREAT)
+            adaptation, reach = merged(lost, (retreat, retreat.abs()), (adaptation, reach))
+            wins = wins | lost
+        creeps = ~wins & (error > _CREEPING * earlier_error)
+        self.limits = Limits(first, reach, error.double(), creeps.double())
+        self.stretch = Stretch((restart.x, *restart.v))
+        self._set(first * adaptation.clamp(-reach, reach).exp(), point)
         if not readable(wins) or wins.any():
-            point = merged(wins, resume(copied(restart)), point)
+            # In place, since a large problem has no room for another iterate.
+            new = merged(wins, resume(restart), point)
+            map_tensors(Tensor.copy_, point._replace(warm=()), new._replace(warm=()))
+            point = point._replace(warm=new.warm)
         return point, answer
+
+    def _has_lost_progress(self, problem: Problem, point: Iterate, error: Tensor) -> Tensor | None:
+        """Where adapted steps have doubled the objective in this stretch, and gained nothing."""
+        has_adapted = (self.steps.sigma / self.limits.first_sigma).log().abs().amax(1) > _FEW_LOGS
+        suspect = has_adapted & (error > _STALLED * self.limits.residual)
+        if not (readable(suspect) and suspect.any()):
+            return None
+        before, now = (merit(problem, x, point.v) for x in (self.stretch.anchor[0], point.x))
+        return suspect & (now > before + before.abs())
+
+    def keep(self, samples: Tensor, point: Iterate) -> None:
+        """Go on with these samples only."""
+        for name in ("norms", "tau", "sigma", "steps", "stretch", "limits"):
+            setattr(self, name, taken(samples, getattr(self, name)))
+        self.c = coefficients(self.steps, self.norms, point, 0.0)
 
     def _error(self, form: TensorForm, answer: Answer) -> Tensor:
         return residual.measure(form.problem, answer.x, form.norms_of(answer), self.norms).residual
@@ -128,10 +178,11 @@ class StepControl:
     def _set(self, sigma: Tensor, point: Iterate) -> None:
         """Take these σ, with τ or their common factor chosen to fill the condition."""
         tau, total = self.tau, load(sigma, self.norms)
+        product = self.product + self.spare_product * self.limits.creeps
         if tau is None:
-            tau = torch.where(total > 0, self.product / total, 1)
+            tau = torch.where(total > 0, product / total, 1)
         elif self.sigma is None:
-            sigma = sigma * (self.product / (tau * total)).unsqueeze(-1)
+            sigma = sigma * (product / (tau * total)).unsqueeze(-1)
         self.steps = Steps(tau, sigma, self.relaxation)
         self.c = coefficients(self.steps, self.norms, point, 0.0)
 

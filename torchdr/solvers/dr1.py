@@ -14,7 +14,7 @@ class DR1(Solver):
     """Boţ and Hendrich's first method. It needs τΣσᵢ‖Lᵢ‖² < 4. See `Solver` for the arguments."""
 
     bound = bound_without_infconv = 4.0
-    automatic_fill = 0.7  # Nearer the bound, the iterates oscillate for long.
+    automatic_fill, spare_fill = 0.7, 0.2  # Nearer the bound, the iterates oscillate for long.
 
     @classmethod
     def init(cls, problem: Problem, x0: Tensor) -> Iterate:

@@ -26,9 +26,15 @@ class TensorForm:
     """The steps of one solve. A form may overwrite the iterate that it is given."""
 
     name = "tensor"
+    shrinks = True
+    """Whether a smaller batch is worth a new form."""
 
     def __init__(self, method: Method, problem: Problem) -> None:
         self.method, self.problem, self.count = method, problem, 0
+
+    def for_problem(self, problem: Problem, point: Iterate) -> "TensorForm":
+        """The same form, for a subset of the samples."""
+        return type(self)(self.method, problem.prepare(point.x))
 
     def step(self, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
         return self.method.step(self.problem, self._flushed(point), c)
@@ -55,6 +61,7 @@ class CompiledForm(TensorForm):
     """Compiles the steps between two checks. The others are too few to repay it."""
 
     name = "compiled"
+    shrinks = False
 
     def advance(self, point: Iterate, c: Coefficients, steps: int) -> Iterate:
         warnings.filterwarnings("ignore", "Torchinductor does not support code generation")

@@ -2,21 +2,29 @@
 
 from collections.abc import Callable
 
+from torchdr.problem import Problem
 from torchdr.solvers.control import StepControl
 from torchdr.solvers.forms import TensorForm
 from torchdr.solvers.report import Report
 from torchdr.solvers.stopping import Stopping
-from torchdr.solvers.types import Iterate, Progress, Solution, State, Status
+from torchdr.solvers.subset import has_subsets, subset
+from torchdr.solvers.types import Iterate, Progress, Solution, State, Status, taken
 
 Callback = Callable[[Progress], bool | None]
 
 
 def run(
-    form: TensorForm, point: Iterate, first: int, control: StepControl, callback: Callback | None
+    problem: Problem,
+    form: TensorForm,
+    point: Iterate,
+    first: int,
+    control: StepControl,
+    callback: Callback | None,
 ) -> Solution:
     """Step from `point`, which has had `first` iterations, until every sample has finished."""
-    stopping = Stopping(control.options, form.problem, control.norms)
-    report, done = Report(control.options), first
+    stopping = Stopping(control.options, problem, point.x, control.norms)
+    report, done = Report(control.options, point.x), first
+    may_shrink = form.shrinks and has_subsets(problem)
     while True:
         c = control.coefficients(done)
         pause = min(control.next_pause(done), first + stopping.next_check(done - first))
@@ -34,9 +42,15 @@ def run(
         stopped = callback is not None and callback(report.progress(done - 1, answer))
         if checks or stopped:
             otherwise = Status.STOPPED if stopped else Status.MAX_ITER
-            verdict = stopping.judge(answer, form.norms_of(answer), otherwise)
-            state = State(point, control.steps, done, control.stretch, form.name)
+            verdict = stopping.judge(form, answer, done - first, otherwise)
+            state = State(point, control.steps, done, control.stretch, form.name, control.limits)
             if solution := report.record(answer, verdict, state, done - first):
                 return solution
             del state
         del answer  # The next steps need its memory.
+
+        if may_shrink and (samples := report.drop_finished()) is not None:
+            problem, point = subset(problem, samples, point.x), taken(samples, point)
+            form = form.for_problem(problem, point)
+            control.keep(samples, point)
+            stopping.keep(samples)

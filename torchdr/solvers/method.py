@@ -14,6 +14,8 @@ class Method:
     bound_without_infconv: ClassVar[float]
     automatic_fill: ClassVar[float] = 0.975
     """How much of the bound automatic steps use."""
+    spare_fill: ClassVar[float] = 0.0
+    """How much more they use while progress is slow and steady."""
     engine_step: ClassVar[object] = None
     """The step that the native engine reproduces. A subclass's own step runs as tensor ops."""
 

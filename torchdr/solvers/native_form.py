@@ -63,6 +63,10 @@ class NativeForm(TensorForm):
                 if term.op.name == b"Blur" and not term.op.is_self_adjoint:
                     self._lend(term, "image", empty_like(point.v[i]))
 
+    def for_problem(self, problem: Problem, point: Iterate) -> TensorForm:
+        known = Description(problem, point.x, point.v)
+        return NativeForm(self.method, problem.prepare(point.x), known, point)
+
     def step(self, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
         return self._step(point, c, with_answer=True)
 

@@ -14,50 +14,84 @@ from torchdr.solvers.types import (
     Solution,
     State,
     Status,
-    Stretch,
+    Tree,
     Verdict,
     copied,
-    merged,
+    map_tensors,
 )
+
+# Making the batch smaller costs about as much as starting a solve.
+_SHARE_WORTH_DROPPING = 0.2
 
 
 class Report:
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, x: Tensor) -> None:
         self.options = options
         self.kept: tuple[Solution, Tensor] | None = None
-        self.finished = 0
+        # For each sample in the working batch: its place in the user's, and whether it runs on.
+        self.places = torch.arange(len(x), device=x.device)
+        self.running, self.finished = torch.ones_like(self.places, dtype=torch.bool), 0
 
     def progress(self, iteration: int, answer: Answer) -> Progress:
-        x, v = answer.x, answer.v
-        if self.kept is not None:
-            old = self.kept[0]
-            x, v = merged(old.status == Status.MAX_ITER, (x, v), (old.x, old.v))
-        return Progress(iteration, x, v)
+        if self.kept is None:
+            return Progress(iteration, answer.x, answer.v)
+        seen = copied((self.kept[0].x, self.kept[0].v))
+        self._write(seen, (answer.x, answer.v))
+        return Progress(iteration, *seen)
 
     def record(self, answer: Answer, verdict: Verdict, state: State, count: int) -> Solution | None:
         """Keep the results of the samples that just finished. Once all have, return them."""
         status, error, lacks_gap = verdict
-        # The mean is left out while samples are merged, since it may have been None before.
-        bare = state._replace(stretch=Stretch(state.stretch.anchor))
+        running = self.running & (status == Status.MAX_ITER)
+        finished = int((~running).sum()) if readable(status) else 0
+        is_over = finished == len(status) or count == self.options.max_iter
+        if finished == self.finished and not is_over:
+            return None
+
+        if self.kept is not None or not is_over:  # Samples that end apart share no mean.
+            state = state._replace(stretch=state.stretch._replace(mean=None, points=0))
         converged, iterations = status == Status.CONVERGED, torch.full_like(status, count)
-        solution = Solution(answer.x, answer.v, converged, iterations, error, status, bare)
-        result = (solution, lacks_gap)
+        result = Solution(answer.x, answer.v, converged, iterations, error, status, state)
         if self.kept is not None:
-            result = merged(self.kept[0].status == Status.MAX_ITER, result, self.kept)
-        finished = int((result[0].status != Status.MAX_ITER).sum()) if readable(status) else 0
-        if finished == len(status) or count == self.options.max_iter:
-            if readable(status):
-                self._warn(*result)
-            return result[0]._replace(state=result[0].state._replace(stretch=state.stretch))
-        if finished > self.finished:  # Later steps overwrite the iterate.
-            self.kept, self.finished = result if self.kept else copied(result), finished
-        return None
+            self._write(self.kept, (result, lacks_gap))
+        else:  # Later steps would overwrite the iterate.
+            self.kept = (result, lacks_gap) if is_over else copied((result, lacks_gap))
+        self.running, self.finished = running, finished
+        if not is_over:
+            return None
+        if readable(status):
+            self._warn(*self.kept)
+        return self.kept[0]._replace(state=self.kept[0].state._replace(iteration=state.iteration))
+
+    def drop_finished(self) -> Tensor | None:
+        """The indices of the samples that run on, once enough of the others have finished."""
+        if self.finished < _SHARE_WORTH_DROPPING * len(self.places):
+            return None
+        samples = self.running.nonzero().flatten()
+        self.places, self.running, self.finished = self.places[samples], self.running[samples], 0
+        return samples
+
+    def _write(self, whole: Tree, working: Tree) -> None:
+        """Copy the running samples to their places."""
+        samples = self.running.nonzero().flatten()
+        places = self.places[samples]
+        map_tensors(lambda a, b: a.ndim and a.index_copy_(0, places, b[samples]), whole, working)
 
     def _warn(self, solution: Solution, lacks_gap: Tensor) -> None:
         tol, slow = self.options.tol, solution.status == Status.MAX_ITER
         _warn_of(
             solution.status == Status.NON_FINITE,
             "{} became NaN or infinite; check the proxes and the operators' norms",
+        )
+        _warn_of(
+            solution.status == Status.INFEASIBLE,
+            "the problem is infeasible for {}: no x meets all its constraints; check their bounds "
+            "and offsets, or replace a constraint by a penalty",
+        )
+        _warn_of(
+            solution.status == Status.UNBOUNDED,
+            "the problem is unbounded for {}: the objective falls without limit; check the sign "
+            "and size of the linear term, or add a constraint or a stronger penalty",
         )
         _warn_of(
             slow & (tol > 0),

@@ -8,29 +8,33 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdr.core.batch import dot, norm, ratio
-from torchdr.functions import Function, Indicator
+from torchdr.functions import Function, Indicator, Zero
 from torchdr.problem import Problem
+from torchdr.solvers.scaling import Scales
 from torchdr.solvers.types import Answer
 
 # Against the largest seen, a scale counts as no smaller than this.
 _FLOOR = 1e-4
 # The duals may vanish at the solution. In float32 the default tolerance must stay above rounding.
 _FLOOR_IN_EPS = 1e6
-# At the default tolerance of 1e-5, this allows the objective an error of 0.5%.
-_OBJECTIVE_LEEWAY = 500
-# The objective may be 0 at the solution, where no relative error can be met.
-_MOST_TIGHTENING = 1e3
+# At the default tolerance of 1e-5, the objective may be 0.02% above its value on the graphs,
+_VALUE_LEEWAY = 20
+# and a cautious bound on that value's error may be 0.5%.
+_BOUND_LEEWAY = 500
+_ROUNDING_IN_EPS = 8
 
 
 class Measurement(NamedTuple):
+    """But for the residual, each has a dual and a primal column: (B, 2)."""
+
     residual: Tensor
-    scales: Tensor
-    """The dual and the primal size that it is relative to, (2, B)."""
+    errors: Tensor
+    sizes: Tensor
     peaks: Tensor
-    """The largest scales so far."""
+    """The largest sizes so far."""
 
 
-def norms_of(problem: Problem, answer: Answer) -> Tensor:
+def norms_of(problem: Problem, answer: Answer, scales: Scales | None = None) -> Tensor:
     """Four norms for f, and for each term: (B, 1 + terms, 4).
 
     Each resolvent yields a primal point and a subgradient there. The first two norms are those of
@@ -41,18 +45,27 @@ def norms_of(problem: Problem, answer: Answer) -> Tensor:
     imbalance, zero = slope + problem.adjoint_sum(answer.v, x), x.new_zeros(len(x))
     if problem.linear is not None:
         imbalance = imbalance - problem.linear.to(x)
-    rows = [(norm(slope), norm(x), norm(imbalance), zero)]
-    for term, dual, split in zip(problem.terms, answer.duals, answer.splits, strict=True):
-        found_at = dual.image() if split is None else dual.image() + split.result
-        mismatch = zero if split is None else norm(split.image() - dual.result)
-        rows.append(
-            (norm(dual.result), norm(found_at), mismatch, norm(term.argument(x) - found_at))
-        )
+    if scales:
+        slope, imbalance = slope * scales.columns, imbalance * scales.columns
+    rows = [(norm(slope), norm(x / scales.columns if scales else x), norm(imbalance), zero)]
+    for i, (dual, split) in enumerate(zip(answer.duals, answer.splits, strict=True)):
+        v, found_at = dual.result, dual.image() if split is None else dual.image() + split.result
+        miss = problem.terms[i].argument(x) - found_at
+        mismatch = zero[:, None] if split is None else split.image() - v
+        if scales:
+            v, found_at, miss = v / scales.rows[i], found_at * scales.rows[i], miss * scales.rows[i]
+            mismatch = mismatch if split is None else mismatch / scales.rows[i]
+        rows.append((norm(v), norm(found_at), norm(mismatch), norm(miss)))
     return torch.stack([torch.stack(row, -1) for row in rows], 1)
 
 
 def measure(
-    problem: Problem, x: Tensor, norms: Tensor, gains: Tensor, peaks: Tensor | None = None
+    problem: Problem,
+    x: Tensor,
+    norms: Tensor,
+    gains: Tensor,
+    peaks: Tensor | None = None,
+    scales: Scales | None = None,
 ) -> Measurement:
     """The residual of each sample: the larger of its relative dual and primal errors.
 
@@ -60,31 +73,35 @@ def measure(
     """
     gains = pad(gains.to(norms), (1, 0), value=1)
     units = torch.stack([gains, 1 / gains] * 2, -1)
-    scales, errors = (norms * units).amax(1).T.chunk(2)
+    sizes, errors = (norms * units).amax(1).chunk(2, 1)
     if problem.linear is not None:
-        linear = norm(problem.linear.to(x).expand_as(x))
-        scales = torch.stack([scales[0].maximum(linear), scales[1]])
-    peaks = scales if peaks is None else peaks.maximum(scales)
-    scales = scales.maximum(max(_FLOOR, _FLOOR_IN_EPS * torch.finfo(x.dtype).eps) * peaks)
-    residual = ratio(errors, scales.maximum(errors)).amax(0)
-    finite = (scales + errors).isfinite().all(0)
-    return Measurement(torch.where(finite, residual, math.nan), scales, peaks)
+        linear = problem.linear.to(x).expand_as(x) * (scales.columns if scales else 1)
+        sizes = sizes.maximum(pad(norm(linear)[:, None], (0, 1)))
+    peaks = sizes if peaks is None else peaks.maximum(sizes)
+    floored = sizes.maximum(max(_FLOOR, _FLOOR_IN_EPS * torch.finfo(x.dtype).eps) * peaks)
+    residual = ratio(errors, floored.maximum(errors)).amax(1)
+    finite = (floored + errors).isfinite().all(1)
+    return Measurement(torch.where(finite, residual, math.nan), errors, sizes, peaks)
 
 
-def tightened(problem: Problem, answer: Answer, measured: Measurement) -> Tensor:
-    """The residual, raised where the objective is small beside the primal size times the dual one.
+def tightened(problem: Problem, answer: Answer, measured: Measurement, tol: float) -> Tensor:
+    """The residual, raised as far as the objective's relative error may exceed it.
 
-    The objective's error is about the residual times that product. So data on a large pedestal,
-    which lengthens x and leaves the objective alone, needs a smaller residual.
+    The resolvents' points minimise a problem that differs from this one by the two errors. Each
+    changes the minimum by at most itself times the size of the other variable. That matters where
+    the objective is small beside the data, as on a large pedestal or beside a heavy term.
     """
-    error = measured.residual
     try:
-        value = _value_on_the_graphs(problem, answer).abs()
+        value, excess = _value_and_excess(problem, answer)
     except NotImplementedError:
-        return error
-    factor = ratio(measured.scales.prod(0), _OBJECTIVE_LEEWAY * value).nan_to_num(1)
-    beyond_rounding = error - 5 * torch.finfo(error.dtype).eps
-    return error.maximum(beyond_rounding * factor.clamp(1, _MOST_TIGHTENING))
+        return measured.residual
+    bound = (measured.errors * measured.sizes.flip(1)).amax(1)
+    # The objective may be 0 at the solution, where no relative error can be met.
+    value = value.abs().maximum((tol / 10) ** 2 * measured.peaks.prod(1))
+    error = ratio((bound / _BOUND_LEEWAY).maximum(excess / _VALUE_LEEWAY), value).nan_to_num(0)
+    rounding = _ROUNDING_IN_EPS * torch.finfo(error.dtype).eps
+    at_rounding = (measured.errors <= rounding * measured.peaks).all(1)
+    return measured.residual.maximum(error.masked_fill(at_rounding, 0))
 
 
 def relative_gap(problem: Problem, answer: Answer) -> Tensor:
@@ -95,17 +112,25 @@ def relative_gap(problem: Problem, answer: Answer) -> Tensor:
     return gap.nan_to_num(math.inf, math.inf)
 
 
-def _value_on_the_graphs(problem: Problem, answer: Answer) -> Tensor:
-    """The objective with each function taken at its own prox, where it is finite."""
-    places = [(problem.f, answer.x)]
+def _value_and_excess(problem: Problem, answer: Answer) -> tuple[Tensor, Tensor]:
+    """The objective with each function at its own prox, and how far the true one is from that."""
+    x = answer.x
+    places = [(problem.f, x, x)]
     for term, dual, split in zip(problem.terms, answer.duals, answer.splits, strict=True):
-        places.append((term.g, dual.image()))
-        if term.infconv is not None and split is not None:
-            places.append((term.infconv, split.result))
-    value = answer.x.new_zeros(len(answer.x))
-    for function, place in places:
-        if not isinstance(function, Function):
-            raise NotImplementedError
-        if not isinstance(function, Indicator):
-            value = value + function(place)
-    return value if problem.linear is None else value - dot(answer.x, problem.linear.to(answer.x))
+        if term.infconv is None or split is None:
+            places.append((term.g, dual.image(), term.argument(x)))
+        else:
+            places.append((term.g, dual.image(), term.argument(x) - split.result))
+            places.append((term.infconv, split.result, split.result))
+    places = [place for place in places if not isinstance(place[0], Indicator | Zero)]
+    if not all(isinstance(h, Function) for h, *_ in places) or (
+        not places and problem.linear is None
+    ):
+        raise NotImplementedError
+    value = excess = x.new_zeros(len(x))
+    for function, found_at, wanted_at in places:
+        part = function(found_at)
+        value = value + part.nan_to_num(0, 0, 0)
+        if wanted_at is not found_at:
+            excess = excess + (function(wanted_at) - part).abs().nan_to_num(0, 0, 0)
+    return value if problem.linear is None else value - dot(x, problem.linear.to(x)), excess

@@ -110,6 +110,17 @@ class Stretch(NamedTuple):
     points: int = 0
 
 
+class Limits(NamedTuple):
+    """How far automatic steps may still adapt: |log(σ / first_sigma)| stays within `reach`."""
+
+    first_sigma: Tensor
+    reach: Tensor
+    residual: Tensor
+    """The residual when the steps last changed."""
+    creeps: Tensor
+    """1 where the stretch before that was slow and did not circle, else 0."""
+
+
 class State(NamedTuple):
     """All that a solver needs to go on from where a run ended."""
 
@@ -118,6 +129,7 @@ class State(NamedTuple):
     iteration: int
     stretch: Stretch
     form: str = "tensor"
+    limits: Limits | None = None
 
 
 class Status(IntEnum):
@@ -127,6 +139,8 @@ class Status(IntEnum):
     MAX_ITER = 1
     NON_FINITE = 2
     STOPPED = 3
+    INFEASIBLE = 4
+    UNBOUNDED = 5
 
 
 class Verdict(NamedTuple):
@@ -192,3 +206,8 @@ def merged(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
     if readable(mask) and (count := int(mask.sum())) in (0, len(mask)):
         return chosen if count else other
     return map_tensors(lambda a, b: choose(mask, a, b) if a.ndim else a, chosen, other)
+
+
+def taken(samples: Tensor, tree: Tree) -> Tree:
+    """A copy of the samples with these indices."""
+    return map_tensors(lambda t: t[samples].contiguous() if t.ndim else t, tree)
