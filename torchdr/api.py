@@ -34,8 +34,9 @@ def deblur(
     bounds: tuple[float, float] | None = None,
     tile: int | None = None,
     fused: bool | None = None,
+    differentiable: bool = False,
 ) -> Tensor:
-    """Undo a known blur. The result has the image's shape, dtype and device, and no gradient.
+    """Undo a known blur. The result has the image's shape, dtype and device.
 
     Args:
         image: (H, W), (C, H, W) or (B, C, H, W), in floating point and on any scale.
@@ -44,10 +45,13 @@ def deblur(
         noise: The noise's standard deviation in the image's units. Estimated if omitted.
         weight: The weight of the total variation. Set from the noise if omitted.
         iterations: How many steps the solver takes. Each model has its own default.
-        bounds: The result's range. By default, each end of [0, 1] that the image keeps to.
+        bounds: The result's range. By default (0, 1); a limit is dropped if the image passes it by
+            more than six times the noise.
         tile: The side above which an image is cut into overlapping tiles.
         fused: False keeps to tensor ops. By default a CPU uses the native engine, and a GPU
             compiles the step if the job is long enough to repay that. True always does either.
+        differentiable: Let gradients reach the image, the kernel, the noise and the weight. Every
+            step is then kept in memory.
     """
     check_data("image", image)
     if not 2 <= image.ndim <= 4:
@@ -59,12 +63,12 @@ def deblur(
             f"image has shape {tuple(image.shape)}, with its channels last; "
             "use image.movedim(-1, -3)"
         )
-    options = Options(noise, weight, iterations, bounds, tile, fused)
+    options = Options(noise, weight, iterations, bounds, tile, fused, differentiable)
     batch = image[(None,) * (4 - image.ndim)]
-    result = restore(batch, kernel, find_model(model), options)
-    if caution := next(filter(None, result.cautions), None):
+    result, details = restore(batch, kernel, find_model(model), options)
+    if caution := next((each.caution for each in details if each.caution), None):
         warnings.warn(caution, stacklevel=2)
-    return result.image.reshape(image.shape)
+    return result.reshape(image.shape)
 
 
 def find_model(name: ModelName) -> Model:
@@ -91,4 +95,4 @@ def _load(path: Path, modified: int, size: int) -> Model:
     """The time and size are here so that a rewritten file is read again."""
     from torchdr.files.checkpoints import load_checkpoint
 
-    return Learned(load_checkpoint(path).network)
+    return Learned(load_checkpoint(path).network.requires_grad_(False))

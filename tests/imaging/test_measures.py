@@ -17,7 +17,9 @@ from torchdr.imaging.tiles import spans
 @pytest.mark.parametrize("kernel", [KERNEL, kernels.gaussian(9, 1.5), kernels.motion(9)])
 def test_the_noise_is_estimated_closely(levels, kernel):
     observed = blurred_cat(levels / 255, 160, kernel=kernel)[0]
-    assert 255 * estimate_noise(observed, kernel[None]).item() == pytest.approx(levels, rel=0.15)
+    assert 255 * estimate_noise(observed[None], kernel[None, None]).item() == pytest.approx(
+        levels, rel=0.15
+    )
 
 
 def test_psnr_and_ssim_equal_scikit_images():

@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdr.api import find_model
 from torchdr.batch.plan import Item
 from torchdr.batch.settings import Settings
+from torchdr.core.checks import check_data
 from torchdr.files.picture import Picture
 from torchdr.files.reports import Record
 from torchdr.imaging.light import to_linear, to_srgb
@@ -48,7 +49,7 @@ class PageRestorer:
         for file in files:
             for index, picture in enumerate(file.pictures):
                 shape = (picture.samples.shape[:2], picture.channels, file.kernel.shape)
-                groups[shape].append((file, index))
+                groups[*shape, picture.has_white].append((file, index))
         for pages in groups.values():
             self._restore_or_split(pages, repeats, advance)
 
@@ -74,22 +75,27 @@ class PageRestorer:
         started, linear = time.perf_counter(), self.settings.linear
         images = torch.stack([self._image(file.pictures[index]) for file, index in pages])
         kernels = torch.stack([file.kernel.view(-1, *file.kernel.shape[-2:]) for file, _ in pages])
-        options = self.settings.options
-        result = restore(
+        check_data("image", images)
+        first_file, first_index = pages[0]
+        options = replace(
+            self.settings.options, has_white=first_file.pictures[first_index].has_white
+        )
+        result, details = restore(
             images.to(self.device), kernels, self.model, options, repeats=repeats, advance=advance
         )
         del images
-        for sample, (file, index) in enumerate(pages):
-            image = result.image[sample]
+        for image, (noise, weight, iterations, caution), (file, index) in zip(
+            result, details, pages, strict=True
+        ):
             if linear:
                 for plane in image:
                     plane.copy_(to_srgb(plane))
             file.pictures[index] = file.pictures[index].with_tensor(image)
             file.pages[index] = {
-                "noise": _rounded(result.noise[sample]),
-                "weight": None if result.weight is None else _rounded(result.weight[sample]),
-                "iterations": result.iterations,
-                "warning": result.cautions[sample],
+                "noise": _rounded(noise),
+                "weight": None if weight is None else _rounded(weight),
+                "iterations": iterations,
+                "warning": caution,
             }
         for file, _ in pages:
             file.seconds += (time.perf_counter() - started) / len(pages)
@@ -104,5 +110,5 @@ class PageRestorer:
         return image
 
 
-def _rounded(value: Tensor) -> float:
-    return float(f"{float(value):.5g}")
+def _rounded(value: float) -> float:
+    return float(f"{value:.5g}")

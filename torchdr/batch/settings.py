@@ -5,13 +5,16 @@ import json
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import torch
 from pydantic import Field
 
 from torchdr.api import checkpoint_of
 from torchdr.files.configs import Schema, read_config, validated
 from torchdr.files.images import MAX_PIXELS
+from torchdr.imaging.light import to_linear
 from torchdr.imaging.restore import Options
 
+Bound = Annotated[float, Field(allow_inf_nan=True)]
 Count = Annotated[int, Field(ge=1)]
 
 
@@ -21,6 +24,7 @@ class Settings(Schema):
     noise: Annotated[float, Field(ge=0)] | None = None
     weight: Annotated[float, Field(ge=0)] | None = None
     iterations: Count | None = None
+    bounds: Annotated[tuple[Bound, Bound], Field(strict=False)] | None = None
     linear: bool = False
     format: Literal["png", "tif", "tiff", "webp", "bmp", "npy", "jpg", "jpeg"] | None = None
     tile: Count | None = None
@@ -31,13 +35,18 @@ class Settings(Schema):
 
     @property
     def options(self) -> Options:
-        return Options(self.noise, self.weight, self.iterations, None, self.tile, self.fused)
+        bounds = self.bounds
+        if bounds and self.linear:
+            bounds = tuple(to_linear(torch.tensor(bounds, dtype=torch.float64)).tolist())
+        return Options(self.noise, self.weight, self.iterations, bounds, self.tile, self.fused)
 
     def fingerprint(self) -> str:
         """A digest of all that decides a result, but for the image and its kernel."""
         deciding = self.model_dump(
             include={"model", "noise", "weight", "iterations", "linear", "tile"}
         )
+        if self.bounds:  # Left out otherwise, so that reports without it still match.
+            deciding["bounds"] = self.bounds
         if checkpoint := checkpoint_of(self.model):
             deciding["model"] = hashlib.sha256(checkpoint.read_bytes()).hexdigest()
         return hashlib.sha256(json.dumps(deciding, sort_keys=True).encode()).hexdigest()[:16]

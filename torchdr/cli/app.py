@@ -62,6 +62,13 @@ def deblur(
     iterations: Annotated[
         int | None, Option(help="Steps of the solver.  [default: by model]")
     ] = None,
+    bounds: Annotated[
+        tuple[float, float] | None,
+        Option(
+            metavar="LOW HIGH",
+            help="The result's range, with white as 1.  [default: black to white; floats have no white]",
+        ),
+    ] = None,
     linear: Annotated[bool | None, Option(help="Deblur sRGB photographs in linear light.")] = None,
     format: Annotated[
         str | None, Option(help="png, tif, webp, bmp, npy or jpg.  [default: lossless]")
@@ -105,6 +112,7 @@ def deblur(
             noise=noise,
             weight=weight,
             iterations=iterations,
+            bounds=bounds,
             linear=linear,
             format=format,
             tile=tile,

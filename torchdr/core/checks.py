@@ -53,7 +53,8 @@ def check_data(name: str, tensor: Any) -> None:
         )
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
-    require(tensor.isfinite(), f"{name} contains NaN or infinite values")
+    ends = torch.stack(tensor.detach().aminmax())  # One pass, and no temporary as large as it.
+    require(ends.isfinite(), f"{name} contains NaN or infinite values")
 
 
 def as_constant(name: str, value: Any, *, allow_infinite: bool = False) -> Tensor:

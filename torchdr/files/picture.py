@@ -41,10 +41,14 @@ class Picture:
         return int(self.samples.shape[2]) - self.alpha
 
     @property
+    def has_white(self) -> bool:
+        """Integers end at white. Floats have no end."""
+        return self.samples.dtype.kind != "f"
+
+    @property
     def white(self) -> float:
         """The stored value that 1.0 stands for."""
-        dtype = self.samples.dtype
-        return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
+        return float(np.iinfo(self.samples.dtype).max) if self.has_white else 1.0
 
     def tensor(self) -> Tensor:
         """The (C, H, W) image without alpha, in float32. Integers are divided by `white`."""

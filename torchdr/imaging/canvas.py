@@ -77,15 +77,19 @@ class Canvas(Component):
             image = torch.cat([image, bridge], dim).roll(before, dim)
         return image
 
+    def laplacian(self) -> tuple[Tensor, Tensor]:
+        """The spectrum of ∇*∇ is the sum of these: one for each row, and one for each column."""
+        like, kinds = self.observed, (torch.fft.fftfreq, torch.fft.rfftfreq)
+        rows, columns = (
+            4 * (math.pi * frequencies(size, dtype=like.dtype, device=like.device)).sin().square()
+            for frequencies, size in zip(kinds, self.size, strict=True)
+        )
+        return rows, columns
+
     def wiener(self, smoothing: Tensor) -> Tensor:
         """argmin ‖Kx − b‖² + smoothing·‖∇x‖², with the margin of b that fits best."""
         guess = self.extended()
-        rows, columns = (
-            4 * (math.pi * frequencies(size, dtype=guess.dtype, device=guess.device)).sin().square()
-            for frequencies, size in zip(
-                (torch.fft.fftfreq, torch.fft.rfftfreq), self.size, strict=True
-            )
-        )
+        rows, columns = self.laplacian()
         penalty = per_sample(smoothing, guess) * (rows[:, None] + columns)
         denominator = self.power + penalty
         cost = penalty / denominator

@@ -26,12 +26,11 @@ class Learned(Model):
         self.network = network.eval()
         self.iterations = network.architecture.layers
 
-    def caution(self, image: Tensor, noise: Tensor) -> str | None:
-        darkest, brightest = map(float, image.aminmax())
+    def caution(self, darkest: float, brightest: float, noise: float) -> str | None:
         if darkest == brightest:
             return None
         peak = brightest - min(darkest, 0)
-        levels = 255 * float(noise) / (1 if 0.25 < peak < 1.5 else peak)
+        levels = 255 * noise / (1 if 0.25 < peak < 1.5 else peak)
         low, high = self.network.architecture.noise
         if low / _LEEWAY <= levels <= high * _LEEWAY:
             return None

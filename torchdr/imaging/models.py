@@ -4,6 +4,7 @@ The constants in the weight rules and steps were fitted on the photographs of
 examples/make_training_images.py.
 """
 
+import math
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -11,15 +12,18 @@ from torch import Tensor
 
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.core.batch import per_sample
 from torchdr.imaging.canvas import Canvas
+from torchdr.imaging.faults import ceiling
+from torchdr.imaging.graph import Numbers, solve_on_graph
 from torchdr.imaging.scene import Scene
 from torchdr.problem import Problem, Term
 from torchdr.solvers.dr2 import DR2
+from torchdr.solvers.fixed import run_fixed
+from torchdr.solvers.steps import load, relaxation_at, usable_norms
+from torchdr.solvers.types import Steps
 
 _COUPLED = (1, 2)
 _CHANNEL_POWER = 0.3
-_MARGIN_RELAXATION = 1.8
 
 
 class Task(NamedTuple):
@@ -31,17 +35,32 @@ class Task(NamedTuple):
     weight: Tensor | None
     iterations: int
     fused: bool | None
+    differentiable: bool = False
+    is_blown: bool = False
+    """Whether highlights were clipped, so that the scene may be far brighter than white."""
+
+    def select(self, samples: slice | Tensor) -> "Task":
+        return self._replace(
+            observed=self.observed[samples],
+            kernel=self.kernel[samples] if len(self.kernel) > 1 else self.kernel,
+            scene=self.scene.select(samples),
+            weight=None if self.weight is None else self.weight[samples],
+        )
 
 
 class Model:
     photons: ClassVar[bool] = False
+    minds_outliers: ClassVar[bool] = True
+    """Whether stuck pixels must be mended first."""
     iterations: int
+    blown_iterations: ClassVar[int | None] = None
+    """How many iterations recover blown highlights, if the model can."""
     break_even: ClassVar[float] = 2.5e9
     """The samples × iterations from which compiling the step on a GPU should save time."""
 
-    def caution(self, image: Tensor, noise: Tensor) -> str | None:
-        """Why the model may not suit this image. Raises if it cannot."""
-        if noise > (span := image.max() - image.min()) > 0:
+    def caution(self, darkest: float, brightest: float, noise: float) -> str | None:
+        """Why the model may not suit an image. Raises if it cannot."""
+        if noise > (span := brightest - darkest) > 0:
             return f"noise is {noise:g}, but the image spans {span:g}; give it in the same units"
         return None
 
@@ -53,26 +72,36 @@ class Model:
 
 
 class TV(Model):
-    """½‖Kx − b‖² + weight·TV(x) on a box."""
+    """½‖Kx − b‖² + weight·TV(x) on a box. A clipped pixel of b is only a lower bound on Kx."""
 
-    iterations = 40
+    iterations = 14
+    blown_iterations = 80
 
     def weight(self, scene: Scene, channels: int) -> Tensor:
-        return 0.46 * channels**_CHANNEL_POWER * scene.contrast * scene.noisiness**1.5
+        return 0.4 * channels**_CHANNEL_POWER * scene.contrast * scene.noisiness**1.5
 
     def solve(self, task: Task) -> Tensor:
         assert task.weight is not None
         canvas, scene = Canvas(task.observed, task.kernel), task.scene
-        terms = [Term(fn.L21(task.weight, _COUPLED), op.Gradient()), Term(_box(scene))]
-        sigma = _sigma(scene, task.weight / 2, task.weight / 20)
-        solver = DR2(sigma=sigma, tol=0, max_iter=task.iterations, fused=task.fused)
-        start = canvas.wiener(5 * scene.noisiness.square())
-        return canvas.crop(solver(Problem(_SquaredError(canvas), terms), start).x)
+        gain, unlimited = 2 * scene.noisiness.sqrt(), torch.full_like(scene.upper, math.inf)
+        # Behind a blown highlight x has far to go, which takes longer steps.
+        numbers = Numbers(
+            step=(15 if task.is_blown else 1.3) / scene.noisiness**0.6,
+            gradient_gain=gain,
+            image_gain=0.3 * gain,
+            weight=task.weight / gain,
+            lower=scene.lower,
+            upper=unlimited if task.is_blown else scene.upper,
+            ceiling=ceiling(scene),
+        )
+        fused = False if task.differentiable else task.fused
+        return canvas.crop(solve_on_graph(canvas, numbers, task.iterations, fused))
 
 
 class Paper(Model):
     """‖Kx − b‖₁ + weight·(‖Wx‖₁/150 + TV(x)) on a box: the paper's terms, in its proportions."""
 
+    minds_outliers = False
     iterations = 150
 
     def weight(self, scene: Scene, channels: int) -> Tensor:
@@ -94,12 +123,13 @@ class Poisson(Model):
     """KL(b, Kx) + weight·TV(x) on a box. The image need only be proportional to the counts."""
 
     photons = True
+    minds_outliers = False  # A lone photon is no stuck pixel.
     iterations = 150
 
-    def caution(self, image: Tensor, noise: Tensor) -> str | None:
-        if image.min() < 0:
+    def caution(self, darkest: float, brightest: float, noise: float) -> str | None:
+        if darkest < 0:
             raise ValueError("image has negative values, which model='poisson' cannot explain")
-        return super().caution(image, noise)
+        return super().caution(darkest, brightest, noise)
 
     def weight(self, scene: Scene, channels: int) -> Tensor:
         depth = scene.contrast / scene.brightness
@@ -113,25 +143,6 @@ class Poisson(Model):
         ]
         sigma = _sigma(task.scene, task.scene.noise / task.scene.brightness, task.weight / 3)
         return _solve_with_margin(Problem(_box(task.scene), terms), task, sigma)
-
-
-class _SquaredError(fn.MonotoneOperator):
-    """An inexact prox of ½‖Kx − b‖², with the unknown margin of b taken from the last estimate."""
-
-    iterative = True
-
-    def __init__(self, canvas: Canvas) -> None:
-        super().__init__()
-        self.canvas = canvas
-
-    def inexact_resolvent(
-        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        spectrum = torch.fft.rfft2(x)
-        margin = self.canvas.blurred(spectrum) if warm is None else warm
-        fitted = self.canvas.fit(spectrum, per_sample(step, x), margin)
-        margin = margin.lerp(self.canvas.blurred(fitted), _MARGIN_RELAXATION)
-        return torch.fft.irfft2(fitted, self.canvas.size), margin
 
 
 def _sigma(scene: Scene, *duals: Tensor) -> Tensor:
@@ -153,5 +164,11 @@ def _solve_with_margin(problem: Problem, task: Task, sigma: Tensor) -> Tensor:
         task.observed, (left, columns // 2, top, rows // 2), "replicate"
     )
     solver = DR2(sigma=sigma / 2, tol=0, max_iter=task.iterations, fused=task.fused)
-    x: Tensor = solver(problem, start).x
+    if task.differentiable:  # The solver's own gradient is that of a run to convergence.
+        norms = usable_norms(problem, start)
+        tau = solver.automatic_fill / load(sigma / 2, norms)
+        steps = Steps(tau, sigma / 2, start.new_full((), relaxation_at(solver.relaxation, 0)))
+        x = run_fixed(solver, problem.prepare(start), start, steps, norms, task.iterations)
+    else:
+        x = solver(problem, start).x
     return x[..., top : top + height, left : left + width]

@@ -1,53 +1,80 @@
-"""Estimating the noise of a blurred image, from the frequencies that the blur has emptied."""
+"""Estimating the noise of blurred images, from the frequencies that the blur has emptied."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from torchdr.core.batch import flat, ratio
+
 _SIDE = 8
 _QUIET_FREQUENCIES = 16
 _MOST_BLOCKS = 20_000
 # The median of χ² with k degrees of freedom over k, after Wilson and Hilferty.
 _MEDIAN_ENERGY = (1 - 2 / (9 * _QUIET_FREQUENCIES)) ** 3
+_MOST_SEAM_SAMPLES = 2**18
+# The noise that restores a JPEG best, for the roughness of its seams. Fitted at qualities 50 to 97.
+_NOISE_OF_SEAMS = 0.47
+# A pattern that repeats every 8 pixels also has seams, but leaves the blocks' noise at 0.
+_MOST_HIDDEN = 8
 
 
-def estimate_noise(image: Tensor, kernel: Tensor, *, photons: bool = False) -> Tensor:
-    """The standard deviation of the noise in one (C, H, W) image; 0 if it is too small to tell.
+def estimate_noise(images: Tensor, kernels: Tensor, *, photons: bool = False) -> Tensor:
+    """The (B,) standard deviation of the noise in (B, C, H, W) images; 0 if too small to tell.
 
-    Blocks are cosine-transformed. The noise is read from the frequencies that the (C or 1, h, w)
-    kernel passes least, in the half of the blocks that has least detail at the other ones.
-    With `photons`, the variance grows with the brightness, and is given at the mean brightness.
+    Blocks are cosine-transformed. The noise is read from the frequencies that the kernel passes
+    least, in the half of the blocks that has least detail at the other ones. With `photons`, the
+    variance grows with the brightness, and is given at the mean brightness.
     """
-    blocks = _blocks(image)
-    if len(blocks) == 0:
-        return image.new_zeros(())
-    basis = _cosines(image)
-    coefficients = (basis @ blocks @ basis.T).flatten(1)
-    energy = coefficients[:, 1:].square()
+    if min(images.shape[-2:]) < _SIDE:
+        return images.new_zeros(len(images))
+    blocks, basis = _blocks(images), _cosines(images)
+    energy = (blocks @ torch.kron(basis, basis)[1:].T).square()
+    rank = flat(_expected_signal(kernels, basis))[:, 1:].argsort(stable=True).argsort()
+    is_quiet = rank < _QUIET_FREQUENCIES
+    quiet, detail = (energy @ torch.stack([is_quiet, ~is_quiet], -1).to(energy)).unbind(-1)
+
+    darkest, brightest = blocks.amin(-1), blocks.amax(-1)
+    counts = brightest > darkest  # Padding and saturated areas are constant.
     if photons:
-        energy = energy * (image.mean() / blocks.mean((1, 2)))[:, None]
-    order = _expected_signal(kernel.to(image), basis).flatten()[1:].argsort(stable=True)
-    quiet = energy[:, order[:_QUIET_FREQUENCIES]].mean(1)
-    detail = energy[:, order[_QUIET_FREQUENCIES:]].mean(1)
-    if not photons:
+        quiet = quiet * ratio(flat(images).mean(1, keepdim=True), blocks.mean(-1))
+    else:
         # Where the image is clipped, so is its noise.
-        low, high = image.aminmax()
-        clear = ((blocks == low) | (blocks == high)).sum((1, 2)) <= 1
-        if clear.sum() >= max(len(blocks) // 20, 1):
-            quiet, detail = quiet[clear], detail[clear]
-        quiet = quiet[detail <= detail.median()]
-    return (quiet.median() / _MEDIAN_ENERGY).sqrt()
+        clear = counts & (darkest > darkest.amin(1, True)) & (brightest < brightest.amax(1, True))
+        counts = clear.where(20 * clear.sum(1, True) >= counts.sum(1, True), counts)
+        counts = counts & (detail <= _median(detail, counts)[:, None])
+    variance = _median(quiet, counts).nan_to_num(0) / (_QUIET_FREQUENCIES * _MEDIAN_ENERGY)
+    noise = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
+    return noise.maximum(_noise_of_jpeg(images).minimum(_MOST_HIDDEN * noise))
 
 
-def _blocks(image: Tensor) -> Tensor:
-    """(N, 8, 8) blocks that are not constant, as padding and saturated areas are."""
-    if min(image.shape[-2:]) < _SIDE:
-        return image.new_zeros(0, _SIDE, _SIDE)
+def _noise_of_jpeg(images: Tensor) -> Tensor:
+    """JPEG empties the quiet frequencies, and leaves its error in the seams between its blocks.
+
+    Those show as a rough line every 8 pixels, both down and across, wherever the image was cropped.
+    """
+    if min(images.shape[-2:]) < 4 * _SIDE:
+        return images.new_zeros(len(images))
+    stride = math.ceil(images[0].numel() / _MOST_SEAM_SAMPLES)
+    down, across = images[..., ::stride].diff(3, -2).abs(), images[..., ::stride, :].diff(3).abs()
+    profiles = (down.mean((1, 3)), across.mean((1, 2)))
+    phases = torch.stack([each.unfold(1, _SIDE, _SIDE).mean(1) for each in profiles], 1)
+    seam, usual = phases.amax(-1), phases.median(-1).values
+    chance = 4 / math.sqrt(across[0].numel() / _SIDE)
+    has_seams = (seam > (1.05 + chance) * usual).all(1)
+    return _NOISE_OF_SEAMS * (seam - usual / 2).mean(1) * has_seams
+
+
+def _median(values: Tensor, counts: Tensor) -> Tensor:
+    return values.where(counts, math.nan).nanmedian(1).values
+
+
+def _blocks(images: Tensor) -> Tensor:
+    """(B, N, 64)."""
     # An odd stride keeps most blocks off the grid of a JPEG.
-    stride = max(math.ceil(math.sqrt(image.numel() / _MOST_BLOCKS)), 5) | 1
-    blocks = image.unfold(1, _SIDE, stride).unfold(2, _SIDE, stride).reshape(-1, _SIDE, _SIDE)
-    return blocks[blocks.amax((1, 2)) > blocks.amin((1, 2))]
+    stride = max(math.ceil(math.sqrt(images[0].numel() / _MOST_BLOCKS)), 5) | 1
+    blocks = images.unfold(2, _SIDE, stride).unfold(3, _SIDE, stride)
+    return blocks.reshape(len(images), -1, _SIDE**2)
 
 
 def _cosines(like: Tensor) -> Tensor:
@@ -56,11 +83,11 @@ def _cosines(like: Tensor) -> Tensor:
     return basis / basis.norm(dim=1, keepdim=True)
 
 
-def _expected_signal(kernel: Tensor, basis: Tensor) -> Tensor:
+def _expected_signal(kernels: Tensor, basis: Tensor) -> Tensor:
     """Each coefficient's energy in a blurred image whose power falls as 1/f², as is usual."""
-    size = 2 * max(*kernel.shape[-2:], 32)
+    size = 2 * max(*kernels.shape[-2:], 32)
     frequency = torch.fft.fftfreq(size, dtype=basis.dtype, device=basis.device).square()
-    power = torch.fft.fft2(kernel, (size, size)).abs().square().mean(0)
+    power = torch.fft.fft2(kernels.detach(), (size, size)).abs().square().mean(1)
     power = power / (frequency[:, None] + frequency + size**-2)
     response: Tensor = torch.fft.fft(basis, size).abs().square()
     # The slight tilt decides ties, as of a symmetric kernel, the same way on every device.

@@ -1,25 +1,31 @@
-"""Restoring a batch: measure each image, cut it into tiles, solve them in groups, and blend."""
+"""Restoring a batch: check it, measure each image, and hand it to the model."""
 
-import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, at_least_single, per_sample
-from torchdr.core.checks import as_nonnegative, check_broadcasts, check_count, check_data, require
-from torchdr.imaging import tiles
+from torchdr.core.batch import Scalar, at_least_single
+from torchdr.core.checks import as_nonnegative, check_broadcasts, check_count, require
 from torchdr.imaging.learned import Learned
 from torchdr.imaging.models import Model, Task
-from torchdr.imaging.scene import measure
+from torchdr.imaging.pieces import solve_in_pieces
+from torchdr.imaging.scene import Scene, measure
 from torchdr.operators.blur import as_kernel
 from torchdr.solvers.forms import FusionError
 
-# On a CPU, larger tiles and groups fall out of the cache; a GPU needs them to be kept busy.
-_TILE = {"cpu": 768, "other": 2048}
-_GROUP_SAMPLES = {"cpu": 2**18, "other": 2**24}
+Advance = Callable[[float], object]
+
+# The squares of values beyond these leave too little room in float32.
+_SINGLE_RANGE = (1e-10, 1e12)
+# Channels whose contrasts differ by more than this factor share no noise level or weight.
+_UNLIKE_CHANNELS = 6
+_CORNER_CAUTION = (
+    "the kernel seems to be centred on its corner, as for an FFT, but its centre must be its middle "
+    "pixel; use torch.fft.fftshift(kernel, dim=(-2, -1)), or numpy.fft.fftshift"
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,9 @@ class Options:
     bounds: tuple[float, float] | None = None
     tile: int | None = None
     fused: bool | None = None
+    differentiable: bool = False
+    has_white: bool = True
+    """Whether 1 may be the top of the range. It means nothing in a file of floats."""
 
     def check(self, model: Model) -> None:
         for name in ("iterations", "tile"):
@@ -41,6 +50,8 @@ class Options:
             len(self.bounds) == 2 and self.bounds[0] < self.bounds[1]
         ):
             raise ValueError(f"bounds must be (lower, upper) with lower < upper, not {self.bounds}")
+        if self.differentiable and self.fused:
+            raise ValueError("differentiable=True runs as tensor ops, so it takes no fused=True")
         if isinstance(model, Learned):
             for name in ("weight", "iterations", "fused"):
                 if getattr(self, name) is not None and getattr(self, name) is not False:
@@ -49,17 +60,15 @@ class Options:
                     )
 
 
-class Restoration(NamedTuple):
-    """The (B, C, H, W) result, and the (B,) noise and weight that it was made with."""
+class Details(NamedTuple):
+    """How one image was restored."""
 
-    image: Tensor
-    noise: Tensor
-    weight: Tensor | None
+    noise: float
+    weight: float | None
     iterations: int
-    cautions: list[str | None]
+    caution: str | None
 
 
-@torch.no_grad()
 def restore(
     images: Tensor,
     kernel: Tensor,
@@ -67,65 +76,141 @@ def restore(
     options: Options,
     *,
     repeats: float = 1,
-    advance: Callable[[float], object] | None = None,
-) -> Restoration:
-    """Restore (B, C, H, W) images.
+    advance: Advance | None = None,
+) -> tuple[Tensor, list[Details]]:
+    """Restore finite (B, C, H, W) images.
 
     `repeats` is how many such batches the job has, which decides whether compiling on a GPU pays.
     `advance` is called with each share of the work that gets done.
     """
-    check_data("image", images)
     options.check(model)
-    observed = at_least_single(images)
-    kernel = _normalised(kernel, observed)
-    with torch.autocast(observed.device.type, enabled=False):
-        noise = _given("noise", options.noise, observed)
-        weight = _given("weight", options.weight, observed)
-        scene = measure(observed, kernel, noise, options.bounds, model.photons)
-        cautions = [model.caution(*each) for each in zip(observed, scene.noise, strict=True)]
-        weight = model.weight(scene, observed.shape[1]) if weight is None else weight
-        iterations = options.iterations or model.iterations
-        pays = observed.numel() * iterations * repeats >= model.break_even
-        fused = True if options.fused is None and pays and observed.is_cuda else options.fused
-        task = Task(observed, kernel, scene, weight, iterations, fused)
-        try:
-            result = _solve_in_pieces(model, task, options.tile, advance)
-        except FusionError:
-            if options.fused:
-                raise
-            result = _solve_in_pieces(model, task._replace(fused=False), options.tile, advance)
-    require(
-        result.isfinite(), f"image has values too large or small to restore in {observed.dtype}"
-    )
-    return Restoration(result.to(images.dtype), scene.noise, weight, iterations, cautions)
-
-
-def _solve_in_pieces(
-    model: Model, task: Task, tile: int | None, advance: Callable[[float], object] | None
-) -> Tensor:
-    observed, kernel = task.observed, task.kernel
-    kind = "cpu" if observed.device.type == "cpu" else "other"
-    rows, columns = (
-        tiles.spans(observed.shape[d], tile or _TILE[kind], kernel.shape[d]) for d in (-2, -1)
-    )
-    each = observed.shape[1] * len(rows[0].weights) * len(columns[0].weights)
-    group = max(_GROUP_SAMPLES[kind] // each, 1)
-    result = torch.zeros_like(observed)
-    for first, row, column in itertools.product(range(0, len(observed), group), rows, columns):
-        samples = slice(first, first + group)
-        window = (samples, slice(None), row.pixels, column.pixels)
-        piece = task._replace(
-            observed=observed[window].contiguous(),
-            kernel=kernel[samples] if len(kernel) > 1 else kernel,
-            scene=task.scene.select(samples),
-            weight=None if task.weight is None else task.weight[samples],
+    with (
+        torch.set_grad_enabled(options.differentiable and torch.is_grad_enabled()),
+        torch.autocast(images.device.type, enabled=False),
+    ):
+        result, details = _restore(
+            at_least_single(images), kernel, model, options, repeats, advance
         )
-        x = model.solve(piece)
-        result[window].addcmul_(x, (row.weights[:, None] * column.weights).to(x))
-        if advance:
-            advance(len(x) / (len(observed) * len(rows) * len(columns)))
-    lower, upper = per_sample(task.scene.lower, result), per_sample(task.scene.upper, result)
-    return result.clamp_min_(lower).clamp_max_(upper)
+        result = result.to(images.dtype)
+        require(
+            torch.stack(result.aminmax()).isfinite(),
+            f"image has values too large or small to restore in {images.dtype}",
+        )
+    return result, details
+
+
+def _restore(
+    observed: Tensor,
+    kernel: Tensor,
+    model: Model,
+    options: Options,
+    repeats: float,
+    advance: Advance | None,
+) -> tuple[Tensor, list[Details]]:
+    kernel = _normalised(kernel, observed)
+    noise, weight = (_given(name, getattr(options, name), observed) for name in ("noise", "weight"))
+    kind = {"photons": model.photons, "has_white": options.has_white}
+    scene = measure(observed, kernel, noise, options.bounds, **kind)
+    chosen = model.weight(scene, observed.shape[1]) if weight is None else weight
+    facts = _read(scene, kernel, chosen)
+
+    sizes = [max(-each.darkest, each.brightest) for each in facts]
+    least, most = _SINGLE_RANGE
+    if observed.dtype != torch.float64 and any(0 < size < least or size > most for size in sizes):
+        return _restore(observed.double(), kernel, model, options, repeats, advance)
+    if any(each.has_unlike_channels for each in facts):
+        apart = [each.has_unlike_channels for each in facts]
+        options = replace(options, noise=noise, weight=weight)
+        return _with_channels_apart(apart, observed, kernel, model, options, repeats, advance)
+
+    cautions = [model.caution(each.darkest, each.brightest, each.noise) for each in facts]
+    iterations = options.iterations or model.iterations
+    pays = observed.numel() * iterations * repeats >= model.break_even
+    fused = True if options.fused is None and pays and observed.is_cuda else options.fused
+    task = Task(observed, kernel, scene, chosen, iterations, fused, options.differentiable)
+    plan = (options.tile, options.iterations or model.blown_iterations or iterations, advance)
+    try:
+        result, counts = solve_in_pieces(model, task, *plan)
+    except FusionError:
+        if options.fused:
+            raise
+        result, counts = solve_in_pieces(model, task._replace(fused=False), *plan)
+    return result, [
+        Details(
+            each.noise,
+            None if chosen is None else each.weight,
+            count,
+            _CORNER_CAUTION if each.has_corner_kernel else caution,
+        )
+        for each, count, caution in zip(facts, counts, cautions, strict=True)
+    ]
+
+
+def _with_channels_apart(
+    apart: list[bool],
+    observed: Tensor,
+    kernel: Tensor,
+    model: Model,
+    options: Options,
+    repeats: float,
+    advance: Advance | None,
+) -> tuple[Tensor, list[Details]]:
+    """Each channel of the marked images as an image of its own. The noisiest gives the details."""
+    result, details = torch.empty_like(observed), {}
+    kernel = kernel.expand(*observed.shape[:2], -1, -1)
+    for is_apart in set(apart):
+        samples = [i for i, each in enumerate(apart) if each == is_apart]
+        parts, share = observed.shape[1] if is_apart else 1, len(samples) / len(apart)
+        images, kernels = (
+            each[samples].view(len(samples) * parts, -1, *each.shape[2:])
+            for each in (observed.contiguous(), kernel.contiguous())
+        )
+        noise, weight = (
+            each[samples].repeat_interleave(parts) if isinstance(each, Tensor) else None
+            for each in (options.noise, options.weight)
+        )
+        told = advance and (lambda done, share=share: advance(done * share))
+        own = replace(options, noise=noise, weight=weight)
+        x, found = _restore(images, kernels, model, own, repeats, told)
+        result[samples] = x.to(result).view(-1, *observed.shape[1:])
+        for k, sample in enumerate(samples):
+            details[sample] = max(found[k * parts : (k + 1) * parts], key=lambda each: each.noise)
+    return result, [details[sample] for sample in range(len(apart))]
+
+
+class _Facts(NamedTuple):
+    darkest: float
+    brightest: float
+    noise: float
+    weight: float
+    has_unlike_channels: bool
+    has_corner_kernel: bool
+
+
+def _read(scene: Scene, kernel: Tensor, weight: Tensor | None) -> list[_Facts]:
+    """All that the host must know, in one read from the device."""
+    variances = scene.covariance.diagonal(0, 1, 2)
+    is_unlike = variances.amax(1) > _UNLIKE_CHANNELS**2 * variances.amin(1)
+    numbers = (
+        scene.darkest,
+        scene.brightest,
+        scene.noise,
+        scene.noise if weight is None else weight,
+    )
+    columns = torch.broadcast_tensors(*numbers, is_unlike, _is_centred_on_corner(kernel))
+    return [_Facts(*row[:4], *map(bool, row[4:])) for row in torch.stack(columns, 1).tolist()]
+
+
+def _is_centred_on_corner(kernel: Tensor) -> Tensor:
+    """Whether wrapping each kernel round would bring its light far nearer to the middle."""
+    rows, columns = (
+        (torch.arange(size, device=kernel.device) - size // 2).square() for size in kernel.shape[2:]
+    )
+    distances = rows[:, None] + columns
+    wrapped, given = (
+        (kernel.abs() * each).sum((1, 2, 3)) for each in (torch.fft.ifftshift(distances), distances)
+    )
+    return (wrapped < given / 2) & (max(kernel.shape[2:]) > 2)
 
 
 def _normalised(kernel: Tensor, observed: Tensor) -> Tensor:

@@ -2,16 +2,22 @@
 
 import ctypes
 import functools
+import os
 from ctypes import POINTER, Structure, c_char_p, c_double, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 _BUILD = "avx2" if torch.backends.cpu.get_cpu_capability().startswith("AVX") else "baseline"
 LIBRARY = Path(__file__).with_name(f"engine_{_BUILD}.so.1")
 PRIMAL_PROX, EXTRAPOLATE, DUALS, ADJOINT, GRAM = 1, 2, 4, 8, 16
-_VERSION = 1
+PACK, SOLVE, UPDATE_AND_PACK = range(3)
+_VERSION = 2
+# OpenMP's threads are gone after a fork.
+_FIRST_PROCESS = os.getpid()
 
 
 def _structure(name: str, *groups: tuple[Any, str]) -> Any:
@@ -47,6 +53,14 @@ ProblemSpec = _structure(
     (c_double, "relaxation"),
     (c_int64, "threads may_borrow_threads"),
 )
+GraphSpec = _structure(
+    "GraphSpec",
+    (c_int64, "samples channels height width is_double"),
+    (Constant, "observed spectrum"),
+    (c_void_p, "outside laplacian numbers state input output"),
+    (c_double, "relaxation"),
+    (c_int64, "threads may_borrow_threads"),
+)
 
 
 @functools.cache
@@ -56,11 +70,21 @@ def library() -> ctypes.CDLL | None:
         engine = ctypes.CDLL(str(LIBRARY))
     except OSError:
         return None
+    if engine.torchdr_version() != _VERSION:
+        return None
     engine.torchdr_run.argtypes = [POINTER(ProblemSpec), c_int64, c_int64]
     engine.torchdr_measure.argtypes = [POINTER(ProblemSpec), c_void_p]
-    return engine if engine.torchdr_version() == _VERSION else None
+    engine.torchdr_graph.argtypes = [POINTER(GraphSpec), c_int64]
+    return engine
 
 
-def call(name: str, *arguments: object) -> None:
-    if status := getattr(library(), name)(*arguments):
+def call(name: str, spec: Any, *arguments: object) -> None:
+    spec.threads, spec.may_borrow_threads = torch.get_num_threads(), os.getpid() == _FIRST_PROCESS
+    if status := getattr(library(), name)(spec, *arguments):
         raise MemoryError if status == 1 else RuntimeError("the engine failed; try fused=False")
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """The engine would drop what `vmap` and forward-mode derivatives attach to a tensor."""
+    is_wrapped = torch.func.debug_unwrap(tensor) is not tensor
+    return not is_wrapped and (tensor.is_sparse or unpack_dual(tensor).tangent is None)

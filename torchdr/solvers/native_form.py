@@ -1,15 +1,22 @@
 """Running DR1 and DR2 on the native engine, with tensor ops for the parts that it lacks."""
 
-import os
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from torchdr.core.checks import readable
 from torchdr.core.component import is_stock
-from torchdr.native.binding import ADJOINT, DUALS, EXTRAPOLATE, GRAM, PRIMAL_PROX, call, library
+from torchdr.native.binding import (
+    ADJOINT,
+    DUALS,
+    EXTRAPOLATE,
+    GRAM,
+    PRIMAL_PROX,
+    call,
+    is_plain,
+    library,
+)
 from torchdr.native.description import Description
 from torchdr.native.memory import empty_like
 from torchdr.problem import Problem
@@ -23,8 +30,6 @@ _ALL_SWEEPS = PRIMAL_PROX | EXTRAPOLATE | DUALS | ADJOINT | GRAM
 _MOST_ELEMENTS_PER_CALL = 2**25
 # The engine's strides have 32 bits.
 _MOST_ELEMENTS_PER_SAMPLE = 2**30
-# OpenMP's threads are gone after a fork.
-_FIRST_PROCESS = os.getpid()
 
 
 def native_form(
@@ -35,7 +40,7 @@ def native_form(
         return None
     tensors = (*tensors_of(point), *problem.parameters(), *problem.buffers())
     fits = all(t[0].numel() < _MOST_ELEMENTS_PER_SAMPLE for t in (point.x, *point.v))
-    if not (library() and fits and is_stock(problem) and all(map(_is_plain, tensors))):
+    if not (library() and fits and is_stock(problem) and all(map(is_plain, tensors))):
         return None
     known = Description(problem, point.x, point.v)
     applies = known.terms or (known.spec.f.name and not problem.terms)
@@ -138,10 +143,6 @@ class NativeForm(TensorForm):
 
     def _bind(self, point: Iterate, c: Coefficients) -> None:
         spec = self.spec
-        spec.threads, spec.may_borrow_threads = (
-            torch.get_num_threads(),
-            os.getpid() == _FIRST_PROCESS,
-        )
         spec.x, spec.tau, spec.relaxation = point.x.data_ptr(), c.tau.data_ptr(), c.relaxation
         spec.argument = spec.result = None
         if spec.is_dr1:
@@ -177,9 +178,3 @@ def _dense(resolved: Resolved) -> Resolved:
     """A user's prox may return any dtype, strides or shape that broadcasts."""
     result = resolved.result.to(resolved.argument).expand_as(resolved.argument)
     return resolved._replace(result=result.contiguous())
-
-
-def _is_plain(tensor: Tensor) -> bool:
-    """The engine would drop what `vmap` and forward-mode derivatives attach to a tensor."""
-    is_wrapped = torch.func.debug_unwrap(tensor) is not tensor
-    return not is_wrapped and (tensor.is_sparse or unpack_dual(tensor).tangent is None)

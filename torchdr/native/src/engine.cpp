@@ -1,6 +1,7 @@
 // The entry points: cutting a problem into bands, and sharing them among threads.
 #include "engine.h"
 
+#include "graph.hpp"
 #include "schedule.hpp"
 #include "sweeps.hpp"
 #include "threads.hpp"
@@ -113,6 +114,35 @@ void measure(const ProblemSpec& spec, double* squares) {
     }
 }
 
+template <class T>
+void run_graph(const GraphSpec& spec, Index pass) {
+    const Index rows = spec.samples * spec.height;
+    const bool is_small = rows * spec.channels * spec.width < 4 * kElementsPerThread;
+    const Index threads = is_small ? 1 : spec.threads, tasks = 4 * threads;
+    const Index room_size = 2 * spec.width + Scratch<T>::kLine;
+    std::vector<T> room(threads * room_size);
+    Rounds work(pass == kUpdateAndPack ? 2 : 1, tasks);
+    run_on_threads(threads, spec.may_borrow_threads, [&](Index thread) {
+        [[maybe_unused]] const FlushingDenormals flushing;
+        work.take_part(thread, threads, [&](Index round, Index task) {
+            const Index first = task * rows / tasks;
+            for (Index i = first; i < (task + 1) * rows / tasks; ++i) {
+                const Graph<T> graph(spec, i / spec.height);
+                const Index row = i % spec.height;
+                if (pass == kSolve) {
+                    graph.solve(row, &room[thread * room_size]);
+                    continue;
+                }
+                // A row is packed while it is in the cache, if the one above it is up to date.
+                const bool waits = pass == kUpdateAndPack && (i == first || row == 0);
+                if (pass == kUpdateAndPack && round == 0)
+                    graph.update(row, &room[thread * room_size]);
+                if (round == Index(waits)) graph.pack(row);
+            }
+        });
+    });
+}
+
 template <class Call>
 int status_of(Call call) {
     try {
@@ -128,7 +158,7 @@ int status_of(Call call) {
 }  // namespace
 }  // namespace torchdr
 
-int torchdr_version() { return 1; }
+int torchdr_version() { return 2; }
 
 int torchdr_run(const ProblemSpec* problem, int64_t sweeps, int64_t steps) {
     using namespace torchdr;
@@ -140,4 +170,10 @@ int torchdr_measure(const ProblemSpec* problem, double* squares) {
     using namespace torchdr;
     return status_of(
         [&] { (problem->is_double ? measure<double> : measure<float>)(*problem, squares); });
+}
+
+int torchdr_graph(const GraphSpec* graph, int64_t pass) {
+    using namespace torchdr;
+    return status_of(
+        [&] { (graph->is_double ? run_graph<double> : run_graph<float>)(*graph, pass); });
 }

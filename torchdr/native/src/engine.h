@@ -73,13 +73,32 @@ enum Sweep { kPrimalProx = 1, kExtrapolate = 2, kDuals = 4, kAdjoint = 8, kGram 
 // What is measured of f, and of each term.
 enum Norm { kDualNorm, kPrimalNorm, kDualError, kPrimalError, kNorms };
 
+// Douglas-Rachford on the graph of a blur and a gradient, on periodic images of even width.
+struct GraphSpec {
+    int64_t samples, channels, height, width, is_double;
+    Constant observed;
+    Constant spectrum;      // The kernel's, as complex rows of width / 2 + 1.
+    const void* outside;    // 1 where nothing was observed, as (height, width).
+    const void* laplacian;  // Its spectrum down the rows, then across the columns.
+    const void* numbers;    // For each sample, those that graph.hpp names.
+    void* state;            // (samples, 4, channels, height, width).
+    void *input, *output;   // Complex images, from the caller's last FFT and for its next.
+    double relaxation;
+    int64_t threads, may_borrow_threads;
+};
+
+enum GraphPass { kPack, kSolve, kUpdateAndPack };
+
 TORCHDR_EXPORT int torchdr_version();
 
-// Both return 0, or 1 if memory ran out, or 2 for any other failure.
+// These return 0, or 1 if memory ran out, or 2 for any other failure.
 
 // Runs the chosen sweeps, `steps` times over.
 TORCHDR_EXPORT int torchdr_run(const ProblemSpec* problem, int64_t sweeps, int64_t steps);
 
 // Reads the arguments and results of one step. Writes squared norms, as (samples, 1 + terms, 4).
 TORCHDR_EXPORT int torchdr_measure(const ProblemSpec* problem, double* squares);
+
+// Runs one GraphPass.
+TORCHDR_EXPORT int torchdr_graph(const GraphSpec* graph, int64_t pass);
 }

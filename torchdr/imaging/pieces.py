@@ -1,0 +1,73 @@
+"""Solving a batch in pieces that suit the device, and blending them."""
+
+import itertools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchdr.core.batch import per_sample
+from torchdr.core.checks import readable
+from torchdr.imaging import faults, tiles
+from torchdr.imaging.models import Model, Task
+from torchdr.imaging.totals import with_total_kept
+
+# On a CPU, larger tiles and groups fall out of the cache; a GPU needs them to be kept busy.
+_TILE = {"cpu": 768, "other": 2048}
+_GROUP_SAMPLES = {"cpu": 2**18, "other": 2**24}
+
+
+def solve_in_pieces(
+    model: Model,
+    task: Task,
+    tile: int | None,
+    blown_iterations: int,
+    advance: Callable[[float], object] | None,
+) -> tuple[Tensor, list[int]]:
+    """The restored images, and the most iterations that a tile of each took."""
+    observed, kernel = task.observed, task.kernel
+    kind = "cpu" if observed.device.type == "cpu" else "other"
+    rows, columns = (
+        tiles.spans(observed.shape[d], tile or _TILE[kind], kernel.shape[d]) for d in (-2, -1)
+    )
+    each = observed.shape[1] * len(rows[0].weights) * len(columns[0].weights)
+    group = max(_GROUP_SAMPLES[kind] // each, 1)
+    result, counts = torch.zeros_like(observed), [task.iterations] * len(observed)
+    for first, row, column in itertools.product(range(0, len(observed), group), rows, columns):
+        samples, window = slice(first, first + group), (..., row.pixels, column.pixels)
+        piece = task.select(samples)
+        piece = piece._replace(observed=piece.observed[window].contiguous())
+        x, blown = _solve_piece(model, piece, blown_iterations)
+        if len(rows) * len(columns) > 1:
+            x = x * (row.weights.to(x)[:, None] * column.weights.to(x))
+        result[samples][window] += x
+        for sample in blown:
+            counts[first + sample] = blown_iterations
+        if advance:
+            advance(len(x) / (len(observed) * len(rows) * len(columns)))
+    lower, upper = per_sample(task.scene.lower, result), per_sample(task.scene.upper, result)
+    return result.clamp_min_(lower).clamp_max_(upper), counts
+
+
+def _solve_piece(model: Model, task: Task, blown_iterations: int) -> tuple[Tensor, list[int]]:
+    """The result, and which samples had blown highlights that the model recovered."""
+    scene = task.scene
+    if model.minds_outliers:
+        task = task._replace(
+            observed=faults.without_stuck_pixels(task.observed, task.kernel, scene.noise)
+        )
+    is_blown = faults.has_blown_highlights(task.observed, scene)
+    blown = []
+    if model.blown_iterations and readable(is_blown):
+        blown = is_blown.nonzero().flatten().tolist()
+
+    long_task = task._replace(is_blown=True, iterations=blown_iterations)
+    if len(blown) in (0, len(is_blown)):
+        x = model.solve(long_task if blown else task)
+    else:
+        x = torch.empty_like(task.observed)
+        x[is_blown] = model.solve(long_task.select(is_blown))
+        x[~is_blown] = model.solve(task.select(~is_blown))
+    x = x.clamp_min(per_sample(scene.lower, x))
+    # Clipped light was never seen, so there is no total to keep.
+    return with_total_kept(x, task.observed, task.kernel, (scene.lower == 0) & ~is_blown), blown

@@ -1,0 +1,151 @@
+// The work between the FFTs of Douglas-Rachford on the graph of a blur and a gradient.
+// torchdr/imaging/graph.py is the definition. The state is (z, g, u), near (Kx, a∇x, cx).
+#pragma once
+
+#include <cmath>
+#include <cstring>
+#include <limits>
+
+#include "arrays.hpp"
+
+namespace torchdr {
+
+// Two real images travel through one FFT, as the parts of a complex one.
+template <class T>
+class Graph {
+   public:
+    Graph(const GraphSpec& spec, Index sample)
+        : spec_(spec),
+          sample_(sample),
+          height_(spec.height),
+          width_(spec.width),
+          n_(static_cast<const Numbers*>(spec.numbers)[sample]) {}
+
+    // Writes z + i(a∇*g + cu), whose spectrum holds both parts of the normal equations.
+    void pack(Index row) const {
+        const T a = n_.gradient_gain, c = n_.image_gain;
+        for (Index channel = 0; channel < spec_.channels; ++channel) {
+            const T *z = state(kBlurred, channel, row), *u = state(kImage, channel, row);
+            const T *down = state(kDown, channel, row), *across = state(kAcross, channel, row);
+            const T* above = state(kDown, channel, (row + height_ - 1) % height_);
+            T* out = complex_row(spec_.output, channel, row);
+            const auto write = [=](Index j, Index left) {
+                out[2 * j] = z[j];
+                out[2 * j + 1] = a * (above[j] - down[j] + across[left] - across[j]) + c * u[j];
+            };
+            write(0, width_ - 1);
+#pragma omp simd
+            for (Index j = 1; j < width_; ++j) write(j, j - 1);
+        }
+    }
+
+    // From the spectrum of what `pack` wrote, to that of Kx + ix. A row fills the left half of
+    // itself, and the right half of the row at the opposite frequency. That half runs backwards,
+    // so it passes through `mirror`, which is room for one complex row.
+    void solve(Index row, T* mirror) const {
+        const Index opposite = (height_ - row) % height_, half = width_ / 2;
+        const T* waves = static_cast<const T*>(spec_.laplacian);
+        const T a = n_.gradient_gain, c = n_.image_gain, scale = T(0.5) / T(height_ * width_);
+        const T a2 = a * a, base = a2 * waves[row] + c * c;
+        waves += height_;
+        for (Index channel = 0; channel < spec_.channels; ++channel) {
+            const T* k = Field<const T>(spec_.spectrum).of(sample_).line(channel, row);
+            const T* in = complex_row(spec_.input, channel, row);
+            const T* in_opposite = complex_row(spec_.input, channel, opposite);
+            T* out = complex_row(spec_.output, channel, row);
+            T* out_opposite = complex_row(spec_.output, channel, opposite);
+            std::copy_n(in_opposite, 2, mirror);
+            copy_reversed(in_opposite + 2 * half, half, mirror + 2);
+#pragma omp simd
+            for (Index j = 0; j <= half; ++j) {
+                const T p = in[2 * j], q = in[2 * j + 1], r = mirror[2 * j], s = mirror[2 * j + 1];
+                const T kr = k[2 * j], ki = k[2 * j + 1];
+                const T gain = scale / (kr * kr + ki * ki + a2 * waves[j] + base);
+                const T xr = gain * (kr * (p + r) + ki * (q - s) + (q + s));
+                const T xi = gain * (kr * (q - s) - ki * (p + r) + (r - p));
+                const T zr = kr * xr - ki * xi, zi = kr * xi + ki * xr;
+                out[2 * j] = zr - xi;
+                out[2 * j + 1] = zi + xr;
+                mirror[2 * j] = zr + xi;
+                mirror[2 * j + 1] = xr - zi;
+            }
+            copy_reversed(mirror + 2, half - 1, out_opposite + 2 * (half + 1));
+        }
+    }
+
+    // Reads the graph's point p as Kx + ix, and adds λ(prox(2p − state) − p) to the state.
+    // `shares` is room for one row.
+    void update(Index row, T* shares) const {
+        std::fill_n(shares, width_, std::numeric_limits<T>::min());
+        for_each_gradient(row, [=](Index j, T& g, T p) { shares[j] += (2 * p - g) * (2 * p - g); });
+        const T threshold = n_.step * n_.weight, relaxation = T(spec_.relaxation);
+        along(width_, [=](T& s) { s = std::max(1 - threshold / std::sqrt(s), T(0)); }, shares);
+        for_each_gradient(
+            row, [=](Index j, T& g, T p) { g += relaxation * (shares[j] * (2 * p - g) - p); });
+
+        const T c = n_.image_gain, lower = c * n_.lower, upper = c * n_.upper;
+        const T pull = n_.step / (1 + n_.step), ceiling = n_.ceiling;
+        for (Index channel = 0; channel < spec_.channels; ++channel) {
+            const T* in = complex_row(spec_.input, channel, row);
+            const T* b = Field<const T>(spec_.observed).of(sample_).line(channel, row);
+            const T* outside = static_cast<const T*>(spec_.outside) + row * width_;
+            T *z = state(kBlurred, channel, row), *u = state(kImage, channel, row);
+            const Index width = width_;
+#pragma omp simd
+            for (Index j = 0; j < width; ++j) {
+                const T blurred = in[2 * j], image = c * in[2 * j + 1];
+                const T miss = (1 - outside[j]) * (b[j] - (2 * blurred - z[j]));
+                const T counted = (b[j] >= ceiling) & (miss < 0) ? 0 : miss;
+                z[j] += relaxation * (blurred - z[j] + pull * counted);
+                u[j] += relaxation * (std::min(std::max(2 * image - u[j], lower), upper) - image);
+            }
+        }
+    }
+
+   private:
+    enum Part { kBlurred, kDown, kAcross, kImage, kParts };
+    struct Numbers {
+        T step, gradient_gain, image_gain, weight, lower, upper, ceiling;
+    };
+
+    static void copy_reversed(const T* from, Index count, T* to) {
+#pragma omp simd
+        for (Index j = 0; j < count; ++j)
+            std::memcpy(to + 2 * j, from + 2 * (count - 1 - j), 2 * sizeof(T));
+    }
+
+    // Calls f(column, the state's gradient, a∇x) for each channel and direction.
+    template <class F>
+    TORCHDR_INLINE void for_each_gradient(Index row, F f) const {
+        const T a = n_.gradient_gain;
+        const Index last = width_ - 1;
+        for (Index channel = 0; channel < spec_.channels; ++channel) {
+            const T* x = complex_row(spec_.input, channel, row) + 1;
+            const T* below = complex_row(spec_.input, channel, (row + 1) % height_) + 1;
+            T *down = state(kDown, channel, row), *across = state(kAcross, channel, row);
+            const auto call = [=](Index j, Index right) {
+                f(j, down[j], a * (below[2 * j] - x[2 * j]));
+                f(j, across[j], a * (x[2 * right] - x[2 * j]));
+            };
+#pragma omp simd
+            for (Index j = 0; j < last; ++j) call(j, j + 1);
+            call(last, 0);
+        }
+    }
+
+    T* state(Part part, Index channel, Index row) const {
+        const Index plane = (sample_ * kParts + part) * spec_.channels + channel;
+        return static_cast<T*>(spec_.state) + (plane * height_ + row) * width_;
+    }
+
+    T* complex_row(void* images, Index channel, Index row) const {
+        const Index plane = sample_ * spec_.channels + channel;
+        return static_cast<T*>(images) + 2 * (plane * height_ + row) * width_;
+    }
+
+    const GraphSpec& spec_;
+    const Index sample_, height_, width_;
+    const Numbers n_;
+};
+
+}  // namespace torchdr
