@@ -24,7 +24,8 @@ sanitize: .venv/.test
 		torchdr/native/src/engine.cpp -o build/sanitized.so
 	TEST_ENGINE=build/sanitized.so ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-		$(BIN)/pytest -n auto --maxprocesses 4 --capture=sys tests/native/test_against_tensor_form.py
+		$(BIN)/pytest -n auto --maxprocesses 4 --capture=sys \
+		tests/native/test_against_tensor_form.py tests/native/test_graph_form.py
 
 # For example: make bench ARGS="iteration --device cuda"
 bench: .venv/.bench

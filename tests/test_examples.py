@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLES = {
     "block_in_a_network": ([], lambda n: n[-1] > n[0] + 2),
     "data_loader": (["images"], None),
+    "fit_kernel_width": ([], lambda n: abs(n[1] - n[0]) < 0.1),
     "heron": ([], lambda n: {53.043627, 42.882115} < set(n)),
     "inpainting": ([], lambda n: n[0] > 22),
     "learn_steps": (["--steps", "40"], lambda n: n[0] >= n[2] and n[3] >= n[5]),

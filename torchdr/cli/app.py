@@ -66,7 +66,7 @@ def deblur(
         tuple[float, float] | None,
         Option(
             metavar="LOW HIGH",
-            help="The result's range, with white as 1.  [default: black to white; floats have no white]",
+            help="The result's range, with white as 1.  [default: 0 to 1; 0 to inf for floats]",
         ),
     ] = None,
     linear: Annotated[bool | None, Option(help="Deblur sRGB photographs in linear light.")] = None,

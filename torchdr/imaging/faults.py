@@ -11,12 +11,13 @@ from torchdr.imaging.canvas import Canvas
 from torchdr.imaging.scene import Scene
 
 _STUCK_IN_NOISES = 4.5
-_STUCK_IN_RANGES = 0.5
+_STUCK_IN_RANGES, _STARK_IN_RANGES = 0.5, 10
 # The prediction of a pixel from all others assumes this ratio of noise to gradient, squared.
 _SMOOTHING = 2e-4
 # A stuck pixel's prediction misses by all that it stands out. A star's misses by far less.
 _LEAST_MISS, _MOST_MISS, _MISS_MARGIN = 0.7, 1.5, 1.25
 _SOLID_SHARE = 0.1
+_GLARE_ERROR = 0.1
 
 
 def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
@@ -44,10 +45,13 @@ def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tens
     if not is_stuck.any():
         return images
 
-    misses, star_share = _prediction_misses(images.detach(), kernels.detach())
+    trial = images.index_put(places, mended.where(is_stuck, values))
+    misses, star_share = _prediction_misses(images.detach(), trial.detach(), kernels.detach())
     share = (_MISS_MARGIN * star_share).clamp_min(_LEAST_MISS).expand(images.shape[:2])
-    miss = misses[places] / (values - mended)
-    is_stuck &= (miss > share[places[:2]]) & (miss < _MOST_MISS)
+    miss, share = misses[places] / (values - mended), share[places[:2]]
+    # Two stuck pixels side by side predict each other, so they must stand out beyond doubt.
+    is_stark = (beyond > least[places[0]] + _STARK_IN_RANGES * (high - low)) & (share < 1)
+    is_stuck = is_stuck & (((miss > share) & (miss < _MOST_MISS)) | is_stark)
     return images.index_put(places, mended.where(is_stuck, values))
 
 
@@ -65,16 +69,28 @@ def has_blown_highlights(images: Tensor, scene: Scene) -> Tensor:
     return counts[0] > _SOLID_SHARE * counts[1]
 
 
-def _prediction_misses(images: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
+def trust_near_lights(images: Tensor, scene: Scene) -> Tensor:
+    """(B, 1, H, W): the variance of the noise, over that of all errors in a pixel.
+
+    The kernel's error and the camera's tone curve spoil a share of the light. For a lamp in a dim
+    scene that is far above the noise, and fitting it would draw rings.
+    """
+    ordinary = (2 * scene.brightness).maximum(scene.brightest / 3)
+    glare = (images.amax(1, keepdim=True) - per_sample(ordinary, images)).relu()
+    return 1 / (1 + (glare * per_sample(_GLARE_ERROR / scene.noise, glare)).square())
+
+
+def _prediction_misses(images: Tensor, mended: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
     """Each pixel minus its best linear prediction from all others, given the blur.
 
     Also the most that this is for a star, as a share of how far the star stands out.
     """
-    canvas = Canvas(images, kernels)
+    canvas = Canvas(mended, kernels)  # A stuck pixel on the border must not run into the margin.
+    extended = canvas.extended() + canvas.embed(images - mended)
     rows, columns = canvas.laplacian()
     precision = (rows[:, None] + columns) / (canvas.power + _SMOOTHING * (rows[:, None] + columns))
     precision = precision / irfft2(precision, canvas.size)[..., :1, :1]
-    misses = canvas.crop(irfft2(rfft2(canvas.extended()) * precision, canvas.size))
+    misses = canvas.crop(irfft2(rfft2(extended) * precision, canvas.size))
     star_miss = irfft2(canvas.spectrum * precision, canvas.size).amax((2, 3))
     around = _sorted_neighbours(_windows(pad(kernels, (1, 1, 1, 1))))[..., 2:6].mean(-1)
     return misses, star_miss / (kernels - around).amax((2, 3))

@@ -1,10 +1,9 @@
 """Total-variation deblurring by Douglas-Rachford on the graph of the blur and the gradient.
 
-The unknown is the stack (z, g, u) = (Kx, a∇x, cx), on a periodic canvas. Projecting on that subspace
-is one solve in the Fourier domain. All else is pointwise: the fit of z to the pixels that were seen,
-the variation of g, and the bounds on u. DR2 with the identity as its operator and τσ = 1 is the
-classical Douglas-Rachford method for these two parts. The idea of leaving the unknown border to a
-pointwise prox is Almeida and Figueiredo's.
+The unknown is the stack (z, g, u) = (Kx, a∇x, cx), on a periodic canvas. Projecting on that
+subspace is one solve in the Fourier domain. All else is pointwise: the fit of z to the pixels that
+were seen, the variation of g, and the bounds on u. DR2 with the identity as its operator and τσ = 1
+is the classical Douglas-Rachford method for these two parts.
 """
 
 import math
@@ -45,19 +44,25 @@ class Numbers(NamedTuple):
     """A pixel at or above this was clipped, and only says that Kx is no darker."""
 
 
-def solve_on_graph(canvas: Canvas, numbers: Numbers, iterations: int, fused: bool | None) -> Tensor:
-    """x on the whole canvas. `fused=False` is differentiable."""
+def solve_on_graph(
+    canvas: Canvas, trust: Tensor, numbers: Numbers, iterations: int, fused: bool | None
+) -> Tensor:
+    """x on the whole canvas. `trust` weighs the squared error of each pixel, and is 0 outside the
+    frame. `fused=False` is differentiable.
+    """
     guess = canvas.extended()
     flat_gradient = [torch.zeros_like(guess)] * 2
     start = torch.stack([guess, *flat_gradient, per_sample(numbers.image_gain, guess) * guess], 1)
     on_cpu = readable(start) and start.is_cpu and is_plain(start) and is_plain(canvas.spectrum)
     if fused is not False and on_cpu and library():
-        data = (canvas.observed, canvas.outside, canvas.spectrum, torch.cat(canvas.laplacian()))
+        data = (canvas.observed, trust, canvas.spectrum, torch.cat(canvas.laplacian()))
         return run_on_graph(
             start.contiguous(), *data, torch.stack(numbers, 1), _RELAXATION, iterations
         )
 
-    term = Term(_Pointwise(canvas, numbers))._replace(dual_shape=start.shape)
+    term = Term(_Pointwise(canvas.observed[:, None], trust[:, None], numbers))._replace(
+        dual_shape=start.shape
+    )
     steps = Steps(numbers.step, 1 / numbers.step[:, None], start.new_full((), _RELAXATION))
     problem, norms = Problem(_Graph(canvas, numbers), [term]), start.new_ones(1)
     stack = run_fixed(DR2(), problem, start, steps, norms, iterations, compiled=bool(fused))
@@ -84,22 +89,18 @@ class _Graph(fn.Indicator):
 
 
 class _Pointwise(fn.MonotoneOperator):
-    def __init__(self, canvas: Canvas, numbers: Numbers) -> None:
+    """Knows its resolvent only for σ = 1/step, which it works out in advance."""
+
+    def __init__(self, observed: Tensor, trust: Tensor, numbers: Numbers) -> None:
         super().__init__()
-        self.observed = b = canvas.observed[:, None]
-        _, _, c, self.weight, lower, upper, ceiling = (per_sample(each, b) for each in numbers)
+        step, _, c, self.weight, *bounds, ceiling = (per_sample(n, observed) for n in numbers)
+        self.offset, self.share = observed / step, trust / (trust + 1 / step)
+        # The dual of the fit is trust·(Kx − b), which for a clipped pixel cannot be positive.
+        self.most = torch.full_like(observed, math.inf).masked_fill(observed >= ceiling, 0)
         # Infinite bounds stay out of the product, which would give c a NaN gradient.
-        self.bounds = [
-            torch.where(
-                bound.isinf(), bound, c / per_sample(numbers.step, b) * bound.nan_to_num(0, 0, 0)
-            )
-            for bound in (lower, upper)
-        ]
-        # The dual of the fit is Kx − b where a pixel counts, and 0 where it does not.
-        is_unseen, free = canvas.outside > 0, b.new_full((), math.inf)
-        self.fit_bounds = (-free.where(~is_unseen, 0), free.where(~is_unseen & (b < ceiling), 0))
+        self.bounds = [b.where(b.isinf(), c / step * b.nan_to_num(0, 0, 0)) for b in bounds]
 
     def inverse_resolvent(self, x: Tensor, step: Scalar) -> Tensor:
         z, g, u = x.split([1, 2, 1], 1)
-        fit = clip((z - step * self.observed) / (1 + step), *self.fit_bounds)
+        fit = ((z - self.offset) * self.share).clamp_max(self.most)
         return torch.cat([fit, onto_l2_balls(g, self.weight, (1, 2)), u - clip(u, *self.bounds)], 1)

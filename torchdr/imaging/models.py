@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.imaging.canvas import Canvas
-from torchdr.imaging.faults import ceiling
+from torchdr.imaging.faults import ceiling, trust_near_lights
 from torchdr.imaging.graph import Numbers, solve_on_graph
 from torchdr.imaging.scene import Scene
 from torchdr.problem import Problem, Term
@@ -95,7 +95,10 @@ class TV(Model):
             ceiling=ceiling(scene),
         )
         fused = False if task.differentiable else task.fused
-        return canvas.crop(solve_on_graph(canvas, numbers, task.iterations, fused))
+        trust = (1 - canvas.outside)[None, None]
+        if task.is_blown:
+            trust = canvas.embed(trust_near_lights(task.observed, scene))
+        return canvas.crop(solve_on_graph(canvas, trust, numbers, task.iterations, fused))
 
 
 class Paper(Model):

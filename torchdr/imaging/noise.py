@@ -15,8 +15,7 @@ _MEDIAN_ENERGY = (1 - 2 / (9 * _QUIET_FREQUENCIES)) ** 3
 _MOST_SEAM_SAMPLES = 2**18
 # The noise that restores a JPEG best, for the roughness of its seams. Fitted at qualities 50 to 97.
 _NOISE_OF_SEAMS = 0.47
-# A pattern that repeats every 8 pixels also has seams, but leaves the blocks' noise at 0.
-_MOST_HIDDEN = 8
+_MOST_BESIDE = 1.1
 
 
 def estimate_noise(images: Tensor, kernels: Tensor, *, photons: bool = False) -> Tensor:
@@ -45,7 +44,7 @@ def estimate_noise(images: Tensor, kernels: Tensor, *, photons: bool = False) ->
         counts = counts & (detail <= _median(detail, counts)[:, None])
     variance = _median(quiet, counts).nan_to_num(0) / (_QUIET_FREQUENCIES * _MEDIAN_ENERGY)
     noise = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
-    return noise.maximum(_noise_of_jpeg(images).minimum(_MOST_HIDDEN * noise))
+    return noise.maximum(_noise_of_jpeg(images))
 
 
 def _noise_of_jpeg(images: Tensor) -> Tensor:
@@ -56,13 +55,21 @@ def _noise_of_jpeg(images: Tensor) -> Tensor:
     if min(images.shape[-2:]) < 4 * _SIDE:
         return images.new_zeros(len(images))
     stride = math.ceil(images[0].numel() / _MOST_SEAM_SAMPLES)
-    down, across = images[..., ::stride].diff(3, -2).abs(), images[..., ::stride, :].diff(3).abs()
-    profiles = (down.mean((1, 3)), across.mean((1, 2)))
-    phases = torch.stack([each.unfold(1, _SIDE, _SIDE).mean(1) for each in profiles], 1)
-    seam, usual = phases.amax(-1), phases.median(-1).values
-    chance = 4 / math.sqrt(across[0].numel() / _SIDE)
-    has_seams = (seam > (1.05 + chance) * usual).all(1)
-    return _NOISE_OF_SEAMS * (seam - usual / 2).mean(1) * has_seams
+    lines = (images[..., ::stride].mT, images[..., ::stride, :])
+    slopes = [each.diff() for each in lines]
+    rough = torch.stack([_by_phase(each.diff(2)) for each in slopes], 1)
+    steep = torch.stack([_by_phase(each[..., 1:-1]) for each in slopes], 1)
+    (seam, phase), usual = rough.max(-1), rough.median(-1).values
+    chance = 4 / math.sqrt(lines[0][0].numel() / _SIDE)
+    # A pattern that repeats every 8 pixels is blurred, so it is steep beside its edges too.
+    beside = (steep.roll(1, -1) + steep.roll(-1, -1)).gather(-1, phase[..., None])[..., 0] / 2
+    has_seams = (seam > (1.05 + chance) * usual) & (beside < _MOST_BESIDE * steep.mean(-1))
+    return _NOISE_OF_SEAMS * (seam - usual / 2).mean(1) * has_seams.all(1)
+
+
+def _by_phase(differences: Tensor) -> Tensor:
+    """(B, 8): their mean size, for each position along a line modulo 8."""
+    return differences.abs().mean((1, 2)).unfold(1, _SIDE, _SIDE).mean(1)
 
 
 def _median(values: Tensor, counts: Tensor) -> Tensor:

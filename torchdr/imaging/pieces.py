@@ -34,13 +34,13 @@ def solve_in_pieces(
     group = max(_GROUP_SAMPLES[kind] // each, 1)
     result, counts = torch.zeros_like(observed), [task.iterations] * len(observed)
     for first, row, column in itertools.product(range(0, len(observed), group), rows, columns):
-        samples, window = slice(first, first + group), (..., row.pixels, column.pixels)
-        piece = task.select(samples)
-        piece = piece._replace(observed=piece.observed[window].contiguous())
+        samples = slice(first, first + group)
+        window = (samples, slice(None), row.pixels, column.pixels)
+        piece = task.select(samples)._replace(observed=observed[window].contiguous())
         x, blown = _solve_piece(model, piece, blown_iterations)
         if len(rows) * len(columns) > 1:
             x = x * (row.weights.to(x)[:, None] * column.weights.to(x))
-        result[samples][window] += x
+        result[window].add_(x)
         for sample in blown:
             counts[first + sample] = blown_iterations
         if advance:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import Scalar, at_least_single
-from torchdr.core.checks import as_nonnegative, check_broadcasts, check_count, require
+from torchdr.core.checks import as_nonnegative, check_broadcasts, check_count, readable, require
 from torchdr.imaging.learned import Learned
 from torchdr.imaging.models import Model, Task
 from torchdr.imaging.pieces import solve_in_pieces
@@ -23,8 +23,8 @@ _SINGLE_RANGE = (1e-10, 1e12)
 # Channels whose contrasts differ by more than this factor share no noise level or weight.
 _UNLIKE_CHANNELS = 6
 _CORNER_CAUTION = (
-    "the kernel seems to be centred on its corner, as for an FFT, but its centre must be its middle "
-    "pixel; use torch.fft.fftshift(kernel, dim=(-2, -1)), or numpy.fft.fftshift"
+    "the kernel seems to be centred on its corner, as for an FFT, but its centre must be its "
+    "middle pixel; use torch.fft.fftshift(kernel, dim=(-2, -1)), or numpy.fft.fftshift"
 )
 
 
@@ -169,13 +169,16 @@ def _with_channels_apart(
             each[samples].repeat_interleave(parts) if isinstance(each, Tensor) else None
             for each in (options.noise, options.weight)
         )
-        told = advance and (lambda done, share=share: advance(done * share))
         own = replace(options, noise=noise, weight=weight)
-        x, found = _restore(images, kernels, model, own, repeats, told)
+        x, found = _restore(images, kernels, model, own, repeats, _for_share(advance, share))
         result[samples] = x.to(result).view(-1, *observed.shape[1:])
         for k, sample in enumerate(samples):
             details[sample] = max(found[k * parts : (k + 1) * parts], key=lambda each: each.noise)
     return result, [details[sample] for sample in range(len(apart))]
+
+
+def _for_share(advance: Advance | None, share: float) -> Advance | None:
+    return advance and (lambda done: advance(done * share))
 
 
 class _Facts(NamedTuple):
@@ -189,6 +192,8 @@ class _Facts(NamedTuple):
 
 def _read(scene: Scene, kernel: Tensor, weight: Tensor | None) -> list[_Facts]:
     """All that the host must know, in one read from the device."""
+    if not readable(scene.noise):
+        return [_Facts(0, 0, 0, 0, False, False)] * len(scene.noise)
     variances = scene.covariance.diagonal(0, 1, 2)
     is_unlike = variances.amax(1) > _UNLIKE_CHANNELS**2 * variances.amin(1)
     numbers = (

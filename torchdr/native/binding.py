@@ -56,8 +56,8 @@ ProblemSpec = _structure(
 GraphSpec = _structure(
     "GraphSpec",
     (c_int64, "samples channels height width is_double"),
-    (Constant, "observed spectrum"),
-    (c_void_p, "outside laplacian numbers state input output"),
+    (Constant, "observed spectrum trust"),
+    (c_void_p, "laplacian numbers state input output"),
     (c_double, "relaxation"),
     (c_int64, "threads may_borrow_threads"),
 )

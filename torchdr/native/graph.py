@@ -10,7 +10,7 @@ from torchdr.native.memory import empty_like
 def run_on_graph(
     state: Tensor,
     observed: Tensor,
-    outside: Tensor,
+    trust: Tensor,
     spectrum: Tensor,
     laplacian: Tensor,
     numbers: Tensor,
@@ -18,11 +18,11 @@ def run_on_graph(
     iterations: int,
 ) -> Tensor:
     """Overwrite the contiguous `state`, and return the last x. src/engine.h gives the shapes."""
-    observed, spectrum = observed.contiguous(), torch.view_as_real(spectrum.contiguous()).flatten(3)
-    arrays = [each.contiguous() for each in (outside, laplacian, numbers)]
+    images = [each.contiguous() for each in (observed, trust, torch.view_as_real(spectrum))]
+    laplacian, numbers = laplacian.contiguous(), numbers.contiguous()
     spec = GraphSpec(*observed.shape, state.dtype == torch.float64)
-    spec.observed, spec.spectrum = _broadcasting(observed), _broadcasting(spectrum)
-    spec.outside, spec.laplacian, spec.numbers = (each.data_ptr() for each in arrays)
+    spec.observed, spec.trust, spec.spectrum = map(_broadcasting, images)
+    spec.laplacian, spec.numbers = laplacian.data_ptr(), numbers.data_ptr()
     packed = torch.view_as_complex(empty_like(observed[..., None].expand(*observed.shape, 2)))
     spec.state, spec.output, spec.relaxation = state.data_ptr(), packed.data_ptr(), relaxation
 

@@ -78,7 +78,7 @@ struct GraphSpec {
     int64_t samples, channels, height, width, is_double;
     Constant observed;
     Constant spectrum;      // The kernel's, as complex rows of width / 2 + 1.
-    const void* outside;    // 1 where nothing was observed, as (height, width).
+    Constant trust;         // The weight of each pixel of `observed`.
     const void* laplacian;  // Its spectrum down the rows, then across the columns.
     const void* numbers;    // For each sample, those that graph.hpp names.
     void* state;            // (samples, 4, channels, height, width).

@@ -84,17 +84,18 @@ class Graph {
             row, [=](Index j, T& g, T p) { g += relaxation * (shares[j] * (2 * p - g) - p); });
 
         const T c = n_.image_gain, lower = c * n_.lower, upper = c * n_.upper;
-        const T pull = n_.step / (1 + n_.step), ceiling = n_.ceiling;
+        const T step = n_.step, ceiling = n_.ceiling;
         for (Index channel = 0; channel < spec_.channels; ++channel) {
             const T* in = complex_row(spec_.input, channel, row);
             const T* b = Field<const T>(spec_.observed).of(sample_).line(channel, row);
-            const T* outside = static_cast<const T*>(spec_.outside) + row * width_;
+            const T* trust = Field<const T>(spec_.trust).of(sample_).line(channel, row);
             T *z = state(kBlurred, channel, row), *u = state(kImage, channel, row);
             const Index width = width_;
 #pragma omp simd
             for (Index j = 0; j < width; ++j) {
                 const T blurred = in[2 * j], image = c * in[2 * j + 1];
-                const T miss = (1 - outside[j]) * (b[j] - (2 * blurred - z[j]));
+                const T miss = b[j] - (2 * blurred - z[j]);
+                const T pull = step * trust[j] / (1 + step * trust[j]);
                 const T counted = (b[j] >= ceiling) & (miss < 0) ? 0 : miss;
                 z[j] += relaxation * (blurred - z[j] + pull * counted);
                 u[j] += relaxation * (std::min(std::max(2 * image - u[j], lower), upper) - image);

@@ -1,0 +1,110 @@
+"""The "tv" model's solver: its minimum, its two forms, its cost on a GPU, and its gradients."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.catalogue import dense, rand
+from tests.pictures import KERNEL, blurred_cat
+from torchdr import deblur, kernels
+from torchdr import operators as op
+from torchdr.imaging.canvas import Canvas
+from torchdr.imaging.graph import Numbers, solve_on_graph
+
+
+def test_it_reaches_the_minimum_that_cvxpy_finds():
+    kernel, b = kernels.motion(3, 30).double(), rand(1, 1, 6, 6).clamp_max(0.8)
+    canvas = Canvas(b, kernel[None, None], quick=True)
+    trust, weight = canvas.embed(rand(1, 1, 6, 6)), 0.05
+    numbers = Numbers(*torch.tensor([[3, 0.5, 0.3, weight / 0.5, 0.3, 0.9, 0.8]]).double().T)
+    numbers = numbers._replace(ceiling=b.max()[None])
+    found = canvas.crop(solve_on_graph(canvas, trust, numbers, 3000, None))
+
+    x, target = cp.Variable(trust.numel()), canvas.observed.flatten().numpy()
+    error = dense(op.Blur(kernel, "circular"), trust.shape).numpy() @ x - target
+    counted = cp.neg(error) + cp.multiply(target < 0.8, cp.pos(error))
+    slopes = [dense(lambda x, d=d: x.roll(-1, d) - x, trust.shape).numpy() @ x for d in (2, 3)]
+    value = trust.flatten().numpy() @ cp.square(counted) / 2
+    value += weight * cp.sum(cp.norm(cp.vstack(slopes), axis=0))
+    cp.Problem(cp.Minimize(value), [x >= 0.3, x <= 0.9]).solve("CLARABEL")
+    np.testing.assert_allclose(found, canvas.crop(x.value.reshape(trust.shape)), atol=1e-3)
+
+
+class Counter(TorchDispatchMode):
+    operations = reads = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.operations += not function.is_view
+        self.reads += function.__name__.startswith(("_local_scalar_dense", "nonzero"))
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("batch", [1, 32])
+def test_a_gpu_gets_few_operations_and_reads(batch, monkeypatch):
+    images, counter = torch.stack([blurred_cat(side=64)[0][:1] for _ in range(batch)]), Counter()
+    tolist = torch.Tensor.tolist
+
+    def counted(tensor):
+        counter.reads += 1
+        return tolist(tensor)
+
+    monkeypatch.setattr(torch.Tensor, "tolist", counted)
+    with counter:
+        deblur(images, KERNEL, fused=False)
+    assert counter.operations <= 1500
+    assert counter.reads <= 12
+
+
+@pytest.mark.parametrize("model", ["tv", "paper", "poisson"])
+def test_it_runs_on_fake_cuda(model):
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        image = torch.empty(2, 3, 40, 40, device="cuda")
+        assert deblur(image, KERNEL, model, iterations=2).is_cuda
+
+
+@pytest.mark.parametrize("model", ["tv", "paper", "poisson", "learned"])
+@pytest.mark.parametrize("given", [(), ("noise",), ("weight",)])
+def test_gradients_against_finite_differences(model, given):
+    if model == "learned" and "weight" in given:
+        pytest.skip("a learned model takes no weight")
+    kernel = kernels.gaussian(3, 0.8).double() + rand(3, 3) / 50
+    image = blurred_cat(0.02, 14, kernel=kernel.float())[0][:2].double()
+    inputs = [
+        image + rand(*image.shape) / 999,
+        kernel,
+        *(torch.tensor(0.02).double() for _ in given),
+    ]
+
+    def restored(image, kernel, *numbers, differentiable=True):
+        options = dict(zip(given, numbers, strict=True))
+        return deblur(image, kernel, model, differentiable=differentiable, **options)
+
+    inputs = [each.requires_grad_() for each in inputs]
+    plain = restored(*inputs, differentiable=False)
+    assert not plain.requires_grad
+    torch.testing.assert_close(restored(*inputs), plain)
+    assert torch.autograd.gradcheck(restored, inputs, eps=1e-8, atol=1e-4, fast_mode=True)
+
+
+@pytest.mark.parametrize("fault", ["tiles", "blown", "stuck", "dim", "sparse", "constant"])
+def test_gradients_pass_through_every_path(fault):
+    image = blurred_cat(0.01, 24)[0].double()
+    image = {
+        "tiles": image.repeat(1, 1, 12),
+        "blown": (2 * image).clamp_max(1),
+        "stuck": image.index_put(
+            (torch.tensor(1), torch.tensor(9), torch.tensor(9)), image.new_ones(())
+        ),
+        "dim": image * torch.tensor([1, 0.01, 1]).view(3, 1, 1),
+        "sparse": op.Blur(KERNEL)(torch.eye(24).double()[None, None] * (rand(24, 24) < 0.2))[0],
+        "constant": torch.zeros_like(image),
+    }[fault]
+
+    def restored(gain, kernel):
+        return deblur(gain * image, kernel, tile=100, differentiable=True)
+
+    inputs = [each.double().requires_grad_() for each in (torch.tensor(0.9), KERNEL + 1e-4)]
+    assert torch.autograd.gradcheck(restored, inputs, eps=1e-8, atol=1e-4, fast_mode=True)
