@@ -41,7 +41,6 @@ def quality(device: str) -> None:
         return statistics.fmean(scores), time / len(cases)
 
     settings: dict[str, list[Restorer]] = {
-        "torchdr tv, 10 iterations": [functools.partial(deblur, iterations=10)],
         "torchdr tv": [deblur],
         "torchdr learned": [functools.partial(deblur, model="learned")],
         "scikit-image Wiener": [

@@ -22,6 +22,16 @@ def test_one_image(tmp_path):
     assert np.diff(pixels(tmp_path / "b.png"), axis=1).std() > np.diff(pixels(source), axis=1).std()
 
 
+def test_bounds_from_a_flag_or_a_config(tmp_path):
+    np.save(source := tmp_path / "a.npy", np.random.default_rng(0).normal(size=(20, 20)))
+    (config := tmp_path / "job.toml").write_text("bounds = [-0.01, inf]")
+    for flags in (["--bounds", "-0.01", "inf"], ["--config", config]):
+        assert not torchdr(
+            "deblur", source, "-k", "disk:1", "-o", tmp_path / "b.npy", *flags
+        ).exit_code
+        assert np.load(tmp_path / "b.npy").min() == pytest.approx(-0.01)
+
+
 def test_a_failure_is_named_in_plain_text_and_sets_the_status(tmp_path):
     fill(tmp_path / "in", 1)
     (tmp_path / "in" / "\x1b[2J[red]\n.png").write_text("no image")
@@ -38,6 +48,7 @@ def test_a_failure_is_named_in_plain_text_and_sets_the_status(tmp_path):
         (["-k", "disk:2", "--model", "best"], "model must be"),
         (["-k", "disk:2", "--device", "cuda:99"], "CUDA devices"),
         (["-k", "disk:2", "--noise", "-1"], "'noise' is -1"),
+        (["-k", "disk:2", "--bounds", "1", "0"], "lower < upper"),
         (["-k", "disk:2", "--config", "missing.toml"], "missing.toml"),
         (["-k", "disk:2", "--max-pixels", "9"], "--max-pixels"),
     ],

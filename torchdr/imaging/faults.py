@@ -57,7 +57,9 @@ def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tens
 
 def ceiling(scene: Scene) -> Tensor:
     """From where on a pixel may have been clipped. Compression roughens a clipped area."""
-    return (scene.brightest - scene.noise).detach()
+    return (
+        scene.brightest - scene.noise.minimum(0.02 * (scene.brightest - scene.darkest))
+    ).detach()
 
 
 def has_blown_highlights(images: Tensor, scene: Scene) -> Tensor:

@@ -1,7 +1,6 @@
 """The variational models of `deblur`. Each is stated so that the image's units do not matter.
 
-The constants in the weight rules and steps were fitted on the photographs of
-examples/make_training_images.py.
+docs/deblurring.md says which photographs the constants were fitted on.
 """
 
 import math
