@@ -45,11 +45,12 @@ def _scaling_rows() -> Iterator[tuple[object, ...]]:
 
 
 def uneven(device: str) -> None:
-    """DR1 denoising 64 images of 64², with a large weight of TV (hard) or a small one (easy)."""
-    b = images(64)[0].float().to(device).repeat(64, 1, 1, 1)
+    """DR1 denoising 64 images of 64² in float64, with a TV weight of 0.3 (hard) or 0.003."""
+    noise = torch.randn(64, 64, generator=torch.Generator().manual_seed(0))
+    b = (images(64)[0].double() + 0.05 * noise).to(device).repeat(64, 1, 1, 1)
 
     def solve(hard: int, fused: bool | None) -> torch.Tensor:
-        weights = torch.where(torch.arange(64) < hard, 1.0, 0.003)
+        weights = torch.where(torch.arange(64) < hard, 0.3, 0.003)
         terms = [Term(fn.SquaredL2(), offset=b), Term(fn.L21(weights), op.Gradient())]
         return DR1(fused=fused)(Problem(None, terms), b).iterations
 

@@ -17,8 +17,8 @@ from torchdr.problem import Problem
 from torchdr.solvers.types import Iterate
 
 # Measured: a first σ that is too large is mended sooner than one that is too small.
-_FIRST_FACTOR = 4.0
-_LATER_FACTOR = 1.35
+_FIRST_FACTOR = 6.0
+_LATER_FACTOR = 1.2
 _IDLE_SHARE = 0.3
 _SMOOTHING = 0.5
 _LARGEST_CHANGE = 100.0

@@ -45,6 +45,8 @@ _FEW_LOGS = 2
 _RETREAT = 3
 # The share of the residual that is left after a stretch that is slow, or gains nothing.
 _CREEPING, _STALLED = 0.3, 0.8
+# Below this residual, the oscillation that larger steps bring is what remains.
+_FINE = 5e-5
 # The mean lags behind a run that moves steadily, so a restart must gain clearly.
 _RESTART_GAIN = 0.7
 
@@ -143,7 +145,7 @@ class StepControl:
             retreat = softshrink((self.steps.sigma / first).log(), _RETREAT)
             adaptation, reach = merged(lost, (retreat, retreat.abs()), (adaptation, reach))
             wins = wins | lost
-        creeps = ~wins & (error > _CREEPING * earlier_error)
+        creeps = ~wins & (error > _CREEPING * earlier_error) & (error > _FINE)
         self.limits = Limits(first, reach, error.double(), creeps.double())
         self.stretch = Stretch((restart.x, *restart.v))
         self._set(first * adaptation.clamp(-reach, reach).exp(), point)

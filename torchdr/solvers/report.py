@@ -107,4 +107,4 @@ class Report:
 def _warn_of(samples: Tensor, message: str) -> None:
     if count := int(samples.sum()):
         text = message.format(f"{count} of {len(samples)} samples")
-        warnings.warn(text, ConvergenceWarning, stacklevel=8)
+        warnings.warn(text, ConvergenceWarning, stacklevel=9)
