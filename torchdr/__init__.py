@@ -1,7 +1,7 @@
 """Boţ and Hendrich's Douglas-Rachford primal-dual methods, as solvers and as networks."""
 
 from torchdr import functions, kernels, operators
-from torchdr.api import deblur
+from torchdr.api import deblur, estimate_kernel
 from torchdr.problem import Problem, Term
 from torchdr.solvers.dr1 import DR1
 from torchdr.solvers.dr2 import DR2
@@ -21,6 +21,7 @@ __all__ = [
     "Term",
     "Unrolled",
     "deblur",
+    "estimate_kernel",
     "functions",
     "kernels",
     "operators",

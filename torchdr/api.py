@@ -1,14 +1,18 @@
-"""`deblur`, which joins the models of `imaging` to the checkpoints of `files`."""
+"""`deblur` and `estimate_kernel`, which join `imaging` to the checkpoints of `files`."""
 
 import functools
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdr.core.batch import Scalar
-from torchdr.core.checks import check_data
+from torchdr.core.checks import check_count, check_data
+from torchdr.imaging import blind
 from torchdr.imaging.learned import Learned
 from torchdr.imaging.models import TV, Model, Paper, Poisson
 from torchdr.imaging.restore import Options, restore
@@ -25,7 +29,7 @@ _VARIATIONAL: dict[ModelName, Model] = {
 
 def deblur(
     image: Tensor,
-    kernel: Tensor,
+    kernel: Tensor | None = None,
     model: ModelName = "tv",
     noise: Scalar | None = None,
     weight: Scalar | None = None,
@@ -36,11 +40,12 @@ def deblur(
     fused: bool | None = None,
     differentiable: bool = False,
 ) -> Tensor:
-    """Undo a known blur. The result has the image's shape, dtype and device.
+    """Undo a blur. The result has the image's shape, dtype and device.
 
     Args:
         image: (H, W), (C, H, W) or (B, C, H, W), in floating point and on any scale.
         kernel: (h, w), per channel (C, h, w), or per image (B, 1, h, w). It is scaled to sum to 1.
+            If omitted, each image gets its own from `estimate_kernel`.
         model: "tv", "learned", "paper" (stands outliers), "poisson", or a checkpoint's path.
         noise: The noise's standard deviation in the image's units. Estimated if omitted.
         weight: The weight of the total variation. Set from the noise if omitted.
@@ -53,6 +58,46 @@ def deblur(
         differentiable: Let gradients reach the image, the kernel, the noise and the weight. Every
             step is then kept in memory.
     """
+    batch, found = _as_batch(image), find_model(model)
+    options = Options(noise, weight, iterations, bounds, tile, fused, differentiable)
+    if kernel is None:
+        each_image = zip(batch, options.for_each(batch), strict=True)
+        restored = [blind.restore_blind(each, found, own) for each, own in each_image]
+        result, details = torch.stack([r[0] for r in restored]), [r[1] for r in restored]
+    else:
+        result, details = restore(batch, kernel, found, options)
+    _warn_of_first(each.caution for each in details)
+    return result.reshape(image.shape)
+
+
+def estimate_kernel(image: Tensor, size: int | None = None) -> Tensor:
+    """Estimate the blur of camera shake, motion or defocus from a blurred image.
+
+    Args:
+        image: (H, W), (C, H, W) or (B, C, H, W), in floating point and on any scale.
+        size: The longest side that the kernel may have. By default it is found, up to 101 pixels
+            and about a fifth of the image's shorter side.
+
+    Returns:
+        An (h, w) kernel with odd sides, or (B, 1, h, w) for a batch. It is centred, not negative,
+        and sums to 1. It is a single pixel for a sharp image, and, with a warning, for one that no
+        kernel explains.
+    """
+    if size is not None:
+        check_count("size", size)
+    estimates = [blind.estimate(each, size) for each in _as_batch(image)]
+    _warn_of_first(each.caution for each in estimates)
+    if image.ndim < 4:
+        return estimates[0].kernel
+    rows, columns = (max(each.kernel.shape[dim] for each in estimates) for dim in (0, 1))
+    padded = (
+        pad(k, [(columns - k.shape[1]) // 2] * 2 + [(rows - k.shape[0]) // 2] * 2)
+        for k, _ in estimates
+    )
+    return torch.stack(list(padded))[:, None]
+
+
+def _as_batch(image: Tensor) -> Tensor:
     check_data("image", image)
     if not 2 <= image.ndim <= 4:
         raise ValueError(
@@ -63,12 +108,12 @@ def deblur(
             f"image has shape {tuple(image.shape)}, with its channels last; "
             "use image.movedim(-1, -3)"
         )
-    options = Options(noise, weight, iterations, bounds, tile, fused, differentiable)
-    batch = image[(None,) * (4 - image.ndim)]
-    result, details = restore(batch, kernel, find_model(model), options)
-    if caution := next((each.caution for each in details if each.caution), None):
-        warnings.warn(caution, stacklevel=2)
-    return result.reshape(image.shape)
+    return image[(None,) * (4 - image.ndim)]
+
+
+def _warn_of_first(cautions: Iterable[str | None]) -> None:
+    if caution := next(filter(None, cautions), None):
+        warnings.warn(caution, stacklevel=3)
 
 
 def find_model(name: ModelName) -> Model:

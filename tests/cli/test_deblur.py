@@ -44,7 +44,9 @@ def test_a_failure_is_named_in_plain_text_and_sets_the_status(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ([], "no kernel is given"),
+        (["-k", ""], "name is empty"),
+        (["-k", "disk:2", "--save-kernel", "k.csv"], "cannot go with --kernel"),
+        (["--save-kernel", "k.jpg"], "a kernel is saved as"),
         (["-k", "disk:2", "--model", "best"], "model must be"),
         (["-k", "disk:2", "--device", "cuda:99"], "CUDA devices"),
         (["-k", "disk:2", "--noise", "-1"], "'noise' is -1"),

@@ -46,8 +46,9 @@ def deblur_files(
     """Restore files and folder trees into the folder `output`, or one file into one file.
 
     `kernel` is a tensor, a file, a folder of files named like the images, or a description such
-    as "gaussian:2". `settings` are the flags of `torchdr deblur`, and override those in the TOML
-    file `config`. A file that fails is listed in the summary, and does not stop the others.
+    as "gaussian:2". Without one, each image's blur is estimated. `settings` are the flags of
+    `torchdr deblur`, and override those in the TOML file `config`. A file that fails is listed in
+    the summary, and does not stop the others.
     """
     sources = [
         Path(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)
@@ -55,6 +56,8 @@ def deblur_files(
     named = None if kernel is None or isinstance(kernel, Tensor) else os.fspath(kernel)
     chosen = settings_from(Path(config) if config else None, settings | {"kernel": named})
     kernels = KernelSource(kernel if isinstance(kernel, Tensor) else chosen.kernel)
+    if chosen.save_kernel is not None and kernels.source is not None:
+        raise ValueError("--save-kernel saves an estimated kernel, so it cannot go with --kernel")
     target = Path(output)
     single = names_one_file(sources, target)
     folder = target.parent if single else target
@@ -97,8 +100,16 @@ def _unfinished(items: list[Item], pipeline: Pipeline) -> list[Item]:
             kernel = digest(pipeline.kernels.for_image(item.name)) if record else ""
         except (ValueError, OSError):
             kernel = ""  # The pipeline meets the same error, and reports it.
-        if not overwrite and ledger.is_finished(item, record, pipeline.fingerprint, kernel):
+        has_kernel = item.kernel_target is not None and item.kernel_target.exists()
+        is_whole = not overwrite and (has_kernel or item.kernel_target is None)
+        if ledger.is_finished(item, record, pipeline.fingerprint, kernel) and is_whole:
             continue
+        if has_kernel and not (
+            overwrite or item.error or (record and kernel == record.get("kernel"))
+        ):
+            item = item._replace(
+                error=f"{item.kernel_target} exists; pass --overwrite to replace it"
+            )
         if not ledger.is_foreign(item, record):
             item = item._replace(replaces=ledger.stamp(item.target))
         elif not (overwrite or item.error):

@@ -1,4 +1,4 @@
-"""The kernel of each image: one for all, or the one of its name in a folder."""
+"""The kernel of each image: one for all, the one of its name in a folder, or an estimate."""
 
 import hashlib
 from collections import defaultdict
@@ -11,8 +11,8 @@ from torchdr.files.kernels import KERNEL_SUFFIXES, find_kernel, read_kernel
 
 class KernelSource:
     def __init__(self, source: str | Tensor | None) -> None:
-        if source is None or (isinstance(source, str) and not source):
-            raise ValueError("no kernel is given; pass --kernel, or set kernel in the config")
+        if isinstance(source, str) and not source:
+            raise ValueError("the kernel's name is empty; leave it out to have the blur estimated")
         self.shared: Tensor | None = None
         self.files: dict[Path, list[Path]] = defaultdict(list)
         self.source = source
@@ -20,6 +20,8 @@ class KernelSource:
             if source.ndim not in (2, 3):
                 raise ValueError(f"kernel must be (h, w) or (C, h, w), not {tuple(source.shape)}")
             self.shared = source.detach().cpu().float()
+        elif source is None:
+            pass
         elif Path(source).is_dir():
             for path in sorted(Path(source).rglob("*")):
                 if path.suffix.lower() in KERNEL_SUFFIXES and path.is_file():
@@ -27,9 +29,9 @@ class KernelSource:
         else:
             self.shared = find_kernel(source)
 
-    def for_image(self, name: Path) -> Tensor:
+    def for_image(self, name: Path) -> Tensor | None:
         """For a/b.jpg, a kernel file named a/b.jpg.*, a/b.* or b.*, whichever comes first."""
-        if self.shared is not None:
+        if self.shared is not None or self.source is None:
             return self.shared
         for key in (name, name.with_suffix(""), Path(name.stem)):
             if len(found := self.files.get(key, [])) > 1:
@@ -39,6 +41,8 @@ class KernelSource:
         raise ValueError(f"{self.source} has no kernel named {name.stem}")
 
 
-def digest(kernel: Tensor) -> str:
+def digest(kernel: Tensor | None) -> str:
+    if kernel is None:
+        return "estimated"
     content = str(tuple(kernel.shape)).encode() + kernel.numpy().tobytes()
     return hashlib.sha256(content).hexdigest()[:16]

@@ -14,6 +14,7 @@ from torchdr.batch.settings import Settings
 from torchdr.core.checks import check_data
 from torchdr.files.picture import Picture
 from torchdr.files.reports import Record
+from torchdr.imaging.blind import restore_blind
 from torchdr.imaging.light import to_linear, to_srgb
 from torchdr.imaging.restore import restore
 from torchdr.solvers.forms import FusionError
@@ -26,7 +27,8 @@ class Loaded:
     item: Item
     record: Record
     pictures: list[Picture]
-    kernel: Tensor
+    kernel: Tensor | None
+    estimate: Tensor | None = None
     pages: dict[int, Record] = field(default_factory=dict)
     seconds: float = 0.0
     error: str | None = None
@@ -48,7 +50,9 @@ class PageRestorer:
         groups: dict[object, list[Page]] = defaultdict(list)
         for file in files:
             for index, picture in enumerate(file.pictures):
-                shape = (picture.samples.shape[:2], picture.channels, file.kernel.shape)
+                # A page without a kernel is restored by itself.
+                kernel = (id(file), index) if file.kernel is None else file.kernel.shape
+                shape = (picture.samples.shape[:2], picture.channels, kernel)
                 groups[*shape, picture.has_white].append((file, index))
         for pages in groups.values():
             self._restore_or_split(pages, repeats, advance)
@@ -74,15 +78,22 @@ class PageRestorer:
     ) -> None:
         started, linear = time.perf_counter(), self.settings.linear
         images = torch.stack([self._image(file.pictures[index]) for file, index in pages])
-        kernels = torch.stack([file.kernel.view(-1, *file.kernel.shape[-2:]) for file, _ in pages])
         check_data("image", images)
         first_file, first_index = pages[0]
         options = replace(
             self.settings.options, has_white=first_file.pictures[first_index].has_white
         )
-        result, details = restore(
-            images.to(self.device), kernels, self.model, options, repeats=repeats, advance=advance
-        )
+        images, estimate = images.to(self.device), {}
+        if given := [
+            k.view(-1, *k.shape[-2:]) for file, _ in pages if (k := file.kernel) is not None
+        ]:
+            result, details = restore(
+                images, torch.stack(given), self.model, options, repeats=repeats, advance=advance
+            )
+        else:
+            image, found, kernel = restore_blind(images[0], self.model, options, advance)
+            result, details, first_file.estimate = image[None], [found], kernel.cpu()
+            estimate = {"estimated_kernel": [list(map(_rounded, row)) for row in kernel.tolist()]}
         del images
         for image, (noise, weight, iterations, caution), (file, index) in zip(
             result, details, pages, strict=True
@@ -96,6 +107,7 @@ class PageRestorer:
                 "weight": None if weight is None else _rounded(weight),
                 "iterations": iterations,
                 "warning": caution,
+                **estimate,
             }
         for file, _ in pages:
             file.seconds += (time.perf_counter() - started) / len(pages)

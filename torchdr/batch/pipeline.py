@@ -10,7 +10,9 @@ from torchdr.batch import ledger
 from torchdr.batch.kernel_source import KernelSource, digest
 from torchdr.batch.pages import Loaded, PageRestorer
 from torchdr.batch.plan import Item
+from torchdr.files.atomic import write_atomically
 from torchdr.files.images import encode_image, read_image
+from torchdr.files.kernels import encode_kernel
 from torchdr.files.reports import Journal, Record
 
 _BATCH_SAMPLES = {"cpu": 2**19, "cuda": 2**24}
@@ -77,6 +79,8 @@ class Pipeline:
                     "kernel": digest(kernel),
                 }
                 pictures = read_image(item.source, self.restorer.settings.max_pixels)
+                if item.kernel_target and len(pictures) > 1:
+                    raise ValueError("each page gets its own kernel, which one file cannot hold")
                 files.append(Loaded(item, record, pictures, kernel))
             except (ValueError, OSError) as error:
                 failures.append(self.failure(item, str(error)))
@@ -89,14 +93,19 @@ class Pipeline:
         record = file.record | pages[0] | {"seconds": round(file.seconds, 4)}
         if len(pages) > 1:
             record["pages"] = pages
+        writing = file.item.target
         try:
             content = encode_image(file.pictures, file.item.target.suffix)
-            return ledger.commit(file.item, content, record, self.journal)
+            record = ledger.commit(file.item, content, record, self.journal)
+            if file.item.kernel_target and file.estimate is not None:
+                writing = file.item.kernel_target
+                write_atomically(writing, encode_kernel(file.estimate, writing.suffix))
+            return record
         except Exception as error:
             if isinstance(error, OSError) and error.errno in _FATAL:
-                raise OSError(error.errno, error.strerror, str(file.item.target)) from error
+                raise OSError(error.errno, error.strerror, str(writing)) from error
             cause = getattr(error, "strerror", None) or error
-            return self.failure(file.item, f"cannot write {file.item.target}: {cause}")
+            return self.failure(file.item, f"cannot write {writing}: {cause}")
 
     def _record(self, item: Item) -> Record:
         output = ledger.output_key(item, self.folder)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torchdr.batch.settings import Settings
 from torchdr.files.images import SUFFIXES, find_images, kind_of_suffix, read_header
+from torchdr.files.kernels import KERNEL_SUFFIXES, check_writable_kernel
 
 
 class Item(NamedTuple):
@@ -19,6 +20,8 @@ class Item(NamedTuple):
     error: str | None = None
     replaces: list[int] | None = None
     """The stamp of an earlier result that stands at the target."""
+    kernel_target: Path | None = None
+    """Where its estimated kernel is saved."""
 
 
 def names_one_file(inputs: list[Path], output: Path) -> bool:
@@ -42,8 +45,24 @@ def plan(inputs: list[Path], output: Path, settings: Settings) -> list[Item]:
         items = _with_distinct_targets(list(_found(inputs, output, settings)))
     if not items:
         raise ValueError(f"there are no images in {', '.join(map(str, inputs))}")
+    if settings.save_kernel is not None:
+        items = _with_kernel_targets(items, Path(settings.save_kernel), output)
     _refuse_to_overwrite(items, settings)
     return items
+
+
+def _with_kernel_targets(items: list[Item], place: Path, output: Path) -> list[Item]:
+    """In a folder, the kernel of a/b.jpg is a/b.jpg.csv, where `--kernel` looks first."""
+    if items[0].target == output and place.suffix and not place.is_dir():
+        check_writable_kernel(place)
+        if place.resolve() == output.resolve():
+            raise ValueError(f"the kernel and the image cannot both be written to {output}")
+        return [items[0]._replace(kernel_target=place)]
+    if place.is_file() or (place.suffix.lower() in KERNEL_SUFFIXES and not place.is_dir()):
+        raise ValueError(f"--save-kernel {place} must be a folder, as the output is")
+    if clash := [n for n, count in Counter(_folded(i.name) for i in items).items() if count > 1]:
+        raise ValueError(f"two inputs are named {clash[0]}, so their kernels would share a file")
+    return [item._replace(kernel_target=place / f"{item.name}.csv") for item in items]
 
 
 def _check_folder(inputs: list[Path], output: Path) -> None:
@@ -106,6 +125,8 @@ def _refuse_to_overwrite(items: list[Item], settings: Settings) -> None:
     inputs = {_identity(path) for path in [*(item.source for item in items), *kernel]} - {None}
     kernels = kernel[0].resolve() if kernel else None
     for item in items:
+        if item.kernel_target and _identity(item.kernel_target) in inputs:
+            raise ValueError(f"the kernel {item.kernel_target} would overwrite an input")
         identity = _identity(item.target)
         if identity in inputs or (identity and item.target.resolve().parent == kernels):
             raise ValueError(f"the output {item.target} would overwrite an input; choose another")

@@ -20,6 +20,7 @@ Count = Annotated[int, Field(ge=1)]
 
 class Settings(Schema):
     kernel: str | None = None
+    save_kernel: str | None = None
     model: str = "tv"
     noise: Annotated[float, Field(ge=0)] | None = None
     weight: Annotated[float, Field(ge=0)] | None = None

@@ -13,10 +13,10 @@ from torchdr.api import deblur
 class Deblur(v2.Transform):
     """Deblurs floating-point images, and passes labels, masks and boxes through.
 
-    `options` are those of `deblur`. It works in the workers of a `DataLoader`.
+    The arguments are those of `deblur`. It works in the workers of a `DataLoader`.
     """
 
-    def __init__(self, kernel: Tensor, **options: Any) -> None:
+    def __init__(self, kernel: Tensor | None = None, **options: Any) -> None:
         super().__init__()
         self.kernel, self.options = kernel, options
 

@@ -50,7 +50,14 @@ def deblur(
     output: Annotated[Path, Option("--output", "-o", help="A folder, or a file for one image.")],
     kernel: Annotated[
         str | None,
-        Option("--kernel", "-k", help=f"{_KERNEL} Or a folder of files named like the images."),
+        Option(
+            "--kernel",
+            "-k",
+            help=f"{_KERNEL} Or a folder of files named like the images.  [default: estimated]",
+        ),
+    ] = None,
+    save_kernel: Annotated[
+        Path | None, Option(help="Save the estimate for --kernel: a file, or a folder for many.")
     ] = None,
     model: Annotated[str | None, Option(help=f"{_MODEL}  [default: tv]")] = None,
     noise: Annotated[
@@ -95,6 +102,7 @@ def deblur(
 
     \b
     Examples:
+      torchdr deblur photo.jpg -o sharp.png
       torchdr deblur photo.jpg --kernel motion:15:30 -o sharp.png
       torchdr deblur scans/ --kernel psf.csv --model learned -o restored/
       torchrun --nproc-per-node 4 -m torchdr deblur scans/ --config job.toml -o restored/
@@ -108,6 +116,7 @@ def deblur(
             kernel,
             config=config,
             progress=not quiet,
+            save_kernel=save_kernel,
             model=model,
             noise=noise,
             weight=weight,
@@ -139,7 +148,7 @@ def demo(
     model: Annotated[str, Option(help=_MODEL)] = "tv",
     device: Annotated[str, Option(help=_DEVICE)] = "auto",
 ) -> None:
-    """Blur and restore a photograph, and write both side by side."""
+    """Shake a photograph, and write it beside the estimated kernel and the restoration."""
     with _plain_errors():
         from torchdr.training.demo import demo
 

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdr.files.images import SUFFIXES, read_image
+from torchdr.files.images import SUFFIXES, encode_image, read_image
+from torchdr.files.picture import Picture
 from torchdr.files.text import read_text
 from torchdr.imaging import kernels
 
-KERNEL_SUFFIXES = (*SUFFIXES, ".csv", ".tsv", ".txt", ".dat")
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
+KERNEL_SUFFIXES = (*SUFFIXES, *_DELIMITERS)
 
 _FORMS = {"gaussian": "gaussian:SIGMA", "motion": "motion:LENGTH:ANGLE", "disk": "disk:RADIUS"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
@@ -49,6 +51,25 @@ def read_kernel(path: Path) -> Tensor:
         raise ValueError(f"{path}: the kernel must have a positive sum, as a blur has")
     values = values / totals
     return torch.from_numpy(values[0] if (values == values[0]).all() else values).float()
+
+
+def check_writable_kernel(path: Path) -> None:
+    if path.suffix.lower() not in (*_DELIMITERS, ".npy", ".tif", ".tiff", ".png"):
+        raise ValueError(
+            f"a kernel is saved as .csv, .tsv, .txt, .npy, .tif or .png, not as {path}"
+        )
+
+
+def encode_kernel(kernel: Tensor, suffix: str) -> bytes:
+    """An (h, w) kernel, without loss but in a PNG, which has 16 bits."""
+    values, suffix = kernel.cpu().float().numpy(), suffix.lower()
+    if delimiter := _DELIMITERS.get(suffix):
+        return "".join(delimiter.join(f"{v:.9g}" for v in row) + "\n" for row in values).encode()
+    if suffix == ".png":
+        values = np.rint(values / values.max() * 65535).astype(np.uint16)
+    return encode_image(
+        [Picture.of(np.ascontiguousarray(values).reshape(*values.shape, 1))], suffix
+    )
 
 
 def _from_image(path: Path) -> np.ndarray:

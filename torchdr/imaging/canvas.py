@@ -77,19 +77,10 @@ class Canvas(Component):
             image = torch.cat([image, bridge], dim).roll(before, dim)
         return image
 
-    def laplacian(self) -> tuple[Tensor, Tensor]:
-        """The spectrum of ∇*∇ is the sum of these: one for each row, and one for each column."""
-        like, kinds = self.observed, (torch.fft.fftfreq, torch.fft.rfftfreq)
-        rows, columns = (
-            4 * (math.pi * frequencies(size, dtype=like.dtype, device=like.device)).sin().square()
-            for frequencies, size in zip(kinds, self.size, strict=True)
-        )
-        return rows, columns
-
     def wiener(self, smoothing: Tensor) -> Tensor:
         """argmin ‖Kx − b‖² + smoothing·‖∇x‖², with the margin of b that fits best."""
         guess = self.extended()
-        rows, columns = self.laplacian()
+        rows, columns = laplacian(self.size, guess)
         penalty = per_sample(smoothing, guess) * (rows[:, None] + columns)
         denominator = self.power + penalty
         cost = penalty / denominator
@@ -99,3 +90,12 @@ class Canvas(Component):
 
         change = conjugate_gradient(slope, -slope(guess), torch.zeros_like(guess), self.steps)
         return irfft2(rfft2(guess + change) * self.spectrum.conj() / denominator, self.size)
+
+
+def laplacian(size: tuple[int, int], like: Tensor) -> tuple[Tensor, Tensor]:
+    """The spectrum of ∇*∇ is the sum of these: one for each row, and one for each column."""
+    rows, columns = (
+        4 * (math.pi * frequencies(side, dtype=like.dtype, device=like.device)).sin().square()
+        for frequencies, side in zip((torch.fft.fftfreq, torch.fft.rfftfreq), size, strict=True)
+    )
+    return rows, columns

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from torchdr.core.batch import per_sample
 from torchdr.core.checks import readable
-from torchdr.imaging.canvas import Canvas
+from torchdr.imaging.canvas import Canvas, laplacian
 from torchdr.imaging.scene import Scene
 
 _STUCK_IN_NOISES = 4.5
@@ -89,7 +89,7 @@ def _prediction_misses(images: Tensor, mended: Tensor, kernels: Tensor) -> tuple
     """
     canvas = Canvas(mended, kernels)  # A stuck pixel on the border must not run into the margin.
     extended = canvas.extended() + canvas.embed(images - mended)
-    rows, columns = canvas.laplacian()
+    rows, columns = laplacian(canvas.size, canvas.power)
     precision = (rows[:, None] + columns) / (canvas.power + _SMOOTHING * (rows[:, None] + columns))
     precision = precision / irfft2(precision, canvas.size)[..., :1, :1]
     misses = canvas.crop(irfft2(rfft2(extended) * precision, canvas.size))

@@ -17,7 +17,7 @@ from torchdr import functions as fn
 from torchdr.core.batch import Scalar, clip, per_sample
 from torchdr.core.checks import readable
 from torchdr.functions._projections import onto_l2_balls
-from torchdr.imaging.canvas import Canvas
+from torchdr.imaging.canvas import Canvas, laplacian
 from torchdr.native.binding import is_plain, library
 from torchdr.native.graph import run_on_graph
 from torchdr.problem import Problem, Term
@@ -55,7 +55,12 @@ def solve_on_graph(
     start = torch.stack([guess, *flat_gradient, per_sample(numbers.image_gain, guess) * guess], 1)
     on_cpu = readable(start) and start.is_cpu and is_plain(start) and is_plain(canvas.spectrum)
     if fused is not False and on_cpu and library():
-        data = (canvas.observed, trust, canvas.spectrum, torch.cat(canvas.laplacian()))
+        data = (
+            canvas.observed,
+            trust,
+            canvas.spectrum,
+            torch.cat(laplacian(canvas.size, canvas.power)),
+        )
         return run_on_graph(
             start.contiguous(), *data, torch.stack(numbers, 1), _RELAXATION, iterations
         )
@@ -73,7 +78,7 @@ class _Graph(fn.Indicator):
     def __init__(self, canvas: Canvas, numbers: Numbers) -> None:
         super().__init__()
         self.a, self.c = (per_sample(each, canvas.observed) for each in numbers[1:3])
-        rows, columns = canvas.laplacian()
+        rows, columns = laplacian(canvas.size, canvas.power)
         gram = canvas.power + self.a.square() * (rows[:, None] + columns) + self.c.square()
         self.canvas, self.inverse = canvas, 1 / gram
         self.back_projection = canvas.spectrum.conj() * self.inverse

@@ -42,6 +42,14 @@ class Options:
     has_white: bool = True
     """Whether 1 may be the top of the range. It means nothing in a file of floats."""
 
+    def for_each(self, images: Tensor) -> list["Options"]:
+        """The options of each image of a batch, by itself."""
+        noises, weights = (
+            [None] * len(images) if each is None else each.unbind()
+            for each in (_given(name, getattr(self, name), images) for name in ("noise", "weight"))
+        )
+        return [replace(self, noise=n, weight=w) for n, w in zip(noises, weights, strict=True)]
+
     def check(self, model: Model) -> None:
         for name in ("iterations", "tile"):
             if getattr(self, name) is not None:

@@ -3,12 +3,14 @@
 from pathlib import Path
 
 import torch
+from torch.nn.functional import pad
 
-from torchdr.api import deblur
+from torchdr.api import deblur, estimate_kernel
 from torchdr.core.distributed import choose_device
 from torchdr.files.images import read_image, write_image
 from torchdr.files.picture import Picture
 from torchdr.imaging import kernels
+from torchdr.imaging.kernel_fit import centred
 from torchdr.imaging.metrics import psnr
 from torchdr.imaging.simulate import simulate
 
@@ -16,12 +18,20 @@ PHOTOGRAPH = Path(__file__).parents[1] / "data" / "cat.png"
 
 
 def demo(output: Path, model: str = "tv", device: str = "auto") -> tuple[float, float]:
-    """Write the blurred and restored pictures side by side, and return their PSNRs."""
+    """Write the blurred picture, the estimated kernel and the result, and return the PSNRs."""
     generator = torch.Generator().manual_seed(3)
-    kernel = kernels.shake(25, generator=generator)
-    observed, sharp = simulate(read_image(PHOTOGRAPH)[0].tensor(), kernel, 0.005, generator)
-    restored = deblur(observed.to(choose_device(device)), kernel, model).cpu()
+    # An estimate is centred, so the result lines up with the original only if the shake is too.
+    shake = centred(kernels.shake(25, generator=generator), 0, 49)
+    observed, sharp = simulate(read_image(PHOTOGRAPH)[0].tensor(), shake, 0.005, generator)
+    image = observed.to(choose_device(device))
+    kernel = estimate_kernel(image)
+    restored = deblur(image, kernel, model).cpu()
+
+    drawn = torch.kron(kernel.cpu() / kernel.max().item(), torch.ones(4, 4))
+    spare = observed.shape[1] - len(drawn)
+    panel = pad(drawn, (8, 8, spare // 2, spare - spare // 2)).expand(3, -1, -1)
     gap = torch.ones_like(observed[..., :8])
-    write_image(output, [Picture.from_tensor(torch.cat([observed, gap, restored], -1))])
+    picture = torch.cat([observed, gap, panel, gap, restored], -1)
+    write_image(output, [Picture.from_tensor(picture)])
     before, after = psnr(torch.stack([observed, restored]), sharp[None]).tolist()
     return before, after

@@ -1,0 +1,147 @@
+"""Deblurring without a kernel."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy import signal
+from skimage import data
+
+from tests.commands import torchdr
+from tests.pictures import pixels, score
+from torchdr import deblur, estimate_kernel, kernels
+from torchdr.batch import Deblur, deblur_files
+from torchdr.files.kernels import encode_kernel, read_kernel
+from torchdr.imaging import blind
+from torchdr.imaging.simulate import simulate
+
+SHAKE = kernels.shake(15, generator=torch.Generator().manual_seed(4))
+
+
+def photograph(side=160):
+    return torch.tensor(data.camera()[80 : 80 + side, 170 : 170 + side])[None] / 255
+
+
+def shaken(kernel=SHAKE, scene=None):
+    scene = photograph() if scene is None else scene
+    return simulate(scene, kernel, 0.004, torch.Generator().manual_seed(0))
+
+
+def aligned_score(image, sharp):
+    shifts = [(i, j) for i in range(-5, 6) for j in range(-5, 6)]
+    inner = (..., slice(12, -12), slice(12, -12))
+    return max(score(image.roll(each, (-2, -1))[inner], sharp[inner]) for each in shifts)
+
+
+def likeness(a, b):
+    return signal.correlate(a.numpy(), b.numpy()).max() / (a.norm() * b.norm())
+
+
+@pytest.mark.parametrize("kernel", [SHAKE, kernels.motion(13, 30), kernels.disk(3.5)])
+def test_shake_motion_and_defocus(kernel, device):
+    observed, sharp = shaken(kernel)
+    found = estimate_kernel(observed.to(device))
+    assert found.device.type == device.type
+    found = found.cpu()
+    assert likeness(found, kernel) > 0.8
+    assert found.min() >= 0
+    assert found.sum().item() == pytest.approx(1)
+    for weights in (found.sum(0), found.sum(1)):
+        assert abs(weights @ torch.arange(len(weights)).float() - (len(weights) - 1) / 2) <= 0.51
+    assert aligned_score(deblur(observed, found), sharp) > aligned_score(observed, sharp) + 3
+
+
+def test_lamps_and_jpeg_do_not_lead_it_astray(tmp_path):
+    scene = 0.7 * photograph(200)
+    scene[:, 40:46, 150:156] = scene[:, 120:125, 30:35] = 10
+    levels = (255 * shaken(scene=scene)[0][0]).round().byte().numpy()
+    Image.fromarray(levels).save(tmp_path / "a.jpg", quality=80)
+    assert likeness(estimate_kernel(torch.tensor(pixels(tmp_path / "a.jpg")) / 255), SHAKE) > 0.7
+
+
+def test_it_is_deterministic_in_any_units_and_obeys_a_size():
+    observed = shaken()[0]
+    expected = estimate_kernel(observed, 9)
+    assert max(expected.shape) <= 9
+    for same in (observed, 2.0**-60 * observed.double(), observed.expand(4, -1, -1)):
+        assert torch.equal(estimate_kernel(same, 9).float(), expected)
+
+
+@pytest.mark.parametrize("model", ["tv", "paper", "poisson", "learned"])
+def test_every_model(model):
+    observed, sharp = shaken(scene=photograph(128))
+    assert aligned_score(deblur(observed, model=model), sharp) > aligned_score(observed, sharp) + 2
+
+
+def test_each_image_of_a_batch_gets_its_own():
+    images = torch.stack([shaken(k, photograph(128))[0] for k in (SHAKE, SHAKE.T)])
+    found = estimate_kernel(images)
+    assert found.shape[:2] == (2, 1)
+    assert likeness(found[1, 0], SHAKE.T) > likeness(found[1, 0], SHAKE)
+    together = Deblur(noise=torch.tensor([0.01, 0.03]))(images)
+    assert torch.equal(together[1], deblur(images[1], noise=0.03))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [photograph, lambda: torch.full((3, 64, 64), 0.3), lambda: torch.rand(1, 96, 96)],
+    ids=["sharp", "flat", "noise"],
+)
+def test_an_image_without_blur_is_left_alone(make):
+    image = make()
+    assert estimate_kernel(image).tolist() == [[1]]
+    assert torch.equal(deblur(image), image)
+
+
+def test_an_image_that_no_kernel_explains_is_left_alone_with_a_warning():
+    ramp = torch.linspace(0, 1, 64).expand(64, 64)
+    for image, message in ((ramp[:20], "too small"), (ramp, "no kernel was found")):
+        with pytest.warns(UserWarning, match=message):
+            assert torch.equal(deblur(image), image)
+
+
+def test_a_large_image_is_estimated_where_its_edges_are(monkeypatch):
+    monkeypatch.setattr(blind, "_LARGEST_REGION", 192)
+    scene = torch.full((1, 500, 600), 0.6)
+    scene[:, 260:420, 390:550] = photograph()
+    assert likeness(estimate_kernel(shaken(scene=scene)[0]), SHAKE) > 0.8
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".txt", ".npy", ".tif", ".PNG"])
+@pytest.mark.parametrize("kernel", [SHAKE, torch.ones(1, 1), torch.tensor([[0.25], [0], [0.75]])])
+def test_a_saved_kernel_reads_back(tmp_path, suffix, kernel):
+    (path := tmp_path / f"k{suffix}").write_bytes(encode_kernel(kernel, suffix))
+    torch.testing.assert_close(read_kernel(path), kernel, atol=1e-5, rtol=0)
+
+
+def save_shaken(path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray((255 * shaken(scene=photograph(128))[0][0]).round().byte().numpy()).save(path)
+    return path
+
+
+def test_the_command_saves_a_kernel_that_gives_the_same_result(tmp_path):
+    source, kernel = save_shaken(tmp_path / "a.png"), tmp_path / "k.npy"
+    assert not torchdr(
+        "deblur", source, "-o", tmp_path / "b.png", "--save-kernel", kernel
+    ).exit_code
+    assert not torchdr("deblur", source, "-o", tmp_path / "c.png", "--kernel", kernel).exit_code
+    np.testing.assert_allclose(pixels(tmp_path / "b.png"), pixels(tmp_path / "c.png"), atol=1)
+    refused = torchdr("deblur", source, "-o", tmp_path / "b.png", "--save-kernel", source)
+    assert "would overwrite an input" in refused.stderr
+
+
+def test_a_job_reports_saves_and_skips(tmp_path):
+    source, out, folder = (tmp_path / name for name in ("in", "out", "kernels"))
+    save_shaken(source / "sub/a.png")
+    summary = deblur_files(source, out)
+    reported = torch.tensor(json.loads(summary.report.read_text())["estimated_kernel"])
+    assert deblur_files(source, out)[:3] == (0, 1, {})
+    for expected in ((1, 0, {}), (0, 1, {})):
+        assert deblur_files(source, out, save_kernel=folder)[:3] == expected
+    torch.testing.assert_close(read_kernel(folder / "sub/a.png.csv"), reported)
+    assert deblur_files(source, out, folder)[:3] == (1, 0, {})
+    failed = deblur_files(source, tmp_path / "other", save_kernel=folder).failed
+    assert "pass --overwrite" in failed[str(source / "sub/a.png")]
