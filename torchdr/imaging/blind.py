@@ -35,7 +35,7 @@ _MARGIN = 3
 _FIRST_PRICE, _LAST_PRICE = 0.3, 0.008
 _COUPLING_GROWTH, _LAST_COUPLING = 2.0, 50.0
 # An image with crisp edges is sharp, unless a long kernel clearly sharpens it: noise is crisp too.
-_CRISP, _LONG, _CLEARLY = 1.72, 3.0, 0.85
+_CRISP, _LONG, _CLEARLY = 1.72, 3.0, 0.95
 # Slopes that are spread this evenly, as in a gradient, say nothing of a blur.
 _WITHOUT_EDGES = 0.92
 _UNCHANGED = ", so it is left as it is; give a kernel if you know one"
