@@ -20,6 +20,7 @@ EXAMPLES = {
     "learn_weight": ([], lambda n: n[-1] > n[1] + 2),
     "make_training_images": (["made", "--leaves", "1"], None),
     "matrix_game": ([], lambda n: n == [0.25, 0.5, 0.25] * 2),
+    "microscope_stack": ([], lambda n: n[1] < n[0] / 2),
     "own_classes": ([], lambda n: 88 <= n[0] <= 96),
     "paper_deblurring": (["--size", "32", "--iterations", "50"], lambda n: n[0] < n[2] < n[4]),
     "svm": ([], lambda n: n[-1] > 88),

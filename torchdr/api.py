@@ -3,7 +3,7 @@
 import functools
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import torch
@@ -39,6 +39,8 @@ def deblur(
     tile: int | None = None,
     fused: bool | None = None,
     differentiable: bool = False,
+    dims: int = 2,
+    spacing: Sequence[float] | None = None,
 ) -> Tensor:
     """Undo a blur. The result has the image's shape, dtype and device.
 
@@ -57,10 +59,25 @@ def deblur(
             compiles the step if the job is long enough to repay that. True always does either.
         differentiable: Let gradients reach the image, the kernel, the noise and the weight. Every
             step is then kept in memory.
+        dims: 3 for volumes: (D, H, W), (C, D, H, W) or (B, C, D, H, W), with a (d, h, w) kernel
+            that may have channels and samples before it. Each channel is restored by itself.
+        spacing: A voxel's size along (z, y, x), in any one unit. By default voxels are cubes.
+
+    Example:
+        >>> sharp = torch.eye(32)[None, None]
+        >>> blurred = op.Blur(kernels.disk(2))(sharp)
+        >>> bool((deblur(blurred, kernels.disk(2)) - sharp).norm() < (blurred - sharp).norm() / 2)
+        True
     """
-    batch, found = _as_batch(image), find_model(model)
-    options = Options(noise, weight, iterations, bounds, tile, fused, differentiable)
+    found = find_model(model)
+    options = Options(
+        noise, weight, iterations, bounds, tile, fused, differentiable, dims=dims, spacing=spacing
+    )
+    options.check(found)
+    batch = _as_batch(image, dims)
     if kernel is None:
+        if dims == 3:
+            raise ValueError("a volume needs its kernel, since only that of an image is estimated")
         each_image = zip(batch, options.for_each(batch), strict=True)
         restored = [blind.restore_blind(each, found, own) for each, own in each_image]
         result, details = torch.stack([r[0] for r in restored]), [r[1] for r in restored]
@@ -97,18 +114,20 @@ def estimate_kernel(image: Tensor, size: int | None = None) -> Tensor:
     return torch.stack(list(padded))[:, None]
 
 
-def _as_batch(image: Tensor) -> Tensor:
+def _as_batch(image: Tensor, dims: int = 2) -> Tensor:
     check_data("image", image)
-    if not 2 <= image.ndim <= 4:
+    if not dims <= image.ndim <= dims + 2:
+        sides = "H, W" if dims == 2 else "D, H, W"
         raise ValueError(
-            f"image must be (H, W), (C, H, W) or (B, C, H, W), not {tuple(image.shape)}"
+            f"image must be ({sides}), (C, {sides}) or (B, C, {sides}), not {tuple(image.shape)}"
+            + "; for volumes, pass dims=3" * (dims == 2 and image.ndim == 5)
         )
-    if image.ndim > 2 and image.shape[-1] <= 4 < image.shape[-3]:
+    if image.ndim > dims and image.shape[-1] <= 4 < image.shape[-1 - dims]:
         raise ValueError(
             f"image has shape {tuple(image.shape)}, with its channels last; "
-            "use image.movedim(-1, -3)"
+            f"use image.movedim(-1, {-1 - dims})"
         )
-    return image[(None,) * (4 - image.ndim)]
+    return image[(None,) * (dims + 2 - image.ndim)]
 
 
 def _warn_of_first(cautions: Iterable[str | None]) -> None:

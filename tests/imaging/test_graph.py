@@ -12,7 +12,7 @@ from tests.pictures import KERNEL, blurred_cat
 from torchdr import deblur, kernels
 from torchdr import operators as op
 from torchdr.imaging.canvas import Canvas
-from torchdr.imaging.graph import Numbers, solve_on_graph
+from torchdr.imaging.graph import Fit, Numbers, solve_on_graph
 
 
 def test_it_reaches_the_minimum_that_cvxpy_finds():
@@ -21,7 +21,7 @@ def test_it_reaches_the_minimum_that_cvxpy_finds():
     trust, weight = canvas.embed(rand(1, 1, 6, 6)), 0.05
     numbers = Numbers(*torch.tensor([[3, 0.5, 0.3, weight / 0.5, 0.3, 0.9, 0.8]]).double().T)
     numbers = numbers._replace(ceiling=b.max()[None])
-    found = canvas.crop(solve_on_graph(canvas, trust, numbers, 3000, None))
+    found = canvas.crop(solve_on_graph(canvas, Fit(trust), numbers, 3000, None))
 
     x, target = cp.Variable(trust.numel()), canvas.observed.flatten().numpy()
     error = dense(op.Blur(kernel, "circular"), trust.shape).numpy() @ x - target

@@ -22,7 +22,7 @@ from torchdr.files.reports import REPORT_NAME, Journal, Record, merge_journals
 AnyPath = str | os.PathLike[str]
 Result = TypeVar("Result")
 
-_BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total} images [{elapsed}, {remaining} left]"
+_BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total} files [{elapsed}, {remaining} left]"
 
 
 class Summary(NamedTuple):
@@ -55,7 +55,9 @@ def deblur_files(
     ]
     named = None if kernel is None or isinstance(kernel, Tensor) else os.fspath(kernel)
     chosen = settings_from(Path(config) if config else None, settings | {"kernel": named})
-    kernels = KernelSource(kernel if isinstance(kernel, Tensor) else chosen.kernel)
+    kernels = KernelSource(
+        kernel if isinstance(kernel, Tensor) else chosen.kernel, chosen.kernel_dims
+    )
     if chosen.save_kernel is not None and kernels.source is not None:
         raise ValueError("--save-kernel saves an estimated kernel, so it cannot go with --kernel")
     target = Path(output)

@@ -10,16 +10,24 @@ from torchdr.files.kernels import KERNEL_SUFFIXES, find_kernel, read_kernel
 
 
 class KernelSource:
-    def __init__(self, source: str | Tensor | None) -> None:
+    """Gives (h, w) or (C, h, w) kernels for images, and (C, d, h, w) ones for volumes."""
+
+    def __init__(self, source: str | Tensor | None, dims: int | None = None) -> None:
+        if source is None and dims == 3:
+            raise ValueError("volumes need --kernel, since only the blur of an image is estimated")
         if isinstance(source, str) and not source:
             raise ValueError("the kernel's name is empty; leave it out to have the blur estimated")
         self.shared: Tensor | None = None
         self.files: dict[Path, list[Path]] = defaultdict(list)
-        self.source = source
+        self.source, self.dims = source, dims
         if isinstance(source, Tensor):
-            if source.ndim not in (2, 3):
-                raise ValueError(f"kernel must be (h, w) or (C, h, w), not {tuple(source.shape)}")
-            self.shared = source.detach().cpu().float()
+            if source.ndim not in ((3, 4) if dims == 3 else (2, 3)):
+                raise ValueError(
+                    "kernel must be (h, w) or (C, h, w), or with dims=3 (d, h, w) or (C, d, h, w), "
+                    f"not {tuple(source.shape)}"
+                )
+            kernel = source.detach().cpu().float()
+            self.shared = kernel.reshape(-1, *kernel.shape[-3:]) if dims == 3 else kernel
         elif source is None:
             pass
         elif Path(source).is_dir():
@@ -27,7 +35,7 @@ class KernelSource:
                 if path.suffix.lower() in KERNEL_SUFFIXES and path.is_file():
                     self.files[path.relative_to(source).with_suffix("")].append(path)
         else:
-            self.shared = find_kernel(source)
+            self.shared = find_kernel(source, dims)
 
     def for_image(self, name: Path) -> Tensor | None:
         """For a/b.jpg, a kernel file named a/b.jpg.*, a/b.* or b.*, whichever comes first."""
@@ -37,7 +45,7 @@ class KernelSource:
             if len(found := self.files.get(key, [])) > 1:
                 raise ValueError(f"both {found[0]} and {found[1]} could be its kernel")
             if found:
-                return read_kernel(found[0])
+                return read_kernel(found[0], self.dims)
         raise ValueError(f"{self.source} has no kernel named {name.stem}")
 
 

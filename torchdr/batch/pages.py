@@ -1,10 +1,11 @@
-"""Restoring the pages of files, with pages of one shape solved together."""
+"""Restoring the pages of files, with pages of one shape solved together, or as volumes."""
 
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +15,10 @@ from torchdr.batch.settings import Settings
 from torchdr.core.checks import check_data
 from torchdr.files.picture import Picture
 from torchdr.files.reports import Record
+from torchdr.files.volumes import find_volumes
 from torchdr.imaging.blind import restore_blind
 from torchdr.imaging.light import to_linear, to_srgb
-from torchdr.imaging.restore import restore
+from torchdr.imaging.restore import Details, restore
 from torchdr.solvers.forms import FusionError
 
 
@@ -29,9 +31,14 @@ class Loaded:
     pictures: list[Picture]
     kernel: Tensor | None
     estimate: Tensor | None = None
-    pages: dict[int, Record] = field(default_factory=dict)
+    parts: dict[int, Record] = field(default_factory=dict)
+    """How each page, or each volume, was restored."""
     seconds: float = 0.0
     error: str | None = None
+
+    @property
+    def has_volumes(self) -> bool:
+        return self.kernel is not None and self.kernel.ndim == 4
 
 
 Page = tuple[Loaded, int]
@@ -49,6 +56,9 @@ class PageRestorer:
         """`advance` is told the number of files, or the part of one, that gets done."""
         groups: dict[object, list[Page]] = defaultdict(list)
         for file in files:
+            if file.has_volumes:
+                file.error = _failure_of(self._restore_volumes, file, advance)
+                continue
             for index, picture in enumerate(file.pictures):
                 # A page without a kernel is restored by itself.
                 kernel = (id(file), index) if file.kernel is None else file.kernel.shape
@@ -62,16 +72,39 @@ class PageRestorer:
     ) -> None:
         """One bad page must not cost its batch, so a batch that fails is done singly."""
         share = sum(1 / len(file.pictures) for file, _ in pages)
-        try:
-            self._restore(pages, repeats, lambda part: advance(part * share))
-        except FusionError:
-            raise
-        except (ValueError, RuntimeError, MemoryError) as error:
-            if len(pages) == 1:
-                pages[0][0].error = str(error) or "there is not enough memory; try a smaller --tile"
-                return
+        error = _failure_of(self._restore, pages, repeats, lambda part: advance(part * share))
+        if error and len(pages) == 1:
+            pages[0][0].error = error
+        elif error:
             for page in pages:
                 self._restore_or_split([page], 1, advance)
+
+    def _restore_volumes(self, file: Loaded, advance: Callable[[float], object]) -> None:
+        assert file.kernel is not None
+        started, volumes = time.perf_counter(), find_volumes(file.pictures, self.settings.axes)
+        if unfit := [
+            each.channels for each in volumes if len(file.kernel) not in (1, each.channels)
+        ]:
+            raise ValueError(
+                f"it has {unfit[0]} channels, and the PSF {len(file.kernel)}; "
+                "if its axes are misread, name them with --axes"
+            )
+        for index, volume in enumerate(volumes):
+            options = replace(
+                self.settings.options,
+                has_white=volume.picture.has_white,
+                dims=3,
+                spacing=self.settings.spacing or volume.spacing,
+            )
+            stack = self._image(volume.picture)[None, None].to(self.device)
+            check_data("image", stack)
+            psf = file.kernel[volume.channel % len(file.kernel)]
+            stack, (details,) = restore(
+                stack, psf, self.model, options, advance=lambda part: advance(part / len(volumes))
+            )
+            volume.voxels[:] = np.moveaxis(volume.picture.with_tensor(stack[0, 0]).samples, 2, 0)
+            file.parts[index] = _record(details) | {"spacing": options.spacing}
+        file.seconds = time.perf_counter() - started
 
     def _restore(
         self, pages: list[Page], repeats: float, advance: Callable[[float], object]
@@ -95,20 +128,12 @@ class PageRestorer:
             result, details, first_file.estimate = image[None], [found], kernel.cpu()
             estimate = {"estimated_kernel": [list(map(_rounded, row)) for row in kernel.tolist()]}
         del images
-        for image, (noise, weight, iterations, caution), (file, index) in zip(
-            result, details, pages, strict=True
-        ):
+        for image, found, (file, index) in zip(result, details, pages, strict=True):
             if linear:
                 for plane in image:
                     plane.copy_(to_srgb(plane))
             file.pictures[index] = file.pictures[index].with_tensor(image)
-            file.pages[index] = {
-                "noise": _rounded(noise),
-                "weight": None if weight is None else _rounded(weight),
-                "iterations": iterations,
-                "warning": caution,
-                **estimate,
-            }
+            file.parts[index] = _record(found) | estimate
         for file, _ in pages:
             file.seconds += (time.perf_counter() - started) / len(pages)
 
@@ -120,6 +145,28 @@ class PageRestorer:
             for plane in image:
                 plane.copy_(to_linear(plane))
         return image
+
+
+def _failure_of(work: Callable[..., None], *arguments: object) -> str | None:
+    """Why the work failed. The error itself is let go, since its traceback holds the batch."""
+    try:
+        work(*arguments)
+    except (FusionError, torch.AcceleratorError):
+        raise  # These would fail every later file too.
+    except (ValueError, RuntimeError, MemoryError) as error:
+        if isinstance(error, MemoryError | torch.OutOfMemoryError):
+            return "there is not enough memory; try a smaller --tile"
+        return str(error) or type(error).__name__
+    return None
+
+
+def _record(details: Details) -> Record:
+    return {
+        "noise": _rounded(details.noise),
+        "weight": None if details.weight is None else _rounded(details.weight),
+        "iterations": details.iterations,
+        "warning": details.caution,
+    }
 
 
 def _rounded(value: float) -> float:

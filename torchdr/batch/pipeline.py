@@ -89,10 +89,12 @@ class Pipeline:
     def _write(self, file: Loaded) -> Record:
         if file.error:
             return self.failure(file.item, file.error)
-        pages = [file.pages[index] for index in range(len(file.pictures))]
-        record = file.record | pages[0] | {"seconds": round(file.seconds, 4)}
-        if len(pages) > 1:
-            record["pages"] = pages
+        parts = [file.parts[index] for index in sorted(file.parts)]
+        record = file.record | parts[0] | {"seconds": round(file.seconds, 4)}
+        record |= {"warning": next(filter(None, (part["warning"] for part in parts)), None)}
+        record |= {"device": str(self.restorer.device)}
+        if len(parts) > 1:
+            record["volumes" if file.has_volumes else "pages"] = parts
         writing = file.item.target
         try:
             content = encode_image(file.pictures, file.item.target.suffix)

@@ -3,18 +3,20 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import torch
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from torchdr.api import checkpoint_of
 from torchdr.files.configs import Schema, read_config, validated
 from torchdr.files.images import MAX_PIXELS
+from torchdr.files.volumes import check_axes
 from torchdr.imaging.light import to_linear
 from torchdr.imaging.restore import Options
 
 Bound = Annotated[float, Field(allow_inf_nan=True)]
+Length = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
 
 
@@ -26,6 +28,9 @@ class Settings(Schema):
     weight: Annotated[float, Field(ge=0)] | None = None
     iterations: Count | None = None
     bounds: Annotated[tuple[Bound, Bound], Field(strict=False)] | None = None
+    dims: Literal[2, 3] | None = None
+    axes: str | None = None
+    spacing: Annotated[tuple[Length, Length, Length], Field(strict=False)] | None = None
     linear: bool = False
     format: Literal["png", "tif", "tiff", "webp", "bmp", "npy", "jpg", "jpeg"] | None = None
     tile: Count | None = None
@@ -33,6 +38,19 @@ class Settings(Schema):
     device: str = "auto"
     max_pixels: Count = MAX_PIXELS
     overwrite: bool = False
+
+    @model_validator(mode="after")
+    def _check_volumes(self) -> Self:
+        if self.axes is not None:
+            check_axes(self.axes)
+        if self.dims == 2 and (self.axes or self.spacing):
+            raise ValueError("axes and spacing describe volumes, so they cannot go with dims 2")
+        return self
+
+    @property
+    def kernel_dims(self) -> int | None:
+        """None leaves it to the kernel."""
+        return 3 if self.axes or self.spacing else self.dims
 
     @property
     def options(self) -> Options:
@@ -46,8 +64,8 @@ class Settings(Schema):
         deciding = self.model_dump(
             include={"model", "noise", "weight", "iterations", "linear", "tile"}
         )
-        if self.bounds:  # Left out otherwise, so that reports without it still match.
-            deciding["bounds"] = self.bounds
+        # These are left out if not given, so that reports without them still match.
+        deciding |= self.model_dump(include={"bounds", "axes", "spacing"}, exclude_none=True)
         if checkpoint := checkpoint_of(self.model):
             deciding["model"] = hashlib.sha256(checkpoint.read_bytes()).hexdigest()
         return hashlib.sha256(json.dumps(deciding, sort_keys=True).encode()).hexdigest()[:16]

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, NoReturn
 
+import torch
 import typer
 from typer import Argument, Option
 
@@ -14,7 +15,7 @@ import torchdr
 from torchdr.solvers.forms import FusionError
 
 app = typer.Typer(
-    help="Undo a known blur, with Douglas-Rachford primal-dual methods. Try: torchdr demo",
+    help="Deblur images and volumes with Douglas-Rachford primal-dual methods. Try: torchdr demo",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -53,7 +54,8 @@ def deblur(
         Option(
             "--kernel",
             "-k",
-            help=f"{_KERNEL} Or a folder of files named like the images.  [default: estimated]",
+            help=f"{_KERNEL} Or a folder of files named like the images. For volumes: "
+            "a 3-D TIFF or NPY, or gaussian:SIGMA_Z:SIGMA_XY in voxels.  [default: estimated]",
         ),
     ] = None,
     save_kernel: Annotated[
@@ -75,6 +77,16 @@ def deblur(
             metavar="LOW HIGH",
             help="The result's range, with white as 1.  [default: 0 to 1; 0 to inf for floats]",
         ),
+    ] = None,
+    dims: Annotated[
+        int | None, Option(help="2 restores pages, and 3 volumes.  [default: as the kernel has]")
+    ] = None,
+    axes: Annotated[
+        str | None, Option(help="A stack's axes, such as TZCYX.  [default: from its metadata]")
+    ] = None,
+    spacing: Annotated[
+        tuple[float, float, float] | None,
+        Option(metavar="Z Y X", help="A voxel's size.  [default: from the metadata, or cubes]"),
     ] = None,
     linear: Annotated[bool | None, Option(help="Deblur sRGB photographs in linear light.")] = None,
     format: Annotated[
@@ -105,6 +117,7 @@ def deblur(
       torchdr deblur photo.jpg -o sharp.png
       torchdr deblur photo.jpg --kernel motion:15:30 -o sharp.png
       torchdr deblur scans/ --kernel psf.csv --model learned -o restored/
+      torchdr deblur stack.tif --kernel psf.tif --model poisson -o sharp.tif
       torchrun --nproc-per-node 4 -m torchdr deblur scans/ --config job.toml -o restored/
     """
     with _plain_errors("; finished images are kept, and the same command goes on from there"):
@@ -122,6 +135,9 @@ def deblur(
             weight=weight,
             iterations=iterations,
             bounds=bounds,
+            dims=dims,
+            axes=axes,
+            spacing=spacing,
             linear=linear,
             format=format,
             tile=tile,
@@ -217,6 +233,8 @@ def _plain_errors(how_to_go_on: str = "") -> Iterator[None]:
     except OSError as error:
         where = f": {error.filename}" if error.filename else ""
         _fail(f"error: {error.strerror or error}{where}", 2)
+    except torch.AcceleratorError as error:
+        _fail(f"error: the device failed{how_to_go_on}: {str(error).splitlines()[0]}", 2)
     except (ValueError, FusionError) as error:
         _fail(f"error: {error}", 2)
 

@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 
 from torchdr.files.atomic import write_atomically
+from torchdr.imaging.learned import Network
 from torchdr.imaging.network import Architecture, DeblurNet
+from torchdr.imaging.photo_network import PhotoNet
 
-FORMAT_VERSION = 1
+_NETWORKS: dict[str | None, type[Network]] = {"1": DeblurNet, "2": PhotoNet}
 
 
 class Checkpoint(NamedTuple):
     """A network and, from a run that can be resumed, its optimiser's tensors and its progress."""
 
-    network: DeblurNet
+    network: Network
     optimiser: dict[str, Tensor]
     training: dict[str, Any]
 
@@ -31,7 +33,7 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, *, half: bool = False) -
     } | {f"optimiser.{name}": tensor for name, tensor in checkpoint.optimiser.items()}
     header = {
         "format": "torchdr",
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(checkpoint.network.format_version),
         "architecture": json.dumps(asdict(checkpoint.network.architecture)),
         "training": json.dumps(checkpoint.training),
     }
@@ -44,20 +46,21 @@ def load_checkpoint(path: Path) -> Checkpoint:
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = file.metadata() or {}
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            # Copies, since Windows cannot replace a file that a tensor still maps.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is not a whole safetensors file: {error}") from None
     if header.get("format") != "torchdr":
         raise ValueError(f"{path} is not a torchdr checkpoint")
-    if header.get("format_version") != str(FORMAT_VERSION):
+    if (kind := _NETWORKS.get(header.get("format_version"))) is None:
         raise ValueError(
             f"{path} has format version {header.get('format_version')}, and this torchdr reads "
-            f"version {FORMAT_VERSION}; upgrade torchdr"
+            "versions 1 and 2; upgrade torchdr"
         )
     try:
         sizes = json.loads(header["architecture"])
         with torch.random.fork_rng(devices=[]):
-            network = DeblurNet(Architecture(**sizes | {"noise": tuple(sizes["noise"])}))
+            network = kind(Architecture(**sizes | {"noise": tuple(sizes["noise"])}))
         network.load_state_dict(_section(tensors, "network."))
         return Checkpoint(network, _section(tensors, "optimiser."), json.loads(header["training"]))
     except (KeyError, TypeError, ValueError, RuntimeError) as error:

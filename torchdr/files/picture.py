@@ -1,5 +1,6 @@
 """One image of a file: its samples as stored but upright, and what must travel with them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -8,6 +9,20 @@ import torch
 from torch import Tensor
 
 Colours = Literal["grey", "inverted grey", "rgb", "cmyk", "bands"]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Pages that together are one array in their file."""
+
+    pages: Sequence[int]
+    shape: tuple[int, ...]
+    axes: str
+    """In tifffile's letters: Z, Y, X, Time, Channels, a pixel's Samples; Q or I if unknown."""
+    planar: bool = False
+    """Whether a page's samples come before its rows."""
+    spacing: tuple[float, ...] | None = None
+    """A voxel's size along (z, y, x)."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +35,7 @@ class Picture:
     icc: bytes | None = None
     exif: bytes | None = None
     dpi: tuple[float, float] | None = None
+    series: Series | None = None
     native: Any = None
     """What only the file's own format can store again."""
 

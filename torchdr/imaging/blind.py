@@ -119,7 +119,7 @@ def _round(image: Tensor, clipped: Tensor, kernel: Tensor, price: float) -> Tens
     """Find the cartoon, and fit the kernel to it."""
     canvas = Canvas(image, kernel[None, None], quick=True)
     unseen = canvas.outside.maximum(canvas.embed(clipped).gt(0.3).to(image))
-    rows, columns = laplacian(canvas.size, image)
+    roughness = laplacian(canvas.size, image)
     x = target = canvas.extended()
     coupling, count = 0.1 * price, 0
     while coupling < _LAST_COUPLING:
@@ -129,7 +129,7 @@ def _round(image: Tensor, clipped: Tensor, kernel: Tensor, price: float) -> Tens
         slopes = _gradient(x)
         down, across = slopes * (slopes.square().sum(0) > price / coupling)
         divergence = (down.roll(1, -2) - down) + (across.roll(1, -1) - across)
-        denominator = canvas.power + coupling * (rows[:, None] + columns)
+        denominator = canvas.power + coupling * roughness
         spectrum = torch.add(data, rfft2(divergence), alpha=coupling) / denominator
         x = irfft2(spectrum, canvas.size)
         coupling, count = coupling * _COUPLING_GROWTH, count + 1

@@ -25,8 +25,9 @@ def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tens
 
     A candidate lies far beyond its second most extreme neighbour, which finds pairs too. It is
     kept if it is a star: those are spread like the kernel, so the other pixels predict them.
+    Volumes are returned as they are.
     """
-    if min(images.shape[-2:]) < 3 or not readable(images):
+    if images.ndim > 4 or min(images.shape[-2:]) < 3 or not readable(images):
         return images
     padded = pad(images, (1, 1, 1, 1), "reflect")
     least = _STUCK_IN_NOISES * noise.detach()
@@ -67,12 +68,12 @@ def has_blown_highlights(images: Tensor, scene: Scene) -> Tensor:
     clipped = images >= per_sample(scene.brightest, images)
     solid = clipped[..., 2:] & clipped[..., 1:-1] & clipped[..., :-2]
     solid = solid[..., 2:, :] & solid[..., 1:-1, :] & solid[..., :-2, :]
-    counts = [each.count_nonzero((1, 2, 3)) for each in (solid, clipped)]
+    counts = [each.flatten(1).count_nonzero(1) for each in (solid, clipped)]
     return counts[0] > _SOLID_SHARE * counts[1]
 
 
 def trust_near_lights(images: Tensor, scene: Scene) -> Tensor:
-    """(B, 1, H, W): the variance of the noise, over that of all errors in a pixel.
+    """(B, 1, ...): the variance of the noise, over that of all errors in a pixel.
 
     The kernel's error and the camera's tone curve spoil a share of the light. For a lamp in a dim
     scene that is far above the noise, and fitting it would draw rings.
@@ -89,8 +90,8 @@ def _prediction_misses(images: Tensor, mended: Tensor, kernels: Tensor) -> tuple
     """
     canvas = Canvas(mended, kernels)  # A stuck pixel on the border must not run into the margin.
     extended = canvas.extended() + canvas.embed(images - mended)
-    rows, columns = laplacian(canvas.size, canvas.power)
-    precision = (rows[:, None] + columns) / (canvas.power + _SMOOTHING * (rows[:, None] + columns))
+    roughness = laplacian(canvas.size, canvas.power)
+    precision = roughness / (canvas.power + _SMOOTHING * roughness)
     precision = precision / irfft2(precision, canvas.size)[..., :1, :1]
     misses = canvas.crop(irfft2(rfft2(extended) * precision, canvas.size))
     star_miss = irfft2(canvas.spectrum * precision, canvas.size).amax((2, 3))

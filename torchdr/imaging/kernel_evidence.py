@@ -24,8 +24,7 @@ def likelihood(image: Tensor, kernel: Tensor) -> float:
     size = (image.shape[2], image.shape[3])
     down, across = (torch.hann_window(side).to(image).sqrt() for side in size)
     power = rfft2((image[0, 0] - image.mean()) * down[:, None] * across).abs().square()
-    rows, columns = laplacian(size, image)
-    squares = rows[:, None] + columns
+    squares = laplacian(size, image)
     counted = squares > 0.002  # The window spreads the lowest frequencies.
     power, squares, passed = (
         each[counted] for each in (power, squares, rfft2(kernel, size).abs().square())

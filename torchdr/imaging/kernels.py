@@ -1,6 +1,7 @@
 """Blur kernels that sum to 1, centred on the middle pixel."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,13 +12,27 @@ _LARGEST_SIDE = 4097
 _SUBSAMPLES = 32
 
 
-def gaussian(size: int | None, sigma: float, *, dtype: torch.dtype | None = None) -> Tensor:
-    """A size × size Gaussian of standard deviation `sigma`. `size=None` reaches out 3σ."""
-    _check_length("sigma", sigma, 6)
-    size = 2 * math.ceil(3 * sigma) + 1 if size is None else size
-    check_count("size", size)
-    profile = (-((_offsets(size) / sigma) ** 2) / 2).softmax(0)
-    return _normalised(profile[:, None] * profile, dtype)
+def gaussian(
+    size: int | None, sigma: float | Sequence[float], *, dtype: torch.dtype | None = None
+) -> Tensor:
+    """A Gaussian blur, exp(−r²/2σ²).
+
+    Args:
+        size: The length of each side. None reaches out 3σ.
+        sigma: σ in pixels. Three values, along (z, y, x), give the PSF of a volume.
+        dtype: Torch's default if omitted.
+
+    Example:
+        >>> kernels.gaussian(9, 1.5).shape, kernels.gaussian(None, (2, 1, 1)).shape
+        (torch.Size([9, 9]), torch.Size([13, 7, 7]))
+    """
+    kernel = torch.ones((), dtype=torch.float64)
+    for width in sigma if isinstance(sigma, Sequence) else (sigma, sigma):
+        _check_length("sigma", width, 6)
+        side = 2 * math.ceil(3 * width) + 1 if size is None else size
+        check_count("size", side)
+        kernel = kernel[..., None] * (-((_offsets(side) / width) ** 2) / 2).softmax(0)
+    return _normalised(kernel, dtype)
 
 
 def motion(length: float, angle: float = 0.0, *, dtype: torch.dtype | None = None) -> Tensor:

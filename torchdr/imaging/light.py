@@ -1,7 +1,12 @@
-"""The sRGB transfer curve. A lens blurs light, not the values that encode it."""
+"""Colour: luma and chroma, and the sRGB curve, since a lens blurs light and not its encoding."""
 
 import torch
 from torch import Tensor
+
+# Orthonormal, so noise stays white and keeps its level.
+LUMA_AND_CHROMA = torch.nn.functional.normalize(
+    torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64)
+)
 
 
 def to_linear(encoded: Tensor) -> Tensor:

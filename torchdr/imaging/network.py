@@ -1,27 +1,30 @@
-"""The learned model: DR2 unrolled, with a small U-Net for f's prox in each layer."""
+"""The sizes of a learned model, and the network that checkpoints of format 1 hold."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchdr.core.batch import Scalar, per_sample
 from torchdr.core.checks import check_count
 from torchdr.functions import MonotoneOperator
 from torchdr.imaging.canvas import Canvas
-from torchdr.networks.priors import Prior
+from torchdr.imaging.light import LUMA_AND_CHROMA
+from torchdr.imaging.models import Task
+from torchdr.networks.priors import Prior, PriorStep
 from torchdr.problem import Problem, Term
 from torchdr.solvers.dr2 import DR2
 from torchdr.solvers.unrolled import Unrolled
 
 # The ratio of noise to contrast about which the network's dependence on it is centred.
-_TYPICAL_NOISE = 0.05
+TYPICAL_NOISE = 0.05
 _Prior = Prior  # Pickles of release 0.1 look for it here.
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """The sizes of a `DeblurNet`, and the noise, in levels of 255, that it is trained for."""
+    """The sizes of a network, and the noise, in levels of 255, that it is trained for."""
 
     layers: int = 8
     width: int = 32
@@ -35,6 +38,8 @@ class Architecture:
 
 class DeblurNet(nn.Module):
     """Restores (B, 1, H, W) images. Scaling or offsetting the input does the same to the output."""
+
+    format_version = 1
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
@@ -52,28 +57,47 @@ class DeblurNet(nn.Module):
         """`kernel` is (B or 1, 1, h, w). `noise` and `contrast` are (B,) standard deviations."""
         mean = observed.mean((-2, -1), keepdim=True)
         unit = per_sample((noise * contrast).sqrt(), observed)
-        noisiness = (noise / contrast / _TYPICAL_NOISE).log()
+        noisiness = (noise / contrast / TYPICAL_NOISE).log()
         canvas = Canvas((observed - mean) / unit, kernel, quick=self.training)
         weights = (self.log_weight[:, None] + self.weight_exponent[:, None] * noisiness).exp()
         problems = [
-            Problem(_PriorStep(prior, noisiness), [Term(_DataStep(canvas, weight))])
+            Problem(PriorStep(prior, noisiness), [Term(_DataStep(canvas, weight))])
             for prior, weight in zip(self.priors, weights, strict=True)
         ]
         start = canvas.wiener(8 * (noise / contrast).square())
         return canvas.crop(self.unrolled(problems, start).x) * unit + mean
 
+    def restore(self, task: Task) -> Tensor:
+        """Each plane of luma and chroma, or each channel, by itself."""
+        observed, scene = task.observed, task.scene
+        batch, channels = observed.shape[:2]
+        mix = torch.eye(channels, dtype=observed.dtype, device=observed.device)
+        if channels == 3 and task.kernel.shape[1] == 1:
+            mix = LUMA_AND_CHROMA.to(observed)
+        planes = torch.einsum("pc,bchw->bphw", mix, observed)
+        contrast = (mix @ scene.covariance @ mix.T).diagonal(dim1=1, dim2=2).clamp_min(0).sqrt()
+        contrast = contrast.maximum(0.1 * scene.contrast[:, None]).maximum(scene.noise[:, None])
+        kernel = task.kernel.expand(batch, channels, -1, -1)
+        restored = self._mean_of_two_views(
+            planes.flatten(0, 1)[:, None],
+            kernel.flatten(0, 1)[:, None],
+            scene.noise.repeat_interleave(channels),
+            contrast.flatten(),
+        )
+        return torch.einsum("pc,bphw->bchw", mix, restored.reshape(observed.shape))
 
-class _PriorStep(MonotoneOperator):
-    iterative = True
+    def _mean_of_two_views(self, observed: Tensor, kernel: Tensor, *levels: Tensor) -> Tensor:
+        """The network errs differently on a mirrored negative, so the mean is better."""
+        if self.training:
+            return self.forward(observed, kernel, *levels)
+        # Only a kernel with odd sides keeps its centre when mirrored.
+        kernel = pad(kernel, (0, 1 - kernel.shape[-1] % 2, 0, 1 - kernel.shape[-2] % 2))
+        negative = self.forward(-_mirrored(observed), _mirrored(kernel), *levels)
+        return (self.forward(observed, kernel, *levels) - _mirrored(negative)) / 2
 
-    def __init__(self, prior: nn.Module, noisiness: Tensor) -> None:
-        super().__init__()
-        self.prior, self.noisiness = prior, noisiness
 
-    def inexact_resolvent(
-        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        return self.prior(x, self.noisiness, warm)
+def _mirrored(x: Tensor) -> Tensor:
+    return x.mT.flip(-2, -1).contiguous()
 
 
 class _DataStep(MonotoneOperator):

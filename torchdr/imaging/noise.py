@@ -16,27 +16,24 @@ _MOST_SEAM_SAMPLES = 2**18
 # The noise that restores a JPEG best, for the roughness of its seams. Fitted at qualities 50 to 97.
 _NOISE_OF_SEAMS = 0.47
 _MOST_BESIDE = 1.1
+_LEAST_OFFSET = 0.5
 
 
-def estimate_noise(images: Tensor, kernels: Tensor, *, photons: bool = False) -> Tensor:
+def estimate_noise(images: Tensor, kernels: Tensor, pedestal: Tensor | None = None) -> Tensor:
     """The (B,) standard deviation of the noise in (B, C, H, W) images; 0 if too small to tell.
 
     Blocks are cosine-transformed. The noise is read from the frequencies that the kernel passes
-    least, in the half of the blocks that has least detail at the other ones. With `photons`, the
-    variance grows with the brightness, and is given at the mean brightness.
+    least, in the half of the blocks that has least detail at the other ones. With a `pedestal`, the
+    variance grows with the brightness above that, and is given at the mean brightness.
     """
     if min(images.shape[-2:]) < _SIDE:
         return images.new_zeros(len(images))
-    blocks, basis = _blocks(images), _cosines(images)
-    energy = (blocks @ torch.kron(basis, basis)[1:].T).square()
-    rank = flat(_expected_signal(kernels, basis))[:, 1:].argsort(stable=True).argsort()
-    is_quiet = rank < _QUIET_FREQUENCIES
-    quiet, detail = (energy @ torch.stack([is_quiet, ~is_quiet], -1).to(energy)).unbind(-1)
-
+    blocks, quiet, detail = _energies(images, kernels)
     darkest, brightest = blocks.amin(-1), blocks.amax(-1)
     counts = brightest > darkest  # Padding and saturated areas are constant.
-    if photons:
-        quiet = quiet * ratio(flat(images).mean(1, keepdim=True), blocks.mean(-1))
+    if pedestal is not None:
+        means = (flat(images).mean(1, keepdim=True), blocks.mean(-1))
+        quiet = quiet * ratio(*(each - pedestal[:, None] for each in means))
     else:
         # Where the image is clipped, so is its noise.
         clear = counts & (darkest > darkest.amin(1, True)) & (brightest < brightest.amax(1, True))
@@ -45,6 +42,38 @@ def estimate_noise(images: Tensor, kernels: Tensor, *, photons: bool = False) ->
     variance = _median(quiet, counts).nan_to_num(0) / (_QUIET_FREQUENCIES * _MEDIAN_ENERGY)
     noise = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
     return noise.maximum(_noise_of_jpeg(images))
+
+
+def estimate_offset(images: Tensor, kernels: Tensor) -> Tensor:
+    """The (B,) level at which images of photon counts would have no noise.
+
+    The variance is a line in the brightness, and this is its root: the camera's offset, or a
+    little less with read noise. It is 0 unless the dark blocks are clearly too quiet for that.
+    """
+    if min(images.shape[-2:]) < _SIDE:
+        return images.new_zeros(len(images))
+    blocks, quiet, _ = _energies(images.detach(), kernels)
+    means = blocks.mean(-1)
+    dark = means <= means.quantile(0.3, 1, keepdim=True)
+    bright = means > means.mean(1, keepdim=True).maximum(means.quantile(0.8, 1, keepdim=True))
+    (low, low_noise), (high, high_noise) = (
+        [_median(each, group) for each in (means, quiet)] for group in (dark, bright)
+    )
+    # Two standard errors of each median, in the direction that lowers the root.
+    low_doubt, high_doubt = ((_QUIET_FREQUENCIES / 12 * g.sum(1)) ** -0.5 for g in (dark, bright))
+    low_noise, high_noise = low_noise * (1 + low_doubt), high_noise * (1 - high_doubt)
+    zero = low - ratio(low_noise * (high - low), high_noise - low_noise)
+    return zero.where((high_noise > low_noise) & (zero > _LEAST_OFFSET * low) & (low > 0), 0)
+
+
+def _energies(images: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The blocks, and the (B, N) energy of each at the quiet frequencies and at the others."""
+    blocks, basis = _blocks(images), _cosines(images)
+    energy = (blocks @ torch.kron(basis, basis)[1:].T).square()
+    rank = flat(_expected_signal(kernels, basis))[:, 1:].argsort(stable=True).argsort()
+    is_quiet = rank < _QUIET_FREQUENCIES
+    quiet, detail = (energy @ torch.stack([is_quiet, ~is_quiet], -1).to(energy)).unbind(-1)
+    return blocks, quiet, detail
 
 
 def _noise_of_jpeg(images: Tensor) -> Tensor:

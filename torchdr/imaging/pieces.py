@@ -1,6 +1,7 @@
 """Solving a batch in pieces that suit the device, and blending them."""
 
 import itertools
+import math
 from collections.abc import Callable
 
 import torch
@@ -27,24 +28,20 @@ def solve_in_pieces(
     """The restored images, and the most iterations that a tile of each took."""
     observed, kernel = task.observed, task.kernel
     kind = "cpu" if observed.device.type == "cpu" else "other"
-    rows, columns = (
-        tiles.spans(observed.shape[d], tile or _TILE[kind], kernel.shape[d]) for d in (-2, -1)
-    )
-    each = observed.shape[1] * len(rows[0].weights) * len(columns[0].weights)
-    group = max(_GROUP_SAMPLES[kind] // each, 1)
+    axes = tiles.layout(observed.shape[2:], kernel.shape[2:], tile, _TILE[kind])
+    each = observed.shape[1] * math.prod(len(spans[0].weights) for spans in axes)
+    group, count = max(_GROUP_SAMPLES[kind] // each, 1), math.prod(map(len, axes))
     result, counts = torch.zeros_like(observed), [task.iterations] * len(observed)
-    for first, row, column in itertools.product(range(0, len(observed), group), rows, columns):
+    for first, spans in itertools.product(range(0, len(observed), group), itertools.product(*axes)):
         samples = slice(first, first + group)
-        window = (samples, slice(None), row.pixels, column.pixels)
+        window = (samples, slice(None), *(span.pixels for span in spans))
         piece = task.select(samples)._replace(observed=observed[window].contiguous())
         x, blown = _solve_piece(model, piece, blown_iterations)
-        if len(rows) * len(columns) > 1:
-            x = x * (row.weights.to(x)[:, None] * column.weights.to(x))
-        result[window].add_(x)
+        result[window].add_(x * tiles.blending(spans, x) if count > 1 else x)
         for sample in blown:
             counts[first + sample] = blown_iterations
         if advance:
-            advance(len(x) / (len(observed) * len(rows) * len(columns)))
+            advance(len(x) / (len(observed) * count))
     lower, upper = per_sample(task.scene.lower, result), per_sample(task.scene.upper, result)
     return result.clamp_min_(lower).clamp_max_(upper), counts
 
@@ -70,4 +67,10 @@ def _solve_piece(model: Model, task: Task, blown_iterations: int) -> tuple[Tenso
         x[~is_blown] = model.solve(task.select(~is_blown))
     x = x.clamp_min(per_sample(scene.lower, x))
     # Clipped light was never seen, so there is no total to keep.
-    return with_total_kept(x, task.observed, task.kernel, (scene.lower == 0) & ~is_blown), blown
+    applies, black = (scene.lower == scene.black) & ~is_blown, per_sample(scene.black, x)
+    if not model.photons:
+        return with_total_kept(x, task.observed, task.kernel, applies), blown
+    # Well under a photon to the pixel, nothing tells which came from outside, so all are counted.
+    is_starved, counts = scene.noise > 2 * (scene.brightness - scene.black), task.observed - black
+    x = with_total_kept(x - black, counts, task.kernel, applies & ~is_starved)
+    return with_total_kept(x, counts, x.new_ones([1] * x.ndim), applies & is_starved) + black, blown

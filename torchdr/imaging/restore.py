@@ -1,18 +1,27 @@
 """Restoring a batch: check it, measure each image, and hand it to the model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, at_least_single
-from torchdr.core.checks import as_nonnegative, check_broadcasts, check_count, readable, require
+from torchdr.core.batch import Scalar, at_least_single, total
+from torchdr.core.checks import (
+    as_nonnegative,
+    as_positive,
+    check_broadcasts,
+    check_count,
+    readable,
+    require,
+)
+from torchdr.imaging import psf
 from torchdr.imaging.learned import Learned
 from torchdr.imaging.models import Model, Task
 from torchdr.imaging.pieces import solve_in_pieces
 from torchdr.imaging.scene import Scene, measure
+from torchdr.operators.base import check_dims
 from torchdr.operators.blur import as_kernel
 from torchdr.solvers.forms import FusionError
 
@@ -24,7 +33,7 @@ _SINGLE_RANGE = (1e-10, 1e12)
 _UNLIKE_CHANNELS = 6
 _CORNER_CAUTION = (
     "the kernel seems to be centred on its corner, as for an FFT, but its centre must be its "
-    "middle pixel; use torch.fft.fftshift(kernel, dim=(-2, -1)), or numpy.fft.fftshift"
+    "middle pixel; use torch.fft.fftshift(kernel, dim={dims}), or numpy.fft.fftshift"
 )
 
 
@@ -41,6 +50,13 @@ class Options:
     differentiable: bool = False
     has_white: bool = True
     """Whether 1 may be the top of the range. It means nothing in a file of floats."""
+    dims: int = 2
+    spacing: Sequence[float] | None = None
+
+    @property
+    def gains(self) -> tuple[float, ...]:
+        spacing = [1.0] * self.dims if self.spacing is None else list(map(float, self.spacing))
+        return tuple(min(spacing) / each for each in spacing)
 
     def for_each(self, images: Tensor) -> list["Options"]:
         """The options of each image of a batch, by itself."""
@@ -58,6 +74,16 @@ class Options:
             len(self.bounds) == 2 and self.bounds[0] < self.bounds[1]
         ):
             raise ValueError(f"bounds must be (lower, upper) with lower < upper, not {self.bounds}")
+        check_dims(self.dims)
+        if self.dims == 3 and model.volume_iterations is None:
+            raise ValueError(
+                "a learned model is two-dimensional, and does not apply to volumes; "
+                "use the model 'poisson', 'tv' or 'paper'"
+            )
+        if self.spacing is not None and (
+            self.dims != 3 or as_positive("spacing", self.spacing).shape != (3,)
+        ):
+            raise ValueError("spacing is a voxel's size along (z, y, x), and goes with dims=3")
         if self.differentiable and self.fused:
             raise ValueError("differentiable=True runs as tensor ops, so it takes no fused=True")
         if isinstance(model, Learned):
@@ -86,7 +112,7 @@ def restore(
     repeats: float = 1,
     advance: Advance | None = None,
 ) -> tuple[Tensor, list[Details]]:
-    """Restore finite (B, C, H, W) images.
+    """Restore finite (B, C, H, W) images, or (B, C, D, H, W) volumes.
 
     `repeats` is how many such batches the job has, which decides whether compiling on a GPU pays.
     `advance` is called with each share of the work that gets done.
@@ -96,9 +122,9 @@ def restore(
         torch.set_grad_enabled(options.differentiable and torch.is_grad_enabled()),
         torch.autocast(images.device.type, enabled=False),
     ):
-        result, details = _restore(
-            at_least_single(images), kernel, model, options, repeats, advance
-        )
+        observed = at_least_single(images)
+        kernel = _normalised(kernel, observed)
+        result, details = _restore(observed, kernel, model, options, repeats, advance)
         result = result.to(images.dtype)
         require(
             torch.stack(result.aminmax()).isfinite(),
@@ -115,27 +141,36 @@ def _restore(
     repeats: float,
     advance: Advance | None,
 ) -> tuple[Tensor, list[Details]]:
-    kernel = _normalised(kernel, observed)
+    kernel, channels, dims = kernel.to(observed), observed.shape[1], options.dims
     noise, weight = (_given(name, getattr(options, name), observed) for name in ("noise", "weight"))
     kind = {"photons": model.photons, "has_white": options.has_white}
     scene = measure(observed, kernel, noise, options.bounds, **kind)
-    chosen = model.weight(scene, observed.shape[1]) if weight is None else weight
+    chosen = model.weight(scene, channels, dims) if weight is None else weight
     facts = _read(scene, kernel, chosen)
 
     sizes = [max(-each.darkest, each.brightest) for each in facts]
     least, most = _SINGLE_RANGE
     if observed.dtype != torch.float64 and any(0 < size < least or size > most for size in sizes):
         return _restore(observed.double(), kernel, model, options, repeats, advance)
-    if any(each.has_unlike_channels for each in facts):
-        apart = [each.has_unlike_channels for each in facts]
+    # The channels of a volume are separate stains.
+    if any(apart := [each.has_unlike_channels or (dims == 3 and channels > 1) for each in facts]):
         options = replace(options, noise=noise, weight=weight)
         return _with_channels_apart(apart, observed, kernel, model, options, repeats, advance)
 
     cautions = [model.caution(each.darkest, each.brightest, each.noise) for each in facts]
-    iterations = options.iterations or model.iterations
+    iterations = options.iterations or (dims == 3 and model.volume_iterations) or model.iterations
     pays = observed.numel() * iterations * repeats >= model.break_even
     fused = True if options.fused is None and pays and observed.is_cuda else options.fused
-    task = Task(observed, kernel, scene, chosen, iterations, fused, options.differentiable)
+    task = Task(
+        observed,
+        kernel,
+        scene,
+        chosen,
+        iterations,
+        fused,
+        options.differentiable,
+        gains=options.gains,
+    )
     plan = (options.tile, options.iterations or model.blown_iterations or iterations, advance)
     try:
         result, counts = solve_in_pieces(model, task, *plan)
@@ -148,7 +183,9 @@ def _restore(
             each.noise,
             None if chosen is None else each.weight,
             count,
-            _CORNER_CAUTION if each.has_corner_kernel else caution,
+            _CORNER_CAUTION.format(dims=tuple(range(-dims, 0)))
+            if each.has_corner_kernel
+            else caution,
         )
         for each, count, caution in zip(facts, counts, cautions, strict=True)
     ]
@@ -165,7 +202,7 @@ def _with_channels_apart(
 ) -> tuple[Tensor, list[Details]]:
     """Each channel of the marked images as an image of its own. The noisiest gives the details."""
     result, details = torch.empty_like(observed), {}
-    kernel = kernel.expand(*observed.shape[:2], -1, -1)
+    kernel = kernel.expand(*observed.shape[:2], *kernel.shape[2:])
     for is_apart in set(apart):
         samples = [i for i, each in enumerate(apart) if each == is_apart]
         parts, share = observed.shape[1] if is_apart else 1, len(samples) / len(apart)
@@ -216,24 +253,34 @@ def _read(scene: Scene, kernel: Tensor, weight: Tensor | None) -> list[_Facts]:
 
 def _is_centred_on_corner(kernel: Tensor) -> Tensor:
     """Whether wrapping each kernel round would bring its light far nearer to the middle."""
-    rows, columns = (
-        (torch.arange(size, device=kernel.device) - size // 2).square() for size in kernel.shape[2:]
-    )
-    distances = rows[:, None] + columns
+    dims = tuple(range(2, kernel.ndim))
+    distances = torch.zeros_like(kernel[0, 0])
+    for dim, taps in enumerate(distances.shape):
+        offsets = torch.arange(taps, device=kernel.device) - taps // 2
+        distances = distances + offsets.square().view(-1, *[1] * (len(dims) - 1 - dim))
     wrapped, given = (
-        (kernel.abs() * each).sum((1, 2, 3)) for each in (torch.fft.ifftshift(distances), distances)
+        total(kernel.abs() * each) for each in (torch.fft.ifftshift(distances), distances)
     )
     return (wrapped < given / 2) & (max(kernel.shape[2:]) > 2)
 
 
 def _normalised(kernel: Tensor, observed: Tensor) -> Tensor:
-    kernel = as_kernel(kernel).to(observed)
-    kernel = kernel[(None,) * (4 - kernel.ndim)]
-    check_broadcasts("kernel, in its samples and channels,", kernel.shape[:2], observed.shape[:2])
-    total = kernel.sum((-2, -1), keepdim=True)
-    keeps_light = total > 1e-3 * kernel.abs().sum((-2, -1), keepdim=True)
+    dims = tuple(range(2, observed.ndim))
+    kernel = as_kernel(kernel, len(dims)).to(observed)
+    kernel = kernel[(None,) * (observed.ndim - kernel.ndim)]
+    try:
+        check_broadcasts(
+            "kernel, in its samples and channels,", kernel.shape[:2], observed.shape[:2]
+        )
+    except ValueError as error:
+        hint = "; for the PSF of a volume, use dims=3 or --dims 3" * (len(dims) == 2)
+        raise ValueError(f"{error}{hint}") from None
+    if len(dims) == 3:
+        kernel = psf.cropped(psf.without_background(kernel), observed.shape[2:])
+    light = kernel.sum(dims, keepdim=True)
+    keeps_light = light > 1e-3 * kernel.abs().sum(dims, keepdim=True)
     require(keeps_light, "kernel must have a positive sum, as a blur has")
-    return kernel / total
+    return kernel / light
 
 
 def _given(name: str, value: Scalar | None, observed: Tensor) -> Tensor | None:

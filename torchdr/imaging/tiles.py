@@ -1,6 +1,8 @@
 """Overlapping tiles of equal size, and the weights that blend them."""
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,6 +10,9 @@ from torch import Tensor
 
 # The learned model works at a quarter of the resolution, so tiles start on that grid.
 _GRID = 4
+# A volume's tile, with its margin, has about this many voxels. The engine needs 70 bytes for each.
+_VOXELS = 2**25
+_MOST_SLICES = 256
 
 
 class Span(NamedTuple):
@@ -15,6 +20,25 @@ class Span(NamedTuple):
 
     pixels: slice
     weights: Tensor
+
+
+def layout(
+    sides: Sequence[int], taps: Sequence[int], tile: int | None, default: int
+) -> list[list[Span]]:
+    """The spans along each dimension. `default` is the side of an image's tile."""
+    if len(sides) == 2:
+        return [
+            spans(side, tile or default, count) for side, count in zip(sides, taps, strict=True)
+        ]
+    # Most of a microscope's PSF is a faint haze, for which tiles need not overlap.
+    slices = spans(sides[0], tile or _MOST_SLICES, taps[0] // 4)
+    room = math.isqrt(_VOXELS // (len(slices[0].weights) + taps[0]))
+    return [slices, *(spans(sides[d], tile or room - taps[d], taps[d] // 4) for d in (1, 2))]
+
+
+def blending(tile: Sequence[Span], like: Tensor) -> Tensor:
+    """The weight of each pixel of a tile."""
+    return functools.reduce(lambda a, b: a[..., None] * b, (span.weights.to(like) for span in tile))
 
 
 def spans(size: int, tile: int, taps: int) -> list[Span]:

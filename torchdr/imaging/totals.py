@@ -21,26 +21,28 @@ def with_total_kept(x: Tensor, observed: Tensor, kernels: Tensor, applies: Tenso
     Those must not be negative. Surplus light is taken off as a haze, and lost light is put back
     by a gain.
     """
-    (height, width), (rows, columns) = x.shape[-2:], kernels.shape[-2:]
-    if rows > height or columns > width:
+    dims, inner = range(2, x.ndim), observed
+    if any(kernels.shape[dim] > x.shape[dim] for dim in dims):
         return x
-    # Only pixels whose light all came from inside the frame can be compared.
-    inner = observed[..., (rows - 1) // 2 :, (columns - 1) // 2 :]
-    seen = _sum(inner[..., : height - rows + 1, : width - columns + 1])
-    explained = _sum(
-        _covering(height, rows, x).T @ x @ _covering(width, columns, x) * kernels.flip(2, 3)
-    )
-    light = _sum(x)
+    # Only pixels whose light all came from inside the frame can be compared. Each pixel of x sends
+    # them a share of its own.
+    shares = kernels.flip(*dims)
+    for dim in dims:
+        side, taps = x.shape[dim], kernels.shape[dim]
+        inner = inner.narrow(dim, (taps - 1) // 2, side - taps + 1)
+        shares = (shares.movedim(dim, -1) @ _covering(side, taps, x).T).movedim(-1, dim)
+    seen, explained, light = _sum(inner), _sum(shares * x), _sum(x)
     is_off = ((explained - seen).abs() > _TOLERANCE * seen) & (seen > 0) & (explained > light / 4)
-    is_off = is_off & applies.view(-1, 1, 1, 1)
+    is_off = is_off & applies.view(-1, *[1] * (x.ndim - 1))
     if readable(x) and not is_off.any():
         return x
 
-    wanted = light * ratio(seen, explained).clamp(1 / _MOST_GAIN, _MOST_GAIN)
     kept = x
     for _ in range(_NEWTON_STEPS):
-        kept = (kept - ratio(_sum(kept) - wanted, _sum(kept > 0)).relu()).relu()
-    return torch.where(is_off, kept * ratio(wanted, _sum(kept)), x)
+        surplus = _sum(shares * kept) - seen.maximum(explained / _MOST_GAIN)
+        kept = (kept - ratio(surplus, _sum(shares * (kept > 0))).relu()).relu()
+    gain = ratio(seen, _sum(shares * kept)).clamp(1 / _MOST_GAIN, _MOST_GAIN)
+    return torch.where(is_off, kept * gain, x)
 
 
 def _covering(size: int, taps: int, like: Tensor) -> Tensor:
@@ -51,4 +53,4 @@ def _covering(size: int, taps: int, like: Tensor) -> Tensor:
 
 
 def _sum(images: Tensor) -> Tensor:
-    return images.sum((2, 3), keepdim=True)
+    return images.sum(tuple(range(2, images.ndim)), keepdim=True)

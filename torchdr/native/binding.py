@@ -15,7 +15,7 @@ _BUILD = "avx2" if torch.backends.cpu.get_cpu_capability().startswith("AVX") els
 LIBRARY = Path(__file__).with_name(f"engine_{_BUILD}.so.1")
 PRIMAL_PROX, EXTRAPOLATE, DUALS, ADJOINT, GRAM = 1, 2, 4, 8, 16
 PACK, SOLVE, UPDATE_AND_PACK = range(3)
-_VERSION = 2
+_VERSION = 3
 # OpenMP's threads are gone after a fork.
 _FIRST_PROCESS = os.getpid()
 
@@ -55,10 +55,10 @@ ProblemSpec = _structure(
 )
 GraphSpec = _structure(
     "GraphSpec",
-    (c_int64, "samples channels height width is_double"),
+    (c_int64, "samples channels dims depth height width is_double counts_photons"),
     (Constant, "observed spectrum trust"),
     (c_void_p, "laplacian numbers state input output"),
-    (c_double, "relaxation"),
+    (c_double, "relaxation deep_gain down_gain across_gain"),
     (c_int64, "threads may_borrow_threads"),
 )
 

@@ -82,9 +82,9 @@ class Description:
                 spec.first = self._constant(L.weights, x)
             case op.Gradient(dims=1 | 2 | 3):
                 spec.count = L.dims
-            case op.Haar():
+            case op.Haar(dims=2):
                 spec.count = L.levels
-            case op.Blur() if L.method != "fft":
+            case op.Blur(dims=2) if L.method != "fft":
                 columns, rows = _separable_parts(L.kernel_for(x.shape).detach().to(x))
                 if L.method == "auto" and _taps(columns) + _taps(rows) > _MOST_TAPS:
                     return None
@@ -92,7 +92,7 @@ class Description:
                 spec.kernel_height, spec.kernel_width = columns.shape[-1], rows.shape[-1]
                 fits = spec.kernel_height <= x.shape[-2] and spec.kernel_width <= x.shape[-1]
                 if fits and spec.count == 1:
-                    spec.is_self_adjoint = is_self_adjoint(columns, rows, L.boundary)
+                    spec.is_self_adjoint = is_self_adjoint((columns, rows), L.boundary)
                 spec.first, spec.second = (
                     self._constant(columns, columns),
                     self._constant(rows, rows),

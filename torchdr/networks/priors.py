@@ -4,38 +4,64 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchdr.functions import MonotoneOperator
+
 
 class Prior(nn.Module):
-    """A residual U-Net at half and quarter resolution, which hands its features to the next."""
+    """A residual U-Net at half and quarter resolution, which hands its features to the next.
 
-    def __init__(self, width: int, coarse_width: int) -> None:
+    It takes images whose sides are multiples of 4. One with fewer than `channels` uses the first.
+    """
+
+    def __init__(self, width: int, coarse_width: int, channels: int = 1) -> None:
         super().__init__()
-        self.head = nn.Conv2d(1, width, 6, stride=2)
+        self.head = nn.Conv2d(channels, width, 6, stride=2)
         self.noise_bias = nn.Parameter(torch.zeros(width))
         self.fine = _residual_branch(width)
         self.down = nn.Conv2d(width, coarse_width, 2, stride=2)
         self.coarse = _residual_branch(coarse_width)
         self.up = nn.ConvTranspose2d(coarse_width, width, 2, stride=2)
         self.mix = nn.Conv2d(width, width, 3, padding=1)
-        self.tail = nn.Conv2d(width, 4, 3, padding=1, bias=False)
+        self.tail = nn.Conv2d(width, 4 * channels, 3, padding=1, bias=False)
         nn.init.zeros_(self.tail.weight)
+        with torch.no_grad():
+            self.head.weight *= 3  # Faint detail must outweigh the biases.
 
     def forward(
         self, x: Tensor, noisiness: Tensor, carried: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         # Filters without a mean see structure alone, at any brightness.
-        filters = self.head.weight - self.head.weight.mean((-2, -1), keepdim=True)
+        filters = self.head.weight[:, : x.shape[1]]
+        filters = filters - filters.mean((-2, -1), keepdim=True)
         padded = functional.pad(x, (2, 2, 2, 2), mode="replicate")
-        features = functional.conv2d(padded, filters, self.head.bias, stride=2)
-        features = features.contiguous(memory_format=torch.channels_last)
+        # The same as a stride of 2, whose backward pass is far slower.
+        padded, filters = (functional.pixel_unshuffle(each, 2) for each in (padded, filters))
+        padded = padded.contiguous(memory_format=torch.channels_last)
+        features = functional.conv2d(padded, filters, self.head.bias)
         features = features + (noisiness[:, None] * self.noise_bias)[..., None, None]
         if carried is not None:
             features = features.add(carried, alpha=0.7)
         features = features + self.fine(features)
         coarse = self.down(features)
         features = features + self.up(coarse + self.coarse(coarse))
-        correction = self.tail(self.mix(features).relu_())
+        tail = self.tail.weight[: 4 * x.shape[1]]
+        correction = functional.conv2d(self.mix(features).relu_(), tail, padding=1)
         return x + functional.pixel_shuffle(correction.contiguous(), 2), features
+
+
+class PriorStep(MonotoneOperator):
+    """A `Prior` in the place of a prox. Its features reach the next layer as the warm start."""
+
+    iterative = True
+
+    def __init__(self, prior: nn.Module, noisiness: Tensor) -> None:
+        super().__init__()
+        self.prior, self.noisiness = prior, noisiness
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        return self.prior(x, self.noisiness, warm)
 
 
 def _residual_branch(width: int) -> nn.Sequential:

@@ -1,13 +1,17 @@
-"""Three ways to evaluate one blur. Each holds a (B, C, h, w) kernel in the form that it needs.
+"""Three ways to evaluate one blur. Each holds a (B, C, ...) kernel in the form that it needs.
 
 None calls a convolution routine: cuDNN would round to TF32 and spoil the adjoint.
 """
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from torchdr.core.component import ComponentList
 from torchdr.core.linalg import smooth_size
-from torchdr.operators._borders import extend, fold, pad_zeros
+from torchdr.operators._borders import by_dim, extend_all, fold_all, pad_zeros
 from torchdr.operators.base import LinearOperator, Shape
 
 
@@ -18,23 +22,22 @@ class DirectBlur(LinearOperator):
 
     def __init__(self, kernel: Tensor, boundary: str) -> None:
         super().__init__()
-        self.boundary = boundary
-        self.rows, self.columns = kernel.shape[-2:]
-        self.store("weights", kernel.flatten(-2).permute(2, 0, 1)[..., None, None].contiguous())
+        self.boundary, self.taps = boundary, kernel.shape[2:]
+        weights = kernel.flatten(2).permute(2, 0, 1)
+        self.store("weights", weights[(..., *[None] * len(self.taps))].contiguous())
 
     def forward(self, x: Tensor) -> Tensor:
-        x = extend(extend(x, self.columns, -1, self.boundary), self.rows, -2, self.boundary)
-        return self._correlate(x, self.weights.unbind()[::-1])
+        return self._correlate(extend_all(x, self.taps, self.boundary), self.weights.unbind()[::-1])
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        for taps, dim in ((self.rows, -2), (self.columns, -1)):
-            y = pad_zeros(y, taps - 1, taps - 1, dim) if taps > 1 else y
-        x = self._correlate(y, self.weights.unbind())
-        return fold(fold(x, self.columns, -1, self.boundary), self.rows, -2, self.boundary)
+        for count, dim in by_dim(self.taps):
+            y = pad_zeros(y, count - 1, count - 1, dim) if count > 1 else y
+        return fold_all(self._correlate(y, self.weights.unbind()), self.taps, self.boundary)
 
     def _correlate(self, x: Tensor, weights: tuple[Tensor, ...]) -> Tensor:
-        rows = _shifted(x, self.rows, -2)
-        copies = [copy for row in rows for copy in _shifted(row, self.columns, -1)]
+        copies = [x]
+        for count, dim in by_dim(self.taps):
+            copies = [copy for each in copies for copy in _shifted(each, count, dim)]
         result = copies[0] * weights[0]
         for copy, weight in zip(copies[1:], weights[1:], strict=True):
             result.addcmul_(copy, weight)
@@ -47,20 +50,26 @@ def _shifted(x: Tensor, taps: int, dim: int) -> tuple[Tensor, ...]:
 
 
 class SeparableBlur(LinearOperator):
-    """A blur down the columns and one along the rows, for a kernel of rank one."""
+    """One blur along each dimension, for a kernel of rank one."""
 
-    def __init__(self, column: Tensor, row: Tensor, boundary: str) -> None:
+    def __init__(self, factors: Sequence[Tensor], boundary: str) -> None:
         super().__init__()
-        self.down, self.across = DirectBlur(column, boundary), DirectBlur(row, boundary)
-        self.is_self_adjoint = is_self_adjoint(column.mT, row, boundary)
+        self.passes: ComponentList[DirectBlur] = ComponentList(
+            DirectBlur(factor, boundary) for factor in factors
+        )
+        self.is_self_adjoint = is_self_adjoint([each.flatten(2) for each in factors], boundary)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.across.forward(self.down.forward(x))
+        for each in self.passes:
+            x = each.forward(x)
+        return x
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         if self.is_self_adjoint:
             return self.forward(y)
-        return self.down.adjoint(self.across.adjoint(y, shape), shape)
+        for each in list(self.passes)[::-1]:
+            y = each.adjoint(y, shape)
+        return y
 
 
 class FourierBlur(LinearOperator):
@@ -70,36 +79,51 @@ class FourierBlur(LinearOperator):
 
     def __init__(self, kernel: Tensor, boundary: str, shape: Shape) -> None:
         super().__init__()
-        self.boundary = boundary
-        self.rows, self.columns = kernel.shape[-2:]
-        self.height = shape[-2] + (0 if boundary == "valid" else self.rows - 1)
-        self.width = shape[-1] + (0 if boundary == "valid" else self.columns - 1)
-        self.grid = (smooth_size(self.height), smooth_size(self.width))
-        self.store("spectrum", torch.fft.rfft2(kernel.flip(-2, -1), self.grid))
+        self.boundary, self.taps = boundary, kernel.shape[2:]
+        sides = [
+            shape[dim] + (count - 1) * (boundary != "valid") for count, dim in by_dim(self.taps)
+        ]
+        self.extended = (..., *map(slice, sides))
+        self.blurred = (..., *(slice(sides[dim] - count + 1) for count, dim in by_dim(self.taps)))
+        self.grid = [smooth_size(side) for side in sides]
+        flipped = kernel.flip(*range(2, kernel.ndim))
+        self.store("spectrum", torch.fft.rfftn(flipped, self.grid))
 
     def forward(self, x: Tensor) -> Tensor:
-        x = extend(extend(x, self.rows, -2, self.boundary), self.columns, -1, self.boundary)
-        y = torch.fft.irfft2(torch.fft.rfft2(x, self.grid) * self.spectrum.conj(), self.grid)
-        return y[..., : self.height - self.rows + 1, : self.width - self.columns + 1]
+        x = extend_all(x, self.taps, self.boundary)
+        return filtered(x, self.spectrum.conj(), self.grid)[self.blurred]
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        x = torch.fft.irfft2(torch.fft.rfft2(y, self.grid) * self.spectrum, self.grid)
-        x = x[..., : self.height, : self.width]
-        return fold(fold(x, self.columns, -1, self.boundary), self.rows, -2, self.boundary)
+        x = filtered(y, self.spectrum, self.grid)[self.extended]
+        return fold_all(x, self.taps, self.boundary)
 
 
-def rank_one_factors(kernel: Tensor) -> tuple[Tensor, Tensor] | None:
-    """A column and a row whose product is the kernel to rounding, if there are such."""
-    row_index = kernel.abs().amax(-1, keepdim=True).argmax(-2, keepdim=True)
-    row = kernel.take_along_dim(row_index, -2)
-    column_index = row.abs().argmax(-1, keepdim=True)
-    pivot = row.take_along_dim(column_index, -1)
-    column = kernel.take_along_dim(column_index, -1) / pivot
-    rounding = 4 * torch.finfo(kernel.dtype).eps * pivot.abs()
-    return (column, row) if bool(((column * row - kernel).abs() <= rounding).all()) else None
+def filtered(x: Tensor, spectrum: Tensor, grid: Sequence[int]) -> Tensor:
+    """x, padded to `grid`, through the real filter that has this half spectrum."""
+    if x.is_complex():
+        return torch.complex(filtered(x.real, spectrum, grid), filtered(x.imag, spectrum, grid))
+    result: Tensor = torch.fft.irfftn(torch.fft.rfftn(x, grid) * spectrum, grid)
+    return result
 
 
-def is_self_adjoint(column: Tensor, row: Tensor, boundary: str) -> bool:
-    """For a separable blur, with both sets of taps along the last dimension."""
-    is_even = (t.shape[-1] % 2 == 1 and torch.equal(t, t.flip(-1)) for t in (column, row))
+def rank_one_factors(kernel: Tensor) -> list[Tensor] | None:
+    """One line along each dimension, whose product is the kernel to rounding, if there are such."""
+    dims = range(2, kernel.ndim)
+    place = kernel.abs().flatten(2).argmax(2)[(..., *[None] * len(dims))]
+    peak = [place // math.prod(kernel.shape[dim + 1 :]) % kernel.shape[dim] for dim in dims]
+    lines = []
+    for along in dims:
+        line = kernel
+        for dim in dims:
+            line = line if dim == along else line.take_along_dim(peak[dim - 2], dim)
+        lines.append(line)
+    pivot = lines[-1].take_along_dim(peak[-1], -1)
+    factors = [*(line / pivot for line in lines[:-1]), lines[-1]]
+    rounding = 4 * (len(dims) - 1) * torch.finfo(kernel.dtype).eps * pivot.abs()
+    return factors if bool(((kernel - math.prod(factors)).abs() <= rounding).all()) else None
+
+
+def is_self_adjoint(factors: Sequence[Tensor], boundary: str) -> bool:
+    """For a separable blur, with each factor's taps along the last dimension."""
+    is_even = (t.shape[-1] % 2 == 1 and torch.equal(t, t.flip(-1)) for t in factors)
     return boundary in ("symmetric", "circular") and all(is_even)

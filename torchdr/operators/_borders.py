@@ -1,4 +1,4 @@
-"""Extending an image past its border along one dimension, and the adjoint of that."""
+"""Extending an image past its border along its last dimensions, and the adjoint of that."""
 
 from collections.abc import Sequence
 
@@ -13,9 +13,27 @@ def margins(taps: int) -> tuple[int, int]:
     return (taps - 1) // 2, taps // 2
 
 
-def input_size(output: Sequence[int], kernel: Sequence[int], boundary: str) -> list[int]:
-    """The height and width of the image that a convolution turned into `output`."""
-    return [output[dim] + (kernel[dim] - 1 if boundary == "valid" else 0) for dim in (-2, -1)]
+def input_size(output: Sequence[int], taps: Sequence[int], boundary: str) -> list[int]:
+    """The sides of the image that a kernel with these sides turned into `output`."""
+    sides = zip(output[-len(taps) :], taps, strict=True)
+    return [side + (count - 1 if boundary == "valid" else 0) for side, count in sides]
+
+
+def by_dim(taps: Sequence[int]) -> list[tuple[int, int]]:
+    """Each side of a kernel, with its dimension counted from the end."""
+    return [(count, dim) for dim, count in enumerate(taps, -len(taps))]
+
+
+def extend_all(x: Tensor, taps: Sequence[int], boundary: str) -> Tensor:
+    for count, dim in by_dim(taps):
+        x = extend(x, count, dim, boundary)
+    return x
+
+
+def fold_all(y: Tensor, taps: Sequence[int], boundary: str) -> Tensor:
+    for count, dim in reversed(by_dim(taps)):
+        y = fold(y, count, dim, boundary)
+    return y
 
 
 def check_reach(boundary: str, taps: int, size: int) -> None:

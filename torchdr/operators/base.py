@@ -232,6 +232,12 @@ def exactly(value: float) -> Tensor:
     return torch.tensor(value, dtype=torch.float64)
 
 
-def check_images(name: str, shape: Shape) -> None:
-    if len(shape) != 4:
-        raise ValueError(f"{name} needs images of shape (B, C, H, W), not {tuple(shape)}")
+def check_images(name: str, shape: Shape, dims: int = 2) -> None:
+    if len(shape) != 2 + dims:
+        wanted = "images of shape (B, C, H, W)" if dims == 2 else "volumes of shape (B, C, D, H, W)"
+        raise ValueError(f"{name} needs {wanted}, not {tuple(shape)}")
+
+
+def check_dims(dims: int) -> None:
+    if dims not in (2, 3):
+        raise ValueError(f"dims must be 2 for images or 3 for volumes, not {dims!r}")

@@ -1,4 +1,6 @@
-"""Convolution of images with a known kernel."""
+"""Convolution of images or volumes with a known kernel."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -9,10 +11,11 @@ from torchdr.operators._blur_methods import (
     DirectBlur,
     FourierBlur,
     SeparableBlur,
+    filtered,
     rank_one_factors,
 )
-from torchdr.operators._borders import BOUNDARIES, check_reach, fold, input_size
-from torchdr.operators.base import LinearOperator, Shape, check_images
+from torchdr.operators._borders import BOUNDARIES, by_dim, check_reach, fold, input_size, pad_zeros
+from torchdr.operators.base import LinearOperator, Shape, check_dims, check_images
 
 # Beyond so many multiplications for each pixel, the FFT is faster.
 _MOST_DIRECT_TAPS = 25
@@ -20,25 +23,35 @@ _MOST_SEPARABLE_TAPS = 66
 
 
 class Blur(LinearOperator):
-    """True convolution of (B, C, H, W) images, centred like `scipy.ndimage.convolve`.
+    """Lx = kernel ∗ x: true convolution of each channel, centred like `scipy.ndimage.convolve`.
 
-    `kernel` is (h, w), per channel (C, h, w), or per sample (B, 1, h, w) or (B, C, h, w).
-    `boundary` is "symmetric" or "reflect" (as in `numpy.pad`), "replicate", "circular", "zero",
-    or "valid", which assumes nothing and returns a smaller image. `method` is "auto",
-    "separable", "direct" or "fft"; all give the same result.
+    Args:
+        kernel: (h, w), per channel (C, h, w), or per sample (B, 1, h, w) or (B, C, h, w).
+        boundary: "symmetric" or "reflect" (as in `numpy.pad`), "replicate", "circular", "zero",
+            or "valid", which assumes nothing and returns a smaller image.
+        method: "auto", "separable", "direct" or "fft". All give the same result.
+        dims: 2 for (B, C, H, W) images. With 3, x is (B, C, D, H, W) and a kernel is (d, h, w).
+
+    Example:
+        >>> op.Blur(kernels.gaussian(5, 1.0), "valid")(torch.ones(1, 3, 8, 8)).shape
+        torch.Size([1, 3, 4, 4])
     """
 
     kernel: Tensor
     power: Tensor | None
+    dims = 2
 
-    def __init__(self, kernel: Tensor, boundary: str = "symmetric", method: str = "auto") -> None:
+    def __init__(
+        self, kernel: Tensor, boundary: str = "symmetric", method: str = "auto", *, dims: int = 2
+    ) -> None:
         super().__init__()
         check_choice("boundary", boundary, BOUNDARIES)
         check_choice("method", method, ("auto", "separable", "direct", "fft"))
-        self.store("kernel", as_kernel(kernel))
+        self.store("kernel", as_kernel(kernel, dims))
         self.store("power", None)
         self.boundary = boundary
         self.method = method
+        self.dims = dims
 
     def forward(self, x: Tensor) -> Tensor:
         _check_floating(x)
@@ -57,15 +70,15 @@ class Blur(LinearOperator):
         return self._method_for(x, x.shape)
 
     def input_shape(self, output: Shape) -> Shape | None:
-        return (*output[:2], *input_size(output, self.kernel.shape, self.boundary))
+        return (*output[:2], *input_size(output, self.kernel.shape[-self.dims :], self.boundary))
 
     def norm_bound(self, shape: Shape) -> Tensor:
         kernel = self.kernel_for(shape).double()
         if self.boundary == "circular":
-            bounds = _circular_spectrum(kernel, shape).abs().amax((-2, -1))
+            bounds = _circular_spectrum(kernel, shape).abs().flatten(2).amax(2)
         else:
             # Schur's test: ‖L‖² is at most the largest row sum times the largest column sum.
-            row_sums = kernel.abs().sum((-2, -1))
+            row_sums = kernel.abs().flatten(2).sum(2)
             bounds = row_sums
             if self.boundary not in ("zero", "valid"):
                 bounds = (row_sums * self._largest_column_sums(kernel.abs(), shape)).sqrt()
@@ -79,73 +92,74 @@ class Blur(LinearOperator):
         if not self.solves_normal_equations:
             return super().solve_normal(rhs, step)
         power = self._power(rhs) if self.power is None else self.power
-        return torch.fft.irfft2(torch.fft.rfft2(rhs) / (1 + step * power), rhs.shape[-2:])
+        return filtered(rhs, 1 / (1 + step * power), rhs.shape[2:])
 
     def factorise(self, x: Tensor) -> LinearOperator:
         return self._replace(power=self._power(x))
 
     def _power(self, x: Tensor) -> Tensor:
-        spectrum = _circular_spectrum(self.kernel_for(x.shape).to(x), x.shape)
+        spectrum = _circular_spectrum(self.kernel_for(x.shape).to(x.real), x.shape)
         return spectrum.real.square() + spectrum.imag.square()
 
     def kernel_for(self, shape: Shape) -> Tensor:
-        """The kernel in four dimensions, checked against images of this shape."""
-        check_images("Blur", shape)
-        kernel = self.kernel[(None,) * (4 - self.kernel.ndim)]
+        """The kernel with a batch and a channel dimension, checked against this shape."""
+        check_images("Blur", shape, self.dims)
+        kernel = self.kernel[(None,) * (len(shape) - self.kernel.ndim)]
         check_broadcasts("kernel, in its samples and channels,", kernel.shape[:2], shape[:2])
-        for dim in (-2, -1):
-            check_reach(self.boundary, kernel.shape[dim], shape[dim])
+        for count, dim in by_dim(kernel.shape[2:]):
+            check_reach(self.boundary, count, shape[dim])
         return kernel
 
     def _method_for(self, like: Tensor, shape: Shape) -> LinearOperator:
-        kernel = self.kernel_for(shape).to(like)
-        rows, columns = kernel.shape[-2:]
+        kernel = self.kernel_for(shape).to(like.real)
+        taps = kernel.shape[2:]
         # A kernel that learns needs gradients in all directions, not only those of rank one.
         may_factor = readable(kernel) and not kernel.requires_grad
-        worth_it = rows + columns < min(rows * columns, _MOST_SEPARABLE_TAPS + 1)
+        worth_it = sum(taps) < min(math.prod(taps), _MOST_SEPARABLE_TAPS + 1)
         if self.method == "separable" or (self.method == "auto" and worth_it):
             if may_factor and (factors := rank_one_factors(kernel)):
-                return SeparableBlur(*factors, self.boundary)
+                return SeparableBlur(factors, self.boundary)
             if self.method == "separable":
                 raise ValueError("method='separable' needs a constant kernel of rank one")
         if self.method == "direct" or (
-            self.method == "auto" and rows * columns <= _MOST_DIRECT_TAPS
+            self.method == "auto" and math.prod(taps) <= _MOST_DIRECT_TAPS
         ):
             return DirectBlur(kernel, self.boundary)
         return FourierBlur(kernel, self.boundary, shape)
 
     def _largest_column_sums(self, kernel: Tensor, shape: Shape) -> Tensor:
         """max L*1, on an image just large enough to hold all the effects of the border."""
-        sums = kernel.flip(-2, -1)
-        for dim in (-2, -1):
-            taps = kernel.shape[dim]
+        sums = kernel.flip(*range(2, kernel.ndim))
+        for taps, dim in by_dim(kernel.shape[2:]):
             size = min(shape[dim], 2 * taps + 1)
             position = torch.arange(size + taps - 1, device=kernel.device)
             offset = position[:, None] - position[:taps]
             covered = ((offset >= 0) & (offset < size)).to(kernel.dtype)
-            sums = covered @ sums if dim == -2 else sums @ covered.T
+            sums = (sums.movedim(dim, -1) @ covered.T).movedim(-1, dim)
             sums = fold(sums, taps, dim, self.boundary)
-        return sums.amax((-2, -1))
+        return sums.flatten(2).amax(2)
 
 
-def as_kernel(kernel: Tensor) -> Tensor:
-    kernel = as_constant("kernel", kernel)
-    if not 2 <= kernel.ndim <= 4:
+def as_kernel(kernel: Tensor, dims: int = 2) -> Tensor:
+    check_dims(dims)
+    kernel, sides = as_constant("kernel", kernel), "h, w" if dims == 2 else "d, h, w"
+    if not dims <= kernel.ndim <= dims + 2:
         raise ValueError(
-            f"kernel must have shape (h, w), (C, h, w) or (B, C, h, w), not {tuple(kernel.shape)}"
+            f"kernel must have shape ({sides}), (C, {sides}) or (B, C, {sides}), "
+            f"not {tuple(kernel.shape)}"
         )
-    require((kernel != 0).flatten(-2).any(-1), "kernel is all zero")
+    require((kernel != 0).flatten(-dims).any(-1), "kernel is all zero")
     return kernel
 
 
 def _check_floating(x: Tensor) -> None:
-    if not x.is_floating_point():
-        raise TypeError(f"Blur needs real floating-point images, not {x.dtype}")
+    if not (x.is_floating_point() or x.is_complex()):
+        raise TypeError(f"Blur needs floating-point images, not {x.dtype}")
 
 
 def _circular_spectrum(kernel: Tensor, shape: Shape) -> Tensor:
     """The spectrum, up to a phase, of the kernel wrapped round the image."""
-    (rows, columns), (height, width) = kernel.shape[-2:], shape[-2:]
-    kernel = torch.nn.functional.pad(kernel, (0, -columns % width, 0, -rows % height))
-    wrapped = kernel.unflatten(-1, (-1, width)).unflatten(-3, (-1, height)).sum((-4, -2))
-    return torch.fft.rfft2(wrapped)
+    for taps, dim in by_dim(kernel.shape[2:]):
+        padded = pad_zeros(kernel, 0, -taps % shape[dim], dim)
+        kernel = padded.unflatten(dim, (-1, shape[dim])).sum(dim - 1)
+    return torch.fft.rfftn(kernel, tuple(shape[2:]))

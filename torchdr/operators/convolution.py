@@ -6,7 +6,14 @@ from torch import Tensor
 from torchdr.core.batch import at_least_single
 from torchdr.core.checks import as_constant, check_choice
 from torchdr.core.linalg import smooth_size
-from torchdr.operators._borders import BOUNDARIES, check_reach, extend, fold, input_size
+from torchdr.operators._borders import (
+    BOUNDARIES,
+    check_reach,
+    extend_all,
+    fold,
+    fold_all,
+    input_size,
+)
 from torchdr.operators.base import LinearOperator, Shape, check_images
 
 
@@ -29,7 +36,7 @@ class Convolution(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         self._check(x.shape)
         work, (rows, columns) = at_least_single(x), self.filters.shape[-2:]
-        work = extend(extend(work, rows, -2, self.boundary), columns, -1, self.boundary)
+        work = extend_all(work, (rows, columns), self.boundary)
         # A matrix product, unlike cuDNN's convolution, keeps full precision by default.
         patches = torch.nn.functional.unfold(work, (rows, columns))
         with torch.autocast(x.device.type, enabled=False):
@@ -42,10 +49,10 @@ class Convolution(LinearOperator):
             patches = self._matrix(work).T @ work.flatten(-2)
         size = (y.shape[-2] + rows - 1, y.shape[-1] + columns - 1)
         x = torch.nn.functional.fold(patches, size, (rows, columns))
-        return fold(fold(x, columns, -1, self.boundary), rows, -2, self.boundary).to(y.dtype)
+        return fold_all(x, (rows, columns), self.boundary).to(y.dtype)
 
     def input_shape(self, output: Shape) -> Shape | None:
-        size = input_size(output, self.filters.shape, self.boundary)
+        size = input_size(output, self.filters.shape[2:], self.boundary)
         return (output[0], self.filters.shape[1], *size)
 
     def norm_bound(self, shape: Shape) -> Tensor:

@@ -1,6 +1,7 @@
-"""Orthogonal wavelet transforms of images of any size."""
+"""Orthogonal wavelet transforms of images and volumes of any size."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -13,15 +14,18 @@ _ROOT_HALF = math.sqrt(0.5)
 
 
 class _Pyramid(Orthogonal):
-    """Splits the last two dimensions level by level, with the coarsest band at the top left.
+    """Splits the last `dims` dimensions level by level, with the coarsest band first.
 
     An odd side keeps its last sample in the low band, so the transform is orthogonal at any size.
     """
 
-    def __init__(self, levels: int) -> None:
+    dims = 2
+
+    def __init__(self, levels: int, dims: int) -> None:
         super().__init__()
         check_count("levels", levels)
-        self.levels = levels
+        check_count("dims", dims)
+        self.levels, self.dims = levels, dims
 
     def analyse(self, even: Tensor, odd: Tensor, dim: int) -> tuple[Tensor, Tensor]:
         """The low and high bands, from the samples at even and at odd positions along `dim`."""
@@ -31,20 +35,26 @@ class _Pyramid(Orthogonal):
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
-        if x.ndim < 3:
+        if x.ndim <= self.dims:
             raise ValueError(f"wavelets need a batch of images, not shape {tuple(x.shape)}")
-        y = self._split(self._split(_workable(x), -2), -1)
+        dims = range(-self.dims, 0)
+        y = reduce(self._split, dims, _workable(x))
         for level in range(1, self.levels):
-            coarse = _corner(y, level)
-            coarse.copy_(self._split(self._split(coarse, -2), -1))
+            coarse = self._corner(y, level)
+            coarse.copy_(reduce(self._split, dims, coarse))
         return y.to(x.dtype)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        x = _workable(y).clone()
+        x, dims = _workable(y).clone(), range(-self.dims, 0)[::-1]
         for level in range(self.levels - 1, 0, -1):
-            coarse = _corner(x, level)
-            coarse.copy_(self._merge(self._merge(coarse, -1), -2))
-        return self._merge(self._merge(x, -1), -2).to(y.dtype)
+            coarse = self._corner(x, level)
+            coarse.copy_(reduce(self._merge, dims, coarse))
+        return reduce(self._merge, dims, x).to(y.dtype)
+
+    def _corner(self, pyramid: Tensor, level: int) -> Tensor:
+        """The low band after so many levels."""
+        sides = ((side + 2**level - 1) // 2**level for side in pyramid.shape[-self.dims :])
+        return pyramid[(..., *map(slice, sides))]
 
     def _split(self, x: Tensor, dim: int) -> Tensor:
         pairs, unpaired = divmod(x.shape[dim], 2)
@@ -61,10 +71,20 @@ class _Pyramid(Orthogonal):
 
 
 class Haar(_Pyramid):
-    """The orthonormal Haar transform of the last two dimensions; the shape is unchanged."""
+    """The orthonormal Haar transform, in PyWavelets' layout. The shape is unchanged.
 
-    def __init__(self, levels: int = 4) -> None:
-        super().__init__(levels)
+    Args:
+        levels: How often the low band is split.
+        dims: How many of the last dimensions are transformed.
+
+    Example:
+        >>> op.Haar(levels=1)(torch.ones(1, 2, 2)).round()
+        tensor([[[2., 0.],
+                 [0., 0.]]])
+    """
+
+    def __init__(self, levels: int = 4, dims: int = 2) -> None:
+        super().__init__(levels, dims)
 
     def analyse(self, even: Tensor, odd: Tensor, dim: int) -> tuple[Tensor, Tensor]:
         """(even + odd)/√2 and (even − odd)/√2. This is its own inverse."""
@@ -75,15 +95,22 @@ class Haar(_Pyramid):
 
 
 class Wavelet(_Pyramid):
-    """An orthogonal wavelet transform, such as "db4" or "sym8", with a periodic border.
+    """An orthogonal wavelet transform: PyWavelets' "periodization" mode. The shape is unchanged.
 
-    The taps come from PyWavelets, and the result is that of its "periodization" mode.
+    Args:
+        name: An orthogonal wavelet of PyWavelets, such as "db4" or "sym8".
+        levels: How often the low band is split.
+        dims: How many of the last dimensions are transformed.
+
+    Example:
+        >>> op.Wavelet("db2", levels=2)(torch.ones(1, 4, 4))[0, 0, 0]
+        tensor(4.0000)
     """
 
-    def __init__(self, name: str = "db4", levels: int = 4) -> None:
+    def __init__(self, name: str = "db4", levels: int = 4, dims: int = 2) -> None:
         import pywt
 
-        super().__init__(levels)
+        super().__init__(levels, dims)
         wavelet = pywt.Wavelet(name)
         self.low_taps, self.high_taps = tuple(wavelet.rec_lo), tuple(wavelet.rec_hi)
         # PyWavelets calls the discrete Meyer wavelet orthogonal, but its taps only nearly are.
@@ -117,9 +144,3 @@ def _workable(x: Tensor) -> Tensor:
     if not (x.is_floating_point() or x.is_complex()):
         raise TypeError(f"wavelets need floating-point images, not {x.dtype}")
     return at_least_single(x)
-
-
-def _corner(pyramid: Tensor, level: int) -> Tensor:
-    """The low band after so many levels."""
-    height, width = ((side + 2**level - 1) // 2**level for side in pyramid.shape[-2:])
-    return pyramid[..., :height, :width]

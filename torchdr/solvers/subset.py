@@ -10,7 +10,7 @@ from torchdr.core.component import is_stock
 from torchdr.problem import Problem, Term
 
 # Where a tensor with a batch dimension has not as many dimensions as the argument.
-_BATCHED_NDIM = {"matrix": 3, "pseudo_inverse": 3, "target": 2, "kernel": 4, "filters": None}
+_BATCHED_NDIM = {"matrix": 3, "pseudo_inverse": 3, "target": 2, "filters": None}
 # These may also be vectors, with a number for each sample.
 _NUMBERS = {"weight", "delta", "l1", "l2", "factor", "radius", "total", "bound"}
 

@@ -1,7 +1,7 @@
 """The settings of a training run, as the sections of its TOML file."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -25,7 +25,12 @@ class Data(Schema):
     kernel_size: Annotated[list[KernelSide], Field(min_length=2, max_length=2)] = [9, 31]
     noise: Annotated[list[Positive], Field(min_length=2, max_length=2)] = [0.5, 12.0]
     inexact: Fraction = 0.3
-    """The share of samples whose kernel is slightly wrong, as a measured one is."""
+    """The share of samples whose kernel is slightly wrong, as a measured or estimated one is."""
+    colour: Fraction = 0.2
+    highlights: Fraction = 0.1
+    jpeg: Fraction = 0.07
+    stuck_pixels: Fraction = 0.03
+    photons: Fraction = 0.05
 
     @model_validator(mode="after")
     def _check_ranges(self) -> Self:
@@ -74,6 +79,11 @@ class TrainConfig(Schema):
     def recipe(self) -> dict[str, object]:
         """The settings that a resumed run must share with its checkpoint."""
         return self.model_dump(exclude={"output", "steps", "validate_every", "device"})
+
+    def differences(self, recipe: dict[str, Any]) -> list[str]:
+        """Where a stored recipe differs. A key that it lacks has its default."""
+        stored = TrainConfig.model_validate(recipe | {"output": self.output}).recipe()
+        return [key for key, value in self.recipe().items() if stored[key] != value]
 
 
 def read_train_config(path: Path) -> TrainConfig:

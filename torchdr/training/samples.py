@@ -1,11 +1,9 @@
 """Blurred and sharp pairs made on the fly. Each depends only on the seed, step and index."""
 
-import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,123 +11,116 @@ from torch import Tensor
 from torchvision.transforms import v2
 
 from torchdr.files.images import find_images, read_image
-from torchdr.imaging import kernels
-from torchdr.operators import Blur
+from torchdr.imaging.faults import without_stuck_pixels
+from torchdr.imaging.models import Task
+from torchdr.imaging.scene import measure, with_kernel_error
+from torchdr.training import camera
 from torchdr.training.config import Data
-
-Option = TypeVar("Option")
+from torchdr.training.draws import chance, choice, log_uniform, seeded, uniform
 
 _VALIDATION_SIDE = 192
 _MOST_VALIDATION_IMAGES = 16
 _VALIDATION_KERNELS = 4
+# What the noise estimate reads, as a share of the true error.
+_SEEN_OF_SMOOTHED, _SEEN_OF_JPEG = 0.85, 0.9
 
 
 class Batch(NamedTuple):
-    """The network's four arguments, and the right answer."""
+    """What the network is told, and the right answer."""
 
     observed: Tensor
     kernel: Tensor
     noise: Tensor
     contrast: Tensor
     sharp: Tensor
+    is_blown: bool = False
+
+    def task(self, device: torch.device) -> Task:
+        observed, kernel, noise, contrast = (each.to(device) for each in self[:4])
+        scene = measure(observed, kernel, noise, (0, 1))._replace(contrast=contrast)
+        return Task(observed, kernel, scene, None, 0, None, is_blown=self.is_blown)
 
 
 class Samples:
     def __init__(self, data: Data, seed: int) -> None:
         self.data, self.seed = data, seed
+        self.validation_paths = _images_in(data.validation)[:_MOST_VALIDATION_IMAGES]
         self.folders = [_images_in(folder) for folder in data.folders]
         self.read = lru_cache(maxsize=512)(_read)
         self.flip = v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
 
     def batch(self, step: int, indices: Sequence[int]) -> Batch:
-        with _seeded(self.seed, step):
-            size = self._kernel_size()
+        """The samples of a step share their shape, and whether they have blown highlights."""
+        with seeded(self.seed, step):
+            size, in_colour = self._kernel_size(), chance(self.data.colour)
+            is_blown = chance(self.data.highlights)
         samples = []
         for index in indices:
-            with _seeded(self.seed, step, index + 1):
-                samples.append(self._sample(size))
-        return Batch(*(torch.stack(column) for column in zip(*samples, strict=True)))
+            with seeded(self.seed, step, index + 1):
+                scene = self._patch(in_colour)
+                scene = camera.with_highlights(scene) if is_blown else scene
+                samples.append(self._sample(scene, size))
+        observed, kernel, noise, contrast, sharp = map(torch.stack, zip(*samples, strict=True))
+        return Batch(observed, kernel, noise, contrast, sharp, is_blown)
 
     def validation(self) -> list[Batch]:
-        """The same pairs for every seed, with exact kernels and evenly spread noise."""
-        low, high = self.data.noise
-        levels = np.geomspace(low, high, 2 * _VALIDATION_KERNELS + 1)[1::2] / 255
+        """The same grey pairs for every seed, with exact kernels and evenly spread noise."""
+        levels = np.geomspace(*self.data.noise, 2 * _VALIDATION_KERNELS + 1)[1::2] / 255
         batches = []
-        for index, path in enumerate(_images_in(self.data.validation)[:_MOST_VALIDATION_IMAGES]):
-            image = _read(path)[:3].mean(0, keepdim=True)
-            image = v2.Resize(_VALIDATION_SIDE)(image)
+        for index, path in enumerate(self.validation_paths):
+            image = v2.Resize(2 * _VALIDATION_SIDE)(_read(path).mean(0, keepdim=True))
             image = v2.CenterCrop(_VALIDATION_SIDE)(image)
             for draw, noise in enumerate(levels.tolist()):
-                with _seeded(index, draw):
-                    kernel = self._kernel(self._kernel_size())
-                    observed, sharp = _blurred(image, kernel)
-                    observed = observed + noise * torch.randn_like(observed)
-                sample = (observed, kernel[None], torch.tensor(noise), observed.std(), sharp)
-                batches.append(Batch(*(tensor[None] for tensor in sample)))
+                with seeded(index, draw):
+                    kernel = camera.random_kernel(choice(self.data.kernels), self._kernel_size())
+                    observed, sharp = camera.blurred(image, kernel)
+                    observed = camera.stored(observed + noise * torch.randn_like(observed))
+                contrast = observed.std().clamp_min(0.01)
+                told = with_kernel_error(torch.tensor(noise), contrast)
+                sample = (observed, kernel[None], told, contrast, sharp)
+                batches.append(Batch._make([*(each[None] for each in sample), False]))
         return batches
 
-    def _sample(self, size: int) -> tuple[Tensor, ...]:
-        kernel, inexact = self._kernel(size), _uniform(0, 1) < self.data.inexact
-        observed, sharp = _blurred(self._patch(), _perturbed(kernel) if inexact else kernel)
-        low, high = self.data.noise
-        noise = (_uniform(math.sqrt(low), math.sqrt(high)) ** 2) / 255
-        if inexact:
-            noise = max(noise * _uniform(0.3, 1), low / 255)
-        grain = torch.randn_like(observed)
-        if inexact and _uniform(0, 1) < 0.5:  # Cameras smooth their noise a little.
-            smoothing = kernels.gaussian(3, _uniform(0.3, 0.55))
-            grain = Blur(smoothing / smoothing.norm())(grain[None])[0]
-            noise_seen = noise * 0.85
-        else:
-            noise_seen = noise
-        observed = observed + noise * grain
-        # In use, the noise is an estimate, and the contrast is that of a whole image.
-        told = noise_seen * math.exp(0.04 * float(torch.randn(())))
-        contrast = (observed.std() * math.exp(_uniform(-0.1, 0.5))).clamp_min(_uniform(0.03, 0.2))
-        return observed, kernel[None], torch.tensor(told), contrast, sharp
+    def _sample(self, scene: Tensor, size: int) -> tuple[Tensor, ...]:
+        data, (low, high) = self.data, self.data.noise
+        kernel, inexact = camera.random_kernel(choice(data.kernels), size), chance(data.inexact)
+        blur, kernel = camera.true_and_given(kernel) if inexact else (kernel, kernel)
+        clean, sharp = camera.blurred(scene, blur)
+        noise, smoothed = log_uniform(low, high), inexact and chance(0.5)
+        # Heavy noise would hide the error of a kernel or of JPEG.
+        quality = round(uniform(60, 96)) if chance(data.jpeg) else None
+        if inexact or quality:
+            noise = min(noise, log_uniform(low, high))
+        grain = camera.grain(clean, smoothed=smoothed, photons=chance(data.photons))
+        observed = camera.stored(clean + noise / 255 * grain, quality)
 
-    def _patch(self) -> Tensor:
-        image, crop = self.read(_choice(_choice(self.folders))), self.data.crop
-        side = min(round(crop / min(_uniform(0.4, 1.15), 1)), *image.shape[-2:])
-        patch = self.flip(v2.Resize(crop)(v2.RandomCrop(side)(image)))
-        mix = torch.rand(len(patch)).square() + 1e-3
-        patch = torch.einsum("c,chw->hw", mix / mix.sum(), patch).clamp(0, 1)[None]
-        patch = patch.mT if _uniform(0, 1) < 0.5 else patch
-        patch = 1 - patch if _uniform(0, 1) < 0.3 else patch
-        return patch ** math.exp(_uniform(-0.35, 0.35)) * _uniform(0.7, 1.2)
+        # In use, the noise is an estimate, and the contrast is that of a whole image.
+        seen = torch.tensor(noise / 255 * (_SEEN_OF_SMOOTHED if smoothed else 1))
+        if quality:
+            seen = _SEEN_OF_JPEG * (observed - clean.clamp(0, 1)).std()
+        contrast = (observed.std() * log_uniform(0.9, 1.6)).clamp_min(uniform(0.04, 0.22))
+        told = with_kernel_error(seen * log_uniform(0.94, 1.06), contrast)
+        if chance(data.stuck_pixels):
+            faulty = camera.with_stuck_pixels(observed)
+            observed = without_stuck_pixels(faulty[None], kernel[None, None], told[None])[0]
+        return observed, kernel[None], told, contrast, sharp
+
+    def _patch(self, in_colour: bool) -> Tensor:
+        """The busier of two random crops, since a blank one teaches little."""
+        image = self.read(choice(choice(self.folders)))
+        side = min(round(self.data.crop / min(uniform(0.4, 1.2), 1)), *image.shape[-2:])
+        patch = max((v2.RandomCrop(side)(image) for _ in range(2)), key=lambda p: p.diff().std())
+        patch = self.flip(v2.Resize(self.data.crop)(patch))[torch.randperm(3)]
+        if not in_colour:
+            mix = torch.rand(3).square() + 1e-3
+            patch = torch.einsum("c,chw->hw", mix / mix.sum(), patch)[None]
+        patch = patch.mT if chance(0.5) else patch
+        patch = 1 - patch if chance(0.2) else patch
+        return patch.clamp(0, 1) ** log_uniform(0.7, 1.4) * uniform(0.8, 1)
 
     def _kernel_size(self) -> int:
         smallest, largest = self.data.kernel_size
-        return _choice(range(smallest, largest + 1)) | 1
-
-    def _kernel(self, size: int) -> Tensor:
-        kind = _choice(self.data.kernels)
-        if kind == "shake":
-            kernel = kernels.shake(size)
-            if _uniform(0, 1) < 0.7:
-                kernel = Blur(kernels.gaussian(3, _uniform(0.25, 0.65)), "zero")(
-                    kernel[None, None]
-                )[0, 0]
-        elif kind == "gaussian":
-            kernel = kernels.gaussian(size, _uniform(0.4, size / 7))
-        elif kind == "disk":
-            kernel = kernels.disk(_uniform(0.8, size / 3))
-        else:
-            kernel = kernels.motion(_uniform(2, size - 1), _uniform(0, 180))
-        return torch.nn.functional.pad(kernel / kernel.sum(), [(size - len(kernel)) // 2] * 4)
-
-
-def _blurred(image: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
-    reach = len(kernel) // 2
-    return Blur(kernel, "valid")(image[None])[0], image[:, reach:-reach, reach:-reach]
-
-
-def _perturbed(kernel: Tensor) -> Tensor:
-    """A kernel like this one: uneven along its path, and with a faint halo."""
-    halo = Blur(kernels.gaussian(7, _uniform(0.6, 2.0)), "zero")(kernel[None, None])[0, 0]
-    uneven = kernel * (_uniform(0, 0.3) * torch.randn_like(kernel)).exp()
-    mixed = uneven.lerp(halo, _uniform(0, 0.12))
-    return mixed / mixed.sum()
+        return choice(range(smallest, largest + 1)) | 1
 
 
 def _images_in(folder: str) -> list[Path]:
@@ -141,20 +132,6 @@ def _images_in(folder: str) -> list[Path]:
 
 
 def _read(path: Path) -> Tensor:
-    return read_image(path)[0].unit_range()
-
-
-@contextmanager
-def _seeded(*keys: int) -> Iterator[None]:
-    """torchvision's transforms draw from the global generator, so seed it and put it back."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int(np.random.SeedSequence(keys).generate_state(1)[0]))
-        yield
-
-
-def _uniform(low: float, high: float) -> float:
-    return low + (high - low) * float(torch.rand(()))
-
-
-def _choice(options: Sequence[Option]) -> Option:
-    return options[int(torch.randint(len(options), ()))]
+    """(3, H, W)."""
+    image = read_image(path)[0].unit_range()
+    return image[:3] if len(image) >= 3 else image[:1].expand(3, -1, -1)

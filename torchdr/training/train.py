@@ -11,8 +11,9 @@ from tqdm import tqdm
 from torchdr.core.batch import flat
 from torchdr.core.distributed import Team, team
 from torchdr.files.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
+from torchdr.imaging.learned import Network
 from torchdr.imaging.metrics import psnr
-from torchdr.imaging.network import DeblurNet
+from torchdr.imaging.photo_network import PhotoNet
 from torchdr.training.config import TrainConfig
 from torchdr.training.log import Row, write_log
 from torchdr.training.optimiser import Optimisers
@@ -37,7 +38,6 @@ def train(config: TrainConfig, *, progress: bool = True) -> list[Row]:
         optimisers = Optimisers(network, config.optimiser, config.steps)
         optimisers.load(moments)
         history: list[Row] = earlier.get("history", [])
-        model = nn.parallel.DistributedDataParallel(network) if crew.size > 1 else network
 
         first, spent = (int(history[-1]["step"]), history[-1]["seconds"]) if history else (0, 0.0)
         started, losses = time.perf_counter() - spent, []
@@ -45,7 +45,7 @@ def train(config: TrainConfig, *, progress: bool = True) -> list[Row]:
         with tqdm(steps, initial=first, total=config.steps, unit="step", disable=quiet) as bar:
             for step in bar:
                 batch = samples.batch(step, range(crew.rank, config.batch, crew.size))
-                losses.append(_learn(model, batch, crew.device))
+                losses.append(_learn(network, batch, crew))
                 optimisers.step(step)
                 if (step + 1) % config.validate_every and step + 1 < config.steps:
                     continue
@@ -67,10 +67,11 @@ def _starting_point(config: TrainConfig) -> Checkpoint:
     if not path.exists():
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(config.seed)
-            return Checkpoint(DeblurNet(config.architecture), {}, {})
+            return Checkpoint(PhotoNet(config.architecture), {}, {})
     checkpoint = load_checkpoint(path)
-    stored = checkpoint.training.get("recipe", {})
-    if changed := [key for key, value in config.recipe().items() if stored.get(key) != value]:
+    if "recipe" not in checkpoint.training:
+        raise ValueError(f"{path} is from no training run; choose another output")
+    if changed := config.differences(checkpoint.training["recipe"]):
         raise ValueError(
             f"{path} was trained with other settings for {', '.join(changed)}; "
             "restore them to resume, or choose another output"
@@ -78,20 +79,30 @@ def _starting_point(config: TrainConfig) -> Checkpoint:
     return checkpoint
 
 
-def _learn(model: nn.Module, batch: Batch, device: torch.device) -> Tensor:
-    *arguments, sharp = (tensor.to(device) for tensor in batch)
-    loss = (flat(model(*arguments) - sharp).square().mean(1) + _INVISIBLE_ERROR).log().mean()
+def _learn(network: Network, batch: Batch, crew: Team) -> Tensor:
+    result, sharp = network.restore(batch.task(crew.device)), batch.sharp.to(crew.device)
+    loss = (flat(_shown(result) - _shown(sharp)).square().mean(1) + _INVISIBLE_ERROR).log().mean()
     loss.backward()
-    nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+    gradients = [each.grad for each in network.parameters() if each.grad is not None]
+    if crew.size > 1:
+        dist.all_reduce(sums := torch.cat([each.flatten() for each in gradients]))
+        for own, shared in zip(gradients, sums.split([g.numel() for g in gradients]), strict=True):
+            own.copy_(shared.view(own.shape) / crew.size)
+    nn.utils.clip_grad_norm_(network.parameters(), 1.0)
     return loss.detach()
 
 
+def _shown(x: Tensor) -> Tensor:
+    """Clipped to [0, 1], with enough slope beyond for a gradient."""
+    return x.clamp(0, 1).lerp(x, 0.03)
+
+
 @torch.no_grad()
-def _measured(network: DeblurNet, losses: list[Tensor], validation: list[Batch], crew: Team) -> Row:
+def _measured(network: Network, losses: list[Tensor], validation: list[Batch], crew: Team) -> Row:
     sums = torch.stack([torch.stack(losses).mean() / crew.size, losses[0].new_zeros(())])
     for batch in validation[crew.rank :: crew.size]:
-        *arguments, sharp = (tensor.to(crew.device) for tensor in batch)
-        sums[1] += psnr(network(*arguments), sharp).mean() / len(validation)
+        result = network.restore(batch.task(crew.device)).clamp(0, 1)
+        sums[1] += psnr(result, batch.sharp.to(crew.device)).mean() / len(validation)
     if crew.size > 1:
         dist.all_reduce(sums)
     if not sums.isfinite().all():
@@ -102,7 +113,7 @@ def _measured(network: DeblurNet, losses: list[Tensor], validation: list[Batch],
 
 
 def _save(
-    config: TrainConfig, network: DeblurNet, optimisers: Optimisers, history: list[Row]
+    config: TrainConfig, network: Network, optimisers: Optimisers, history: list[Row]
 ) -> None:
     folder = Path(config.output)
     training = {"recipe": config.recipe(), "history": history}

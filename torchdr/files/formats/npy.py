@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdr.files.picture import Picture
+from torchdr.files.picture import Picture, Series
 
 _MOST_CHANNELS = 4
 
@@ -20,9 +20,14 @@ def decode(kind: str, path: Path) -> list[Picture]:
     array = array.astype(np.uint8) * 255 if array.dtype == bool else array
     stack, channels_first = _as_stack(array.astype(array.dtype.newbyteorder("="), copy=False))
     native = {"npy": (array.shape, channels_first)}
+    if stack.shape[-1] == 1 or (channels_first and array.ndim > 3):
+        ending = "YXS" if array.shape[-1] == 1 else "YX"
+    else:
+        ending = "SYX" if channels_first else "YXS"
+    series = Series(range(len(stack)), array.shape, ending.rjust(array.ndim, "Q"), channels_first)
     if stack.shape[-1] in (1, 3):
-        return [Picture.of(page, native=native) for page in stack]
-    return [Picture(page, "bands", native=native) for page in stack]
+        return [Picture.of(page, series=series, native=native) for page in stack]
+    return [Picture(page, "bands", series=series, native=native) for page in stack]
 
 
 def encode(kind: str, pictures: list[Picture]) -> bytes:
@@ -40,7 +45,7 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
 
 def _as_stack(array: np.ndarray) -> tuple[np.ndarray, bool]:
     """(pages, H, W, C), and whether the array had its channels first."""
-    if array.dtype.kind not in "buif" or not 2 <= array.ndim <= 4 or array.size == 0:
+    if array.dtype.kind not in "buif" or not 2 <= array.ndim <= 5 or array.size == 0:
         raise ValueError(f"an array of {array.dtype} with shape {array.shape} is no image")
     if array.ndim == 2:
         return array[None, ..., None], False

@@ -116,7 +116,7 @@ void measure(const ProblemSpec& spec, double* squares) {
 
 template <class T>
 void run_graph(const GraphSpec& spec, Index pass) {
-    const Index rows = spec.samples * spec.height;
+    const Index rows_each = spec.depth * spec.height, rows = spec.samples * rows_each;
     const bool is_small = rows * spec.channels * spec.width < 4 * kElementsPerThread;
     const Index threads = is_small ? 1 : spec.threads, tasks = 4 * threads;
     const Index room_size = 2 * spec.width + Scratch<T>::kLine;
@@ -127,14 +127,14 @@ void run_graph(const GraphSpec& spec, Index pass) {
         work.take_part(thread, threads, [&](Index round, Index task) {
             const Index first = task * rows / tasks;
             for (Index i = first; i < (task + 1) * rows / tasks; ++i) {
-                const Graph<T> graph(spec, i / spec.height);
-                const Index row = i % spec.height;
+                const Graph<T> graph(spec, i / rows_each);
+                const Index row = i % rows_each;
                 if (pass == kSolve) {
                     graph.solve(row, &room[thread * room_size]);
                     continue;
                 }
-                // A row is packed while it is in the cache, if the one above it is up to date.
-                const bool waits = pass == kUpdateAndPack && (i == first || row == 0);
+                // A row is packed while it is in the cache, if those before it are up to date.
+                const bool waits = pass == kUpdateAndPack && !graph.may_pack(row, i - first);
                 if (pass == kUpdateAndPack && round == 0)
                     graph.update(row, &room[thread * room_size]);
                 if (round == Index(waits)) graph.pack(row);
@@ -158,7 +158,7 @@ int status_of(Call call) {
 }  // namespace
 }  // namespace torchdr
 
-int torchdr_version() { return 2; }
+int torchdr_version() { return 3; }
 
 int torchdr_run(const ProblemSpec* problem, int64_t sweeps, int64_t steps) {
     using namespace torchdr;

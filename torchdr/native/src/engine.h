@@ -73,17 +73,18 @@ enum Sweep { kPrimalProx = 1, kExtrapolate = 2, kDuals = 4, kAdjoint = 8, kGram 
 // What is measured of f, and of each term.
 enum Norm { kDualNorm, kPrimalNorm, kDualError, kPrimalError, kNorms };
 
-// Douglas-Rachford on the graph of a blur and a gradient, on periodic images of even width.
+// Douglas-Rachford on the graph of a blur and a gradient, on periodic images or volumes of even
+// width. The rows of a volume are counted through all its slices.
 struct GraphSpec {
-    int64_t samples, channels, height, width, is_double;
+    int64_t samples, channels, dims, depth, height, width, is_double, counts_photons;
     Constant observed;
     Constant spectrum;      // The kernel's, as complex rows of width / 2 + 1.
     Constant trust;         // The weight of each pixel of `observed`.
-    const void* laplacian;  // Its spectrum down the rows, then across the columns.
+    const void* laplacian;  // Its spectrum, as real rows of width / 2 + 1.
     const void* numbers;    // For each sample, those that graph.hpp names.
-    void* state;            // (samples, 4, channels, height, width).
+    void* state;            // (samples, 2 + dims, channels, depth, height, width).
     void *input, *output;   // Complex images, from the caller's last FFT and for its next.
-    double relaxation;
+    double relaxation, deep_gain, down_gain, across_gain;
     int64_t threads, may_borrow_threads;
 };
 

@@ -1,0 +1,79 @@
+"""How the pages of a TIFF file make up arrays, by tifffile's, ImageJ's or OME's metadata."""
+
+from xml.etree import ElementTree
+
+import numpy as np
+from tifffile import PLANARCONFIG, TiffFile, TiffPage, TiffPageSeries
+
+from torchdr.files.picture import Picture, Series
+
+_MICRONS = {"m": 1e6, "cm": 1e4, "mm": 1e3, "nm": 1e-3, "pm": 1e-6, "Å": 1e-4, "inch": 25400.0}
+
+
+def frame_counts(file: TiffFile) -> dict[int, int]:
+    """For each page that stands for a whole truncated stack, how many frames it has."""
+    return {s.keyframe.index: s.size // s.keyframe.size for s in file.series if s.is_truncated}
+
+
+def frames(file: TiffFile, page: TiffPage) -> np.ndarray:
+    return next(each for each in file.series if each.keyframe.index == page.index).asarray()
+
+
+def has_lookup_table(file: TiffFile, pictures: int) -> bool:
+    """Whether a palette only says how to display intensities, as it does in microscopy."""
+    return file.is_imagej or file.is_ome or (file.is_shaped and pictures > 1)
+
+
+def pyramid_bases(file: TiffFile) -> dict[int, int]:
+    """For each page that is a smaller copy of another, the index of that one."""
+    return {
+        small.index: full.index
+        for series in file.series
+        for level in series.levels[1:]
+        for small, full in zip(level.pages, series.pages, strict=False)
+        if small is not None and full is not None and not small.is_subifd
+    }
+
+
+def series_of(
+    file: TiffFile, places: dict[int, range], pictures: list[Picture]
+) -> dict[int, Series]:
+    """The series of each picture, unless that series is not all in this file."""
+    found = []
+    for number, series in enumerate(file.series):
+        pages, key = list(series.pages), series.keyframe
+        if any(page is None or page.parent is not file or page.is_subifd for page in pages):
+            continue
+        members = [place for page in pages if page is not None for place in places[page.index]]
+        stored = (key.imagelength, key.imagewidth, key.samplesperpixel)
+        if members and all(pictures[each].samples.shape == stored for each in members):
+            planar, spacing = (
+                key.planarconfig == PLANARCONFIG.SEPARATE,
+                _spacing(file, series, number),
+            )
+            found.append(Series(members, series.shape, series.axes, planar, spacing))
+    kinds = {(each.shape, each.axes, pictures[each.pages[0]].samples.dtype) for each in found}
+    if len(found) == len(pictures) > 1 and len(kinds) == 1 and not file.is_ome:
+        # A stack that was written slice by slice has a series for each.
+        first, count = found[0], len(pictures)
+        found = [Series(range(count), (count, *first.shape), f"Q{first.axes}", first.planar)]
+    return {place: series for series in found for place in series.pages}
+
+
+def _spacing(file: TiffFile, series: TiffPageSeries, number: int) -> tuple[float, ...] | None:
+    """None if the metadata lacks a size, or has one that makes no sense."""
+    try:
+        if series.kind == "ome":
+            pixels = ElementTree.fromstring(file.ome_metadata or "").findall("{*}Image/{*}Pixels")
+            sizes = [float(pixels[number].attrib[f"PhysicalSize{axis}"]) for axis in "ZYX"]
+            units = [pixels[number].get(f"PhysicalSize{axis}Unit") for axis in "ZYX"]
+        else:
+            imagej, (across, down) = file.imagej_metadata or {}, series.keyframe.resolution
+            # ImageJ leaves out a spacing of one unit.
+            deep = imagej.get("spacing", 1) if "unit" in imagej else imagej["spacing"]
+            sizes = [abs(float(deep)), 1 / down, 1 / across]
+            units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in ("z", "y", "")]
+    except (LookupError, ValueError, ZeroDivisionError, ElementTree.ParseError):
+        return None
+    spacing = tuple(size * _MICRONS.get(str(u), 1) for size, u in zip(sizes, units, strict=True))
+    return spacing if all(0 < each < np.inf for each in spacing) else None

@@ -1,0 +1,91 @@
+"""A table of numbers in a text file, however a person or a spreadsheet saved it."""
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torchdr.files.text import read_text
+
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+_GROUPED_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
+_SPREADSHEET_ERROR = re.compile(r"#([A-ZÀ-Я¡¿/0]+[!?]|N/?[AVD]\b|#{2,}[,;\t])|Err:\d+")
+
+
+def read_table(path: Path) -> np.ndarray:
+    lines = enumerate(read_text(path, only_ascii_matters=True).replace("−", "-").split("\n"), 1)
+    rows = [(number, line) for number, line in lines if not _is_blank_or_comment(line)]
+    while rows and _is_title(rows[0][1]):
+        del rows[0]
+    if not rows:
+        raise ValueError(f"{path} holds no table of numbers")
+    delimiter = _delimiter([line for _, line in rows])
+    table = {number: _cells(line, delimiter) for number, line in rows}
+    indent = min(next(i for i, cell in enumerate(row) if cell) for row in table.values())
+    width = len(table[rows[0][0]])
+    for number, row in table.items():
+        if len(row) != width:
+            raise ValueError(
+                f"{path}, line {number}: {len(row)} columns, where the first row has {width}"
+            )
+        for cell in row[indent:]:
+            if not NUMBER.fullmatch(cell.replace(",", ".")):
+                raise ValueError(f"{path}, line {number}: {cell!r} is not a number")
+    cells = [row[indent:] for row in table.values()]
+    _refuse_ambiguity(path, cells, delimiter)
+    return np.array([[float(cell.replace(",", ".")) for cell in row] for row in cells])
+
+
+def _is_blank_or_comment(line: str) -> bool:
+    content = line.strip(' \t\xa0,;"')
+    return not content or (content[0] in "#%" and not _SPREADSHEET_ERROR.match(content))
+
+
+def _is_title(line: str) -> bool:
+    """A line that is mostly words. A row of numbers with one mistake is an error instead."""
+    if _SPREADSHEET_ERROR.search(line):
+        return False
+    words = [word for word in re.split(r'[\s,;"]+', line) if word]
+    numbers = sum(bool(NUMBER.fullmatch(word)) for word in words)
+    if not numbers:
+        return True
+    separated = re.search(r"[,;\t]", line.strip(" ,;\t"))
+    return not NUMBER.fullmatch(words[0]) and (
+        (not separated and words[0][0].isalpha()) or 2 * numbers <= len(words)
+    )
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """None stands for runs of spaces."""
+    text = "\n".join(line.strip().rstrip(";") if line.count(";") == 1 else line for line in lines)
+    for delimiter in ";\t":
+        if delimiter in text:
+            return delimiter
+    spaced = re.search(r'[\d."][ \xa0]+[\d"+.-]', text)
+    return "," if "," in text and not spaced else None
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    line = line.replace("\xa0", " ")
+    line = line if delimiter == ";" else line.rstrip("; ")
+    fields = next(csv.reader([line], delimiter=delimiter)) if delimiter else line.split()
+    cells = [field.strip(' "') for field in fields]
+    while not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _refuse_ambiguity(path: Path, cells: list[list[str]], delimiter: str | None) -> None:
+    every = [cell for row in cells for cell in row]
+    marked = [cell for cell in every if "," in cell or "." in cell]
+    if any("," in cell for cell in marked) and any("." in cell for cell in marked):
+        raise ValueError(f"{path} mixes decimal commas and points")
+    plain = [cell for cell in every if cell not in marked and cell != "0"]
+    if marked and plain and all(_GROUPED_THOUSANDS.fullmatch(c) and "," in c for c in marked):
+        raise ValueError(f"{path}: the comma in {marked[0]!r} may mark decimals or thousands")
+    if delimiter == "," and not marked and any(re.fullmatch(r"0\d+", cell) for cell in every):
+        raise ValueError(f"{path} seems to use commas both between and inside numbers")
+    counts = ([str(i + first) for i in range(len(cells[0]))] for first in (0, 1))
+    if len(cells) > 1 and cells[0] in counts and len(cells[0]) > 2 and marked:
+        raise ValueError(f"{path}: the first row looks like column numbers; remove it")
