@@ -18,6 +18,10 @@ def randn(*shape):
     return torch.randn(shape, dtype=torch.float64)
 
 
+def complex_randn(*shape):
+    return torch.randn(shape, dtype=torch.complex128)
+
+
 def monotone_matrix():
     root, skew = randn(SIZE, 3), randn(SIZE, SIZE)
     return root @ root.T + skew - skew.T
@@ -85,6 +89,18 @@ OPERATORS = {
     "callable pair": lambda: op.FromCallable(torch.fliplr, adjoint=torch.fliplr),
     "scaled": lambda: op.Gradient() * -rand(2),
     "composition": lambda: op.Subsample(2) @ op.Blur(rand(3, 3), "valid"),
+}
+
+# Each takes real and complex inputs.
+COMPLEX_OPERATORS = {
+    "fourier": op.Fourier,
+    "fourier centred": lambda: op.Fourier(3, centred=True),
+    "mri": lambda: op.Diagonal(rand(5, 6) < 0.5) @ op.Fourier() @ op.Diagonal(complex_randn(5, 6)),
+    "diagonal": lambda: op.Diagonal(complex_randn(*SHAPE)),
+    "matrix": lambda: op.Matrix(complex_randn(7, SIZE)),
+    "sparse": lambda: op.Matrix((complex_randn(7, SIZE) * (rand(7, SIZE) < 0.2)).to_sparse()),
+    "scaled": lambda: op.Scaled(op.Gradient(), complex_randn(2)),
+    "callable": lambda: op.FromCallable(lambda x: torch.fft.fft(x)[..., :4]),
 }
 
 

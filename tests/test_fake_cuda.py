@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from tests.catalogue import FUNCTIONS, OPERATORS, SHAPE
+from tests.catalogue import COMPLEX_OPERATORS, FUNCTIONS, OPERATORS, SHAPE
 from torchdr import DR1, DR2, FBF, Problem, Term, Unrolled
 from torchdr import functions as fn
 from torchdr import operators as op
@@ -24,6 +24,20 @@ def on_fake_cuda(solver, problem):
 def test_operators(name, method):
     problem = Problem(fn.Box(0, 1), [Term(fn.L1(), OPERATORS[name]())])
     assert on_fake_cuda(method(max_iter=1), problem) == {"cuda"}
+
+
+@pytest.mark.parametrize("name", sorted(COMPLEX_OPERATORS.keys() - NEED_A_DEVICE))
+def test_complex_operators(name):
+    problem = Problem(None, [Term(fn.L1(), COMPLEX_OPERATORS[name]())])
+    assert on_fake_cuda(DR1(max_iter=1), problem) == {"cuda"}
+
+
+def test_the_factors_of_an_operator_may_be_on_different_devices():
+    blur = op.Blur(torch.rand(2, 1, 3, 3))
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        mask = op.Diagonal(torch.ones(SHAPE, device="cuda"))
+        problem = Problem(None, [Term(fn.L1(), mask @ blur), Term(fn.L1(), blur @ mask)])
+        assert DR1(max_iter=1)(problem, torch.empty(SHAPE, device="cuda")).x.is_cuda
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -8,8 +8,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import aligned, at_least_single, dot, norm
-from torchdr.core.checks import as_constant, check_broadcasts, readable
+from torchdr.core.batch import aligned, at_least_single, dot, in_precision_of, norm
+from torchdr.core.checks import as_data, check_broadcasts, readable
 from torchdr.core.component import Component, ComponentList
 from torchdr.functions import Function, MonotoneOperator, Zero
 from torchdr.functions.infconv import best_split
@@ -17,8 +17,12 @@ from torchdr.operators import Identity, LinearOperator
 
 # With so small a step, a prox is the projection onto the function's domain.
 _VANISHING_STEP = 1e-15
-# The default shape of `dual_objective`. It is kept here, so that solving changes no problem.
-_LAST_SHAPES: WeakKeyDictionary["Problem", tuple[int, ...]] = WeakKeyDictionary()
+# The shape of the last x, and whether it was complex, for `dual_objective`. They are kept here, so
+# that solving changes no problem.
+_LAST_INPUTS: WeakKeyDictionary["Problem", tuple[tuple[int, ...], bool]] = WeakKeyDictionary()
+
+Prepared = dict[LinearOperator, tuple[LinearOperator, Tensor]]
+"""For each operator, its prepared copy and its image of zero."""
 
 
 class Term(Component):
@@ -30,6 +34,7 @@ class Term(Component):
     offset: Tensor | None
     dual_shape: torch.Size | None = None
     """The shape of Lx, in a prepared copy."""
+    dual_dtype: torch.dtype | None = None
 
     def __init__(
         self,
@@ -48,7 +53,7 @@ class Term(Component):
                 "wrap a tensor in operators.Matrix, or a function in operators.FromCallable"
             )
         self.operator = Identity() if operator is None else operator
-        self.store("offset", None if offset is None else as_constant("offset", offset))
+        self.store("offset", None if offset is None else as_data("offset", offset))
 
     def argument(self, x: Tensor) -> Tensor:
         """Lx − r."""
@@ -56,13 +61,21 @@ class Term(Component):
         return image if self.offset is None else image - aligned(self.offset, image, "offset")
 
     def zero_dual(self, x: Tensor) -> Tensor:
-        return x.new_zeros(self.dual_shape or self.argument(x).shape)
+        if self.dual_shape is None:
+            return torch.zeros_like(self.argument(x), memory_format=torch.contiguous_format)
+        return x.new_zeros(self.dual_shape, dtype=self.dual_dtype)
 
-    def prepare(self, x: Tensor) -> "Term":
-        operator = self.operator.prepare(x)
-        u = self._replace(operator=operator).argument(x)
-        g, infconv = (None if h is None else h.prepare(u) for h in (self.g, self.infconv))
-        return self._replace(operator=operator, g=g, infconv=infconv, dual_shape=u.shape)
+    def prepare(self, x: Tensor, known: Prepared) -> "Term":
+        if self.operator not in known:
+            operator = self.operator.cast_like(x).prepare(x)
+            known[self.operator] = operator, in_precision_of(x, operator(x))
+        operator, u = known[self.operator]
+        cast = self._replace(operator=Identity()).cast_like(x)
+        u = cast.argument(u)
+        g, infconv = (None if h is None else h.prepare(u) for h in (cast.g, cast.infconv))
+        return cast._replace(
+            operator=operator, g=g, infconv=infconv, dual_shape=u.shape, dual_dtype=u.dtype
+        )
 
 
 class Problem(Component):
@@ -88,7 +101,7 @@ class Problem(Component):
                 raise TypeError(f"terms[{index}] must be a Term, not {type(term).__name__}")
         self.f = Zero() if f is None else _checked("f", f)
         self.terms: ComponentList[Term] = ComponentList(terms)
-        self.store("linear", None if linear is None else as_constant("linear", linear))
+        self.store("linear", None if linear is None else as_data("linear", linear))
 
     @property
     def has_infconv(self) -> bool:
@@ -107,9 +120,9 @@ class Problem(Component):
             g, u = _function(term.g), term.argument(x)
             reach = slack * norm(u)
             if term.offset is not None:
-                reach = reach + slack * norm(term.offset.to(u).expand_as(u))
+                reach = reach + slack * norm(aligned(term.offset, u, "offset").expand_as(u))
             if slack and readable(u) and not g(u).isfinite().all():
-                reach = reach.maximum(slack * term.operator.norm_bound_for(x).to(x) * norm(x))
+                reach = reach.maximum(slack * term.operator.norm_bound_for(x).to(reach) * norm(x))
             if term.infconv is not None:
                 ell = _function(term.infconv)
                 u, rest = best_split(g, ell, u)
@@ -128,9 +141,15 @@ class Problem(Component):
         if len(v) != len(self.terms) or not v:
             raise ValueError(f"v must hold one tensor for each of the {len(self.terms)} terms")
         v = [at_least_single(dual) for dual in v]
-        shape = shape or _LAST_SHAPES.get(self, self._input_shape) or self._guess_input_shape(v)
-        shape = (v[0].shape[0], *shape[1:])
-        adjoints = [t.operator.adjoint(dual, shape) for t, dual in zip(self.terms, v, strict=True)]
+        last, is_complex = _LAST_INPUTS.get(
+            self, (self._input_shape, any(map(Tensor.is_complex, v)))
+        )
+        shape = (len(v[0]), *(shape or last or self._guess_input_shape(v))[1:])
+        zero = v[0].real.new_zeros(())
+        like = (torch.complex(zero, zero) if is_complex else zero).expand(shape)
+        adjoints = [
+            t.operator.adjoint_for(dual, like) for t, dual in zip(self.terms, v, strict=True)
+        ]
         if self.linear is not None:
             adjoints.append(-aligned(self.linear, adjoints[0], "linear").expand(shape))
         f, forces = _function(self.f), torch.stack(adjoints)
@@ -149,25 +168,32 @@ class Problem(Component):
         parts = (t.operator.adjoint(dual, x.shape) for t, dual in zip(self.terms, v, strict=True))
         return functools.reduce(torch.add, parts) if v else torch.zeros_like(x)
 
-    def norm_bounds(self, x: Tensor) -> Tensor:
+    def norm_bounds(self, x: Tensor, known: dict[LinearOperator, Tensor] | None = None) -> Tensor:
         """Each ‖Lᵢ‖ in float64: (terms,), or (B, terms) if an operator differs between samples."""
-        bounds = [term.operator.norm_bound_for(x).to(x.device) for term in self.terms]
+        known = {} if known is None else known
+        for term in self.terms:
+            if term.operator not in known:
+                known[term.operator] = term.operator.norm_bound_for(x).to(x.device)
+        bounds = [known[term.operator] for term in self.terms]
         if not bounds:
             return x.new_zeros(0, dtype=torch.float64)
         return torch.stack(torch.broadcast_tensors(*bounds), -1).double()
 
-    def prepare(self, x: Tensor) -> "Problem":
-        """Check the shapes, and return a copy on x's device with work done in advance."""
+    def prepare(self, x: Tensor, known: Prepared | None = None) -> "Problem":
+        """Check the shapes, and return a copy on x's device with work done in advance.
+
+        Problems that are given the same `known` share the work on their common operators.
+        """
         if self.linear is not None:
             check_broadcasts("linear", self.linear.shape, x.shape)
         if torch.compiler.is_compiling():
             return self
-        _LAST_SHAPES[self] = tuple(x.shape)
-        cast, blank = self.cast_like(x), torch.zeros_like(x)
-        terms = []
-        for index, term in enumerate(cast.terms):
+        _LAST_INPUTS[self] = tuple(x.shape), x.is_complex()
+        cast, blank = self._replace(terms=ComponentList()).cast_like(x), torch.zeros_like(x)
+        known, terms = {} if known is None else known, []
+        for index, term in enumerate(self.terms):
             try:
-                terms.append(term.prepare(blank))
+                terms.append(term.prepare(blank, known))
             except ValueError as error:
                 raise ValueError(
                     f"terms[{index}], with x of shape {tuple(x.shape)}: {error}"
@@ -206,5 +232,5 @@ def _lenient(
     value = value_of(u)
     if not readable(value) or not value.isinf().any():
         return value
-    inside = prox(u, u.new_full((), _VANISHING_STEP))
+    inside = prox(u, u.real.new_full((), _VANISHING_STEP))
     return torch.where(value.isinf() & (norm(u - inside) <= reach), value_of(inside), value)

@@ -1,5 +1,6 @@
 """Checks for operators and functions, those of users included. Each raises AssertionError."""
 
+import contextlib
 from collections.abc import Sequence
 
 import torch
@@ -29,29 +30,55 @@ def check_adjoint(
     operator: LinearOperator,
     shape: Sequence[int],
     *,
-    dtype: torch.dtype = torch.float64,
+    dtype: torch.dtype | None = None,
     device: torch.device | str = "cpu",
     seed: int = 0,
 ) -> None:
     """Check ⟨Lx, y⟩ = ⟨x, L*y⟩ in each sample, and that `norm_bound` is an upper bound.
 
-    `shape` is that of the input, with the batch first.
+    Args:
+        operator: L. If it works in float32 inside, it is held to that precision only.
+        shape: That of x, with the batch first.
+        dtype: That of x, which may be complex. By default, the first of float64, float32,
+            complex128 and complex64 that the operator takes.
+        device: That of x.
+        seed: For the random x and y.
+
+    Example:
+        >>> check_adjoint(op.Gradient(), (2, 1, 8, 8))
     """
-    random, rounding = _Random(dtype, device, seed), 200 * torch.finfo(dtype).eps
-    for _ in range(_TRIALS):
-        x = random(shape)
-        image = operator(x)
-        y = random(image.shape)
-        back = operator.adjoint(y, x.shape)
-        if back.shape != x.shape:
+    random = _Random(dtype or _accepted_dtype(operator, shape, device), device, seed)
+    x, other = random(shape), random(shape)
+    image = operator(x)
+    nonlinearity = norm(operator(x + other) - image - operator(other))
+    rounding = 200 * torch.finfo(image.dtype).eps
+    if (nonlinearity > 1e-11 * norm(image)).any():  # It works in float32 inside.
+        rounding = max(rounding, 200 * torch.finfo(torch.float32).eps)
+    for trial in range(_TRIALS):
+        image = operator(x := random(shape))
+        y = _Random(image.dtype, device, seed + 1 + trial)(image.shape)
+        if trial % 2:  # Random vectors are nearly at right angles, which would hide a wrong factor.
+            y = image + y * per_sample(norm(image) / norm(y), y)
+        if (back := operator.adjoint_for(y, x)).shape != x.shape:
             raise AssertionError(f"adjoint returns shape {tuple(back.shape)}, not {tuple(x.shape)}")
         scale = norm(image) * norm(y) + norm(x) * norm(back)
         _at_most((dot(image, y) - dot(x, back)).abs(), rounding * scale, "⟨Lx, y⟩ is not ⟨x, L*y⟩")
     for _ in range(_POWER_STEPS):
-        x = operator.adjoint(operator(x), x.shape)
-        x = x / per_sample(norm(x).clamp_min(torch.finfo(dtype).tiny), x)
-    bound = operator.norm_bound_for(x).to(x)
+        x = operator.adjoint_for(operator(x), x).to(x.dtype)
+        x = x / per_sample(norm(x).clamp_min(torch.finfo(x.dtype).tiny), x)
+    bound = operator.norm_bound_for(x).to(x.real)
     _at_most(norm(operator(x)) - bound, rounding * bound, "norm_bound is below the norm")
+
+
+def _accepted_dtype(
+    operator: LinearOperator, shape: Sequence[int], device: torch.device | str
+) -> torch.dtype:
+    for dtype in (torch.float64, torch.float32, torch.complex128, torch.complex64):
+        with contextlib.suppress(RuntimeError, TypeError):
+            x = torch.zeros(tuple(shape), dtype=dtype, device=device)
+            if operator.gram(x).dtype == dtype:
+                return dtype
+    return torch.float64  # The check then shows the operator's own error.
 
 
 @torch.no_grad()
@@ -73,7 +100,7 @@ def check_prox(
     slack = tolerance or torch.finfo(dtype).eps ** 0.5
     for size in torch.logspace(-1, 1, _TRIALS).tolist():
         x, y = size * random(shape), size * random(shape)
-        step = per_sample(random(shape[:1]).exp(), x)
+        step = per_sample(random(shape[:1]).real.exp(), x)
         p, q = function.resolvent(x, step), function.resolvent(y, step)
         if p.shape != x.shape:
             raise AssertionError(
@@ -98,7 +125,7 @@ def _check_subgradient(f: Function, p: Tensor, other: Tensor, slope: Tensor, sla
         raise AssertionError("the function is not finite at its own prox")
     scale = 1 + value.abs() + norm(slope) * (norm(p) + norm(other))
     for share in (1.0, 0.1, 0.001):
-        nearby = p.lerp(other, share)
+        nearby = p + share * (other - p)
         below = value + dot(slope, nearby - p) - f(nearby)
         _at_most(below, slack * scale, "the prox does not minimise step·f(p) + ½‖p − x‖²")
 

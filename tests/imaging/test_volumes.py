@@ -4,7 +4,6 @@ from torch.nn.functional import pad
 
 from tests.volumes import cells, photographed, psnr, widefield_psf
 from torchdr import deblur, kernels
-from torchdr import operators as op
 
 PSF = torch.tensor(widefield_psf(11, 15)).float()
 COUNTS, SHARP = photographed(cells((30, 54, 54)), PSF.numpy(), 300)

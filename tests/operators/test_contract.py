@@ -3,7 +3,7 @@ import pytest
 import pywt
 import torch
 
-from tests.catalogue import OPERATORS, SHAPE, dense, rand, randn
+from tests.catalogue import COMPLEX_OPERATORS, OPERATORS, SHAPE, dense, rand, randn
 from torchdr import operators as op
 from torchdr.testing import check_adjoint
 
@@ -11,7 +11,9 @@ every_operator = pytest.mark.parametrize("name", OPERATORS)
 
 
 def test_every_exported_class_has_a_case():
-    covered = {type(build()).__name__ for build in OPERATORS.values()}
+    covered = {
+        type(build()).__name__ for build in (*OPERATORS.values(), *COMPLEX_OPERATORS.values())
+    }
     assert covered == set(op.__all__) - {"LinearOperator"}
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.checks import check_broadcasts
+from torchdr.core.checks import check_broadcasts, check_complex
 
 Scalar = float | Tensor
 """One number for the batch, or a (B,) tensor with one for each sample."""
@@ -12,7 +12,7 @@ Scalar = float | Tensor
 def per_sample(value: Scalar, x: Tensor, name: str = "weight") -> Tensor:
     """`value`, ready to multiply `x`. A vector holds one number for each sample."""
     if not isinstance(value, Tensor):
-        return x.new_full((), value)
+        return x.real.new_full((), value)
     if value.ndim == 1:
         if value.shape[0] not in (1, x.shape[0]):
             raise ValueError(
@@ -24,10 +24,34 @@ def per_sample(value: Scalar, x: Tensor, name: str = "weight") -> Tensor:
 
 
 def aligned(value: Tensor, x: Tensor, name: str) -> Tensor:
-    """`value` on the device and in the dtype of `x`, to which it must broadcast."""
+    """`value` on the device and in the precision of `x`, to which it must broadcast."""
     if value.ndim:
         check_broadcasts(name, value.shape, x.shape)
-    return value if value.dtype == x.dtype and value.device == x.device else value.to(x)
+    if value.dtype == x.dtype and value.device == x.device:
+        return value
+    if value.is_complex():
+        check_complex(name, x)
+    return in_precision_of(x, value)
+
+
+def in_precision_of(x: Tensor, value: Tensor) -> Tensor:
+    """`value` on the device of `x`, with as many digits. It stays real, or complex."""
+    real = x.real.dtype
+    return value.to(
+        x.device, torch.promote_types(real, torch.cfloat) if value.is_complex() else real
+    )
+
+
+def in_space_of(x: Tensor, value: Tensor) -> Tensor:
+    """The nearest tensor to `value` that is real if `x` is, and complex if `x` is."""
+    if value.is_complex() == x.is_complex():
+        return value
+    return value.real if value.is_complex() else value.to(x.dtype)
+
+
+def squared(x: Tensor) -> Tensor:
+    """|x|², with a gradient at 0."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x * x
 
 
 def flat(x: Tensor) -> Tensor:
@@ -39,7 +63,8 @@ def total(x: Tensor) -> Tensor:
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
-    return total(x * y)
+    """The real inner product, for which the complex numbers are a plane."""
+    return total((x.conj() * y).real)
 
 
 def norm(x: Tensor) -> Tensor:
@@ -48,7 +73,7 @@ def norm(x: Tensor) -> Tensor:
 
 def group_norms(x: Tensor, dim: tuple[int, ...]) -> Tensor:
     """The 2-norms along `dim`. On a CPU, `vector_norm` is slow along any but the last."""
-    squares = (x * x).sum(dim, keepdim=True)
+    squares = squared(x).sum(dim, keepdim=True)
     zero = squares == 0
     return squares.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 

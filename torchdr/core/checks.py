@@ -42,22 +42,38 @@ def require(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
-def check_data(name: str, tensor: Any) -> None:
-    """Require a non-empty, finite, real floating-point tensor."""
+def check_data(name: str, tensor: Any, *, allow_complex: bool = False) -> None:
+    """Require a non-empty, finite, floating-point tensor."""
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, not {type(tensor).__name__}")
-    if not tensor.is_floating_point():
+    if not (tensor.is_floating_point() or (allow_complex and tensor.is_complex())):
         raise TypeError(
-            f"{name} must be a real floating-point tensor, not {tensor.dtype}; "
-            "convert integers first, as in image.float() / 255"
+            f"{name} must be a {'real ' * (not allow_complex)}floating-point tensor, not "
+            f"{tensor.dtype}; convert integers first, as in image.float() / 255"
         )
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
-    ends = torch.stack(tensor.detach().aminmax())  # One pass, and no temporary as large as it.
+    values = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    ends = torch.stack(values.detach().aminmax())  # One pass, and no temporary as large as it.
     require(ends.isfinite(), f"{name} contains NaN or infinite values")
 
 
-def as_constant(name: str, value: Any, *, allow_infinite: bool = False) -> Tensor:
+def check_real(function: object, x: Tensor) -> None:
+    if x.is_complex():
+        raise TypeError(
+            f"{type(function).__name__} has no meaning for complex numbers, which have no order; "
+            "use a real x, or a function of the modulus such as L1 or Ball"
+        )
+
+
+def check_complex(name: str, x: Tensor) -> None:
+    if not x.is_complex():
+        raise TypeError(f"{name} is complex, so x must be too; start from a complex x0")
+
+
+def as_constant(
+    name: str, value: Any, *, allow_infinite: bool = False, allow_complex: bool = False
+) -> Tensor:
     """A number, array or tensor as a floating-point tensor. Python numbers lose no digits."""
     if isinstance(value, Tensor):
         tensor = value
@@ -65,12 +81,13 @@ def as_constant(name: str, value: Any, *, allow_infinite: bool = False) -> Tenso
         tensor = torch.from_numpy(np.array(value, dtype=value.dtype.newbyteorder("="), order="C"))
     else:
         try:
-            tensor = torch.tensor(value, dtype=torch.float64)
-        except (TypeError, ValueError) as error:
+            is_complex = not isinstance(value, numbers.Real) and torch.tensor(value).is_complex()
+            tensor = torch.tensor(value, dtype=torch.cdouble if is_complex else torch.float64)
+        except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"{name} must be a number or a tensor, not {value!r}") from error
-    if tensor.is_complex():
+    if tensor.is_complex() and not allow_complex:
         raise TypeError(f"{name} must be real, not {tensor.dtype}")
-    if not tensor.is_floating_point():
+    if not (tensor.is_floating_point() or tensor.is_complex()):
         tensor = tensor.double()
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
@@ -79,6 +96,11 @@ def as_constant(name: str, value: Any, *, allow_infinite: bool = False) -> Tenso
     else:
         require(tensor.isfinite(), f"{name} contains NaN or infinite values")
     return tensor
+
+
+def as_data(name: str, value: Any) -> Tensor:
+    """A finite constant that may be complex."""
+    return as_constant(name, value, allow_complex=True)
 
 
 def as_nonnegative(name: str, value: Any) -> Tensor:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from torch import Tensor, nn
 
+from torchdr.core.batch import in_precision_of
+
 Member = TypeVar("Member", bound=nn.Module)
 
 
@@ -20,14 +22,15 @@ class Component(nn.Module):
             self.register_buffer(name, value)
 
     def cast_like(self, x: Tensor) -> Self:
-        """Return a copy with its tensors in x's dtype and on x's device. Gradients pass through.
+        """Return a copy in x's precision and on x's device. Gradients pass through.
 
         Solvers cast once, so that no step copies from the host.
         """
         changes: dict[str, Tensor | nn.Module] = {}
         for members in (self.named_parameters, self.named_buffers):
             for name, tensor in members(recurse=False, remove_duplicate=False):
-                cast = tensor.to(x.device, x.dtype if tensor.is_floating_point() else None)
+                has_digits = tensor.is_floating_point() or tensor.is_complex()
+                cast = in_precision_of(x, tensor) if has_digits else tensor.to(x.device)
                 if cast is not tensor:
                     changes[name] = cast
         # `named_children` would leave out a module that stands under a second name.

@@ -3,16 +3,25 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import choose, flat, ratio, total
+from torchdr.core.batch import choose, clip, flat, ratio, squared, total
 
 _MOST_NEWTON_STEPS = 60
 
 
+def onto_discs(x: Tensor, radius: Tensor) -> Tensor:
+    """Limit the modulus of each element."""
+    return _shortened(x, squared(x), radius) if x.is_complex() else clip(x, -radius, radius)
+
+
 def onto_l2_balls(x: Tensor, radius: Tensor, dim: tuple[int, ...]) -> Tensor:
     """Shorten each group along `dim` to at most `radius`."""
+    return _shortened(x, squared(x).sum(dim, keepdim=True), radius)
+
+
+def _shortened(x: Tensor, squares: Tensor, radius: Tensor) -> Tensor:
     # The floor comes before the root, whose gradient at zero is infinite.
-    floor = radius.square().clamp_min(torch.finfo(x.dtype).tiny)
-    return x * (radius / (x * x).sum(dim, keepdim=True).clamp_min_(floor).sqrt_())
+    floor = radius.square().clamp_min(torch.finfo(squares.dtype).tiny)
+    return x * (radius / squares.clamp_min_(floor).sqrt_())
 
 
 def onto_l2_ball(x: Tensor, radius: Tensor) -> Tensor:
@@ -59,9 +68,7 @@ def onto_simplex(x: Tensor, amount: Tensor, steps: Tensor | None = None) -> Tens
 
 def onto_l1_ball(x: Tensor, radius: Tensor, steps: Tensor | None = None) -> Tensor:
     sizes = x.abs()
-    return choose(
-        total(sizes) <= radius.flatten(), x, x.sign() * onto_simplex(sizes, radius, steps)
-    )
+    return choose(total(sizes) <= radius.flatten(), x, x.sgn() * onto_simplex(sizes, radius, steps))
 
 
 def onto_spectral_ball(x: Tensor, radius: Tensor) -> Tensor:
@@ -74,13 +81,13 @@ def onto_spectral_ball(x: Tensor, radius: Tensor) -> Tensor:
         return result
     # The SVD has no derivative where values repeat, as at low rank, but the projection has:
     # divided differences of the cap, on the symmetric, skew and outside parts of a change.
-    change, capped, slope = x - x.detach(), capped.detach(), (values < radius).to(x.dtype)
+    change, capped, slope = x - x.detach(), capped.detach(), (values < radius).to(values.dtype)
 
     def divided(rise: Tensor, run: Tensor) -> Tensor:
         return torch.where(run == 0, slope, ratio(rise, run))
 
-    inner, gain = left.mT @ change @ right.mT, divided(capped, values)
-    symmetric = divided(capped - capped.mT, values - values.mT) * (inner + inner.mT) / 2
-    skew = divided(capped + capped.mT, values + values.mT) * (inner - inner.mT) / 2
-    outside = (change @ right.mT * gain) @ right + (left * gain) @ left.mT @ change
+    inner, gain = left.mH @ change @ right.mH, divided(capped, values)
+    symmetric = divided(capped - capped.mT, values - values.mT) * (inner + inner.mH) / 2
+    skew = divided(capped + capped.mT, values + values.mT) * (inner - inner.mH) / 2
+    outside = (change @ right.mH * gain) @ right + (left * gain) @ left.mH @ change
     return result + left @ (symmetric + skew - inner * (gain + gain.mT)) @ right + outside

@@ -43,7 +43,7 @@ class MonotoneOperator(Component):
 
     def typical_norm(self, x: Tensor) -> Tensor:
         """A guess at the norm of a solution, from data held here, or 0. Seeds automatic steps."""
-        return x.new_zeros(x.shape[0])
+        return x.real.new_zeros(len(x))
 
 
 class Function(MonotoneOperator):
@@ -144,7 +144,7 @@ class Indicator(Function):
 
     def extent(self, x: Tensor) -> Tensor:
         """How far from the origin the set ends, or 0. Seeds automatic steps as a last resort."""
-        return x.new_zeros(x.shape[0])
+        return x.real.new_zeros(len(x))
 
 
 def zero_or_infinity(violation: Tensor, scale: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import Scalar, aligned, dot, norm, per_sample
-from torchdr.core.checks import as_constant
+from torchdr.core.checks import as_data
 from torchdr.core.component import ComponentList
 from torchdr.functions.base import Derived, Function
 from torchdr.functions.base import Scaled as Scaled  # Pickles of release 0.1 look for it here.
@@ -19,7 +19,7 @@ class Translated(Derived):
 
     def __init__(self, function: Function, shift: Scalar) -> None:
         super().__init__(function)
-        self.store("shift", as_constant("shift", shift))
+        self.store("shift", as_data("shift", shift))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x - self._shift(x))

@@ -5,8 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, aligned, clip, dot, flat, norm, per_sample, total
-from torchdr.core.checks import as_constant, as_nonnegative, check_one_per_sample, require
+from torchdr.core.batch import Scalar, aligned, clip, dot, flat, norm, per_sample
+from torchdr.core.checks import (
+    as_constant,
+    as_data,
+    as_nonnegative,
+    check_complex,
+    check_one_per_sample,
+    check_real,
+    require,
+)
 from torchdr.functions._projections import onto_l1_ball, onto_l2_ball, onto_simplex
 from torchdr.functions.base import Indicator, zero_or_infinity
 
@@ -49,6 +57,7 @@ class Box(Indicator):
         return norm(lower.maximum(upper).expand_as(x))
 
     def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        check_real(self, x)
         return aligned(self.lower, x, "lower"), aligned(self.upper, x, "upper")
 
 
@@ -59,7 +68,7 @@ class Point(Indicator):
 
     def __init__(self, point: Scalar = 0.0) -> None:
         super().__init__()
-        self.store("point", as_constant("point", point))
+        self.store("point", as_data("point", point))
 
     def project(self, x: Tensor) -> Tensor:
         return aligned(self.point, x, "point") + torch.zeros_like(x)
@@ -74,7 +83,7 @@ class _Ball(Indicator):
 
     def __init__(self, centre: Scalar = 0.0, radius: Scalar = 1.0) -> None:
         super().__init__()
-        self.store("centre", as_constant("centre", centre))
+        self.store("centre", as_data("centre", centre))
         self.store("radius", as_nonnegative("radius", radius))
         check_one_per_sample("radius", self.radius)
 
@@ -120,9 +129,11 @@ class Simplex(Indicator):
         check_one_per_sample("total", self.total)
 
     def project(self, x: Tensor) -> Tensor:
+        check_real(self, x)
         return onto_simplex(x, per_sample(self.total, x, "total"))
 
     def conjugate(self, y: Tensor) -> Tensor:
+        check_real(self, y)
         return per_sample(self.total, y, "total").flatten() * flat(y).amax(1)
 
 
@@ -134,7 +145,7 @@ class HalfSpace(Indicator):
 
     def __init__(self, normal: Tensor, bound: Scalar = 0.0) -> None:
         super().__init__()
-        self.store("normal", as_constant("normal", normal))
+        self.store("normal", as_data("normal", normal))
         self.store("bound", as_constant("bound", bound))
         check_one_per_sample("bound", self.bound)
         require((self.normal != 0).any(), "normal is all zero")
@@ -147,11 +158,11 @@ class HalfSpace(Indicator):
     def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
         normal, bound = self.geometry(x)
         excess = (dot(normal, x) - per_sample(step, x, "step").flatten() * bound).clamp_min(0)
-        return per_sample(excess / total(normal.square()), x) * normal
+        return per_sample(excess / dot(normal, normal), x) * normal
 
     def conjugate(self, y: Tensor) -> Tensor:
         normal, bound = self.geometry(y)
-        along = dot(normal, y).clamp_min(0) / total(normal.square())
+        along = dot(normal, y).clamp_min(0) / dot(normal, normal)
         return along * bound + zero_or_infinity(norm(y - per_sample(along, y) * normal), norm(y))
 
     def extent(self, x: Tensor) -> Tensor:
@@ -175,12 +186,17 @@ class AffineSet(Indicator):
 
     def __init__(self, matrix: Tensor, target: Tensor) -> None:
         super().__init__()
-        matrix, target = as_constant("matrix", matrix), as_constant("target", target)
+        matrix, target = as_data("matrix", matrix), as_data("target", target)
         if matrix.ndim not in (2, 3) or target.shape[-1:] != matrix.shape[-2:-1]:
             raise ValueError(
                 f"matrix has shape {tuple(matrix.shape)} and target {tuple(target.shape)}; "
                 "they must be (m, n) and (m,), with or without a batch dimension"
             )
+        matrix = (
+            matrix.to(torch.promote_types(matrix.dtype, torch.cfloat))
+            if target.is_complex()
+            else matrix
+        )
         self.store("matrix", matrix.clone())
         self.store("target", target)
         self.store("pseudo_inverse", torch.linalg.pinv(matrix))
@@ -195,6 +211,8 @@ class AffineSet(Indicator):
                 f"matrix has {self.matrix.shape[-1]} columns, but a sample has shape "
                 f"{tuple(x.shape[1:])}"
             )
+        if self.matrix.is_complex():
+            check_complex("the set", x)
         for _ in range(_PASSES):
             miss = self.matrix.to(x) @ columns - self.target.to(x).unsqueeze(-1)
             columns = columns - self.pseudo_inverse.to(x) @ miss

@@ -6,9 +6,9 @@ from math import inf
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, aligned, choose, dot, norm, per_sample, ratio, total
+from torchdr.core.batch import Scalar, aligned, choose, dot, in_space_of, norm, per_sample, ratio
 from torchdr.core.checks import (
-    as_constant,
+    as_data,
     check_count,
     check_one_per_sample,
     outside_graphs,
@@ -19,7 +19,7 @@ from torchdr.functions.base import zero_or_infinity
 from torchdr.functions.norms import Weighted
 from torchdr.operators import LinearOperator
 
-_OPERATOR_METHODS = ("adjoint", "gram", "norm_bound", "solves_normal_equations")
+_OPERATOR_METHODS = ("adjoint_for", "gram", "norm_bound", "solves_normal_equations")
 
 
 class LeastSquares(Weighted):
@@ -46,7 +46,7 @@ class LeastSquares(Weighted):
             raise TypeError(f"operator must be a LinearOperator, not {type(operator).__name__}")
         check_one_per_sample("weight", self.weight)
         check_count("max_iter", max_iter)
-        self.store("observed", as_constant("observed", observed))
+        self.store("observed", as_data("observed", observed))
         self.store("back_projection", None)
         self.operator = operator
         self.max_iter = max_iter
@@ -55,7 +55,7 @@ class LeastSquares(Weighted):
     def forward(self, x: Tensor) -> Tensor:
         image = x if self.operator is None else self.operator(x)
         misfit = image - aligned(self.observed, image, "observed")
-        return self.weight_for(x).flatten() * total(misfit.square()) / 2
+        return self.weight_for(x).flatten() * dot(misfit, misfit) / 2
 
     def conjugate(self, y: Tensor) -> Tensor:
         # The supremum is attained where weight·A*(Ax − b) = y, if y is in the range of A*.
@@ -69,7 +69,7 @@ class LeastSquares(Weighted):
         return torch.where(unreached > 0, unreached, dot(x, y) - self(x))
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return self.inexact_resolvent(x, per_sample(step, x, "step"), x.new_zeros(()), None)[0]
+        return self.inexact_resolvent(x, per_sample(step, x, "step"), x.real.new_zeros(()), None)[0]
 
     def inexact_resolvent(
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
@@ -93,7 +93,7 @@ class LeastSquares(Weighted):
         return self._replace(operator=ready, back_projection=self._back_projection(x))
 
     def typical_norm(self, x: Tensor) -> Tensor:
-        gain = self.operator.norm_bound(x.shape).to(x) if self.operator else x.new_ones(())
+        gain = self.operator.norm_bound_for(x).to(x.real) if self.operator else x.real.new_ones(())
         return ratio(norm(self._back_projection(x)), gain.square())
 
     def _back_projection(self, x: Tensor) -> Tensor:
@@ -102,10 +102,9 @@ class LeastSquares(Weighted):
             return self.back_projection
         if self.operator is None:
             return aligned(self.observed, x, "observed").expand_as(x)
-        observed = self.observed.to(x)
-        if observed.shape[0] != x.shape[0] or observed.ndim < x.ndim:
-            observed = aligned(observed, image := self.operator(x), "observed").expand_as(image)
-        return self.operator.adjoint(observed, x.shape)
+        image = self.operator(x)
+        observed = in_space_of(image, aligned(self.observed, image, "observed")).expand_as(image)
+        return self.operator.adjoint_for(observed, x)
 
     @outside_graphs
     def _solve(
@@ -125,7 +124,9 @@ class LeastSquares(Weighted):
         is_solved = norm(residual) <= torch.finfo(p.dtype).eps ** 0.5 * norm(rhs)
         if residual.requires_grad:
             # Differentiate the equation, not the iteration: the gradient solves the same system.
-            residual.register_hook(lambda g: g if g is None else solve(g, 0 * g, g.new_zeros(())))
+            residual.register_hook(
+                lambda g: g if g is None else solve(g, 0 * g, g.real.new_zeros(()))
+            )
         exact = p + (residual - residual.detach())
         if self.is_at_fixed_point or (readable(p) and is_solved.all()):
             return exact

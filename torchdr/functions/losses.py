@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, aligned, clip, norm, per_sample, ratio, total
-from torchdr.core.checks import as_nonnegative, as_positive
+from torchdr.core.batch import Scalar, aligned, norm, per_sample, ratio, squared, total
+from torchdr.core.checks import as_nonnegative, as_positive, check_real
+from torchdr.functions._projections import onto_discs
 from torchdr.functions.base import Function, zero_or_infinity
 from torchdr.functions.norms import Weighted
 
@@ -13,7 +14,7 @@ class Zero(Function):
     """The constant 0."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return x.new_zeros(x.shape[0])
+        return x.real.new_zeros(len(x))
 
     def conjugate(self, y: Tensor) -> Tensor:
         return zero_or_infinity(norm(y), norm(y))
@@ -29,7 +30,7 @@ class SquaredL2(Weighted):
     """½ Σ weight·x²."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return total(self.weight_for(x) * x.square()) / 2
+        return total(self.weight_for(x) * squared(x)) / 2
 
     def conjugate(self, y: Tensor) -> Tensor:
         return _quadratic_conjugate(y, self.weight_for(y), norm(y))
@@ -53,22 +54,22 @@ class Huber(Weighted):
 
     def forward(self, x: Tensor) -> Tensor:
         delta = per_sample(self.delta, x, "delta")
-        inner = clip(x, -delta, delta)
-        return total(self.weight_for(x) * (inner.square() / (2 * delta) + (x - inner).abs()))
+        inner = onto_discs(x, delta)
+        return total(self.weight_for(x) * (squared(inner) / (2 * delta) + (x - inner).abs()))
 
     def conjugate(self, y: Tensor) -> Tensor:
         weight, delta = self.weight_for(y), per_sample(self.delta, y, "delta")
-        outside = zero_or_infinity(norm(y - clip(y, -weight, weight)), norm(y))
-        return total(ratio(delta * y.square(), 2 * weight)) + outside
+        outside = zero_or_infinity(norm(y - onto_discs(y, weight)), norm(y))
+        return total(ratio(delta * squared(y), 2 * weight)) + outside
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         reach = per_sample(step, x, "step") * self.weight_for(x)
-        return x - reach * (x / (per_sample(self.delta, x, "delta") + reach)).clamp(-1, 1)
+        return x - reach * _within_one(x / (per_sample(self.delta, x, "delta") + reach))
 
     def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
         weight = self.weight_for(x)
         damping = per_sample(step, x, "step") * per_sample(self.delta, x, "delta")
-        return weight * (x / (weight + damping)).clamp(-1, 1)
+        return weight * _within_one(x / (weight + damping))
 
 
 class ElasticNet(Function):
@@ -84,21 +85,27 @@ class ElasticNet(Function):
 
     def forward(self, x: Tensor) -> Tensor:
         l1, l2 = self._weights(x)
-        return total(l1 * x.abs() + l2 * x.square() / 2)
+        return total(l1 * x.abs() + l2 * squared(x) / 2)
 
     def conjugate(self, y: Tensor) -> Tensor:
         l1, l2 = self._weights(y)
-        return _quadratic_conjugate(y - clip(y, -l1, l1), l2, norm(y))
+        return _quadratic_conjugate(y - onto_discs(y, l1), l2, norm(y))
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         (l1, l2), step = self._weights(x), per_sample(step, x, "step")
-        return (x - clip(x, -step * l1, step * l1)) / (1 + step * l2)
+        return (x - onto_discs(x, step * l1)) / (1 + step * l2)
 
     def _weights(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return per_sample(self.l1, x, "l1"), per_sample(self.l2, x, "l2")
 
 
-class Hinge(Weighted):
+class _OfRealNumbers(Weighted):
+    def weight_for(self, x: Tensor) -> Tensor:
+        check_real(self, x)
+        return super().weight_for(x)
+
+
+class Hinge(_OfRealNumbers):
     """Σ weight·max(0, 1 − x). Put the labels into the operator."""
 
     def forward(self, x: Tensor) -> Tensor:
@@ -108,16 +115,18 @@ class Hinge(Weighted):
         return total(y) + zero_or_infinity(norm(y - self.prox_conjugate(y, 0.0)), norm(y))
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return x + (1 - x).clamp_min(0).clamp_max(per_sample(step, x, "step") * self.weight_for(x))
+        reach = per_sample(step, x, "step") * self.weight_for(x)
+        return x + (1 - x).clamp_min(0).clamp_max(reach)
 
     def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
-        return (x - per_sample(step, x, "step")).clamp_max(0).clamp_min(-self.weight_for(x))
+        weight = self.weight_for(x)
+        return (x - per_sample(step, x, "step")).clamp_max(0).clamp_min(-weight)
 
     def typical_norm(self, x: Tensor) -> Tensor:
         return norm(torch.ones_like(x))
 
 
-class KullbackLeibler(Weighted):
+class KullbackLeibler(_OfRealNumbers):
     """Σ weight·(x − b + b·log(b/x)) for x ≥ 0: the Poisson likelihood of b = `observed`."""
 
     observed: Tensor
@@ -127,10 +136,10 @@ class KullbackLeibler(Weighted):
         self.store("observed", as_nonnegative("observed", observed))
 
     def forward(self, x: Tensor) -> Tensor:
-        b = aligned(self.observed, x, "observed")
+        weight, b = self.weight_for(x), aligned(self.observed, x, "observed")
         divergence = x - b + torch.xlogy(b, b) - torch.xlogy(b, x.clamp_min(0))
         outside = zero_or_infinity(norm(x.clamp_max(0)), norm(x))
-        return total(self.weight_for(x) * divergence) + outside
+        return total(weight * divergence) + outside
 
     def conjugate(self, y: Tensor) -> Tensor:
         weight, b = self.weight_for(y), aligned(self.observed, y, "observed")
@@ -149,8 +158,12 @@ class KullbackLeibler(Weighted):
         return norm(aligned(self.observed, x, "observed").expand_as(x))
 
 
+def _within_one(x: Tensor) -> Tensor:
+    return onto_discs(x, x.real.new_ones(())) if x.is_complex() else x.clamp(-1, 1)
+
+
 def _quadratic_conjugate(y: Tensor, weight: Tensor, scale: Tensor) -> Tensor:
-    return total(ratio(y.square(), 2 * weight)) + zero_or_infinity(norm(y * (weight == 0)), scale)
+    return total(ratio(squared(y), 2 * weight)) + zero_or_infinity(norm(y * (weight == 0)), scale)
 
 
 def _positive_root(a: Tensor, c: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import Scalar, flat, per_sample
-from torchdr.core.checks import as_constant, require
+from torchdr.core.checks import as_data, check_complex, require
 from torchdr.functions.base import Indicator, MonotoneOperator
 
 
@@ -15,10 +15,10 @@ class LinearMonotone(MonotoneOperator):
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
-        matrix = as_constant("matrix", matrix)
+        matrix = as_data("matrix", matrix)
         if matrix.ndim not in (2, 3) or matrix.shape[-1] != matrix.shape[-2]:
             raise ValueError(f"matrix must be square, not shape {tuple(matrix.shape)}")
-        lowest = torch.linalg.eigvalsh((matrix + matrix.mT).detach())[..., 0]
+        lowest = torch.linalg.eigvalsh((matrix + matrix.mH).detach())[..., 0]
         rounding = 100 * torch.finfo(matrix.dtype).eps * torch.linalg.matrix_norm(matrix)
         require(lowest >= -rounding, "matrix is not monotone: M + Mᵀ has a negative eigenvalue")
         self.store("matrix", matrix)
@@ -29,6 +29,8 @@ class LinearMonotone(MonotoneOperator):
             raise ValueError(
                 f"matrix has {size} columns, but a sample has shape {tuple(x.shape[1:])}"
             )
+        if self.matrix.is_complex():
+            check_complex("matrix", x)
         identity = torch.eye(size, dtype=x.dtype, device=x.device)
         system = identity + per_sample(step, x, "step").reshape(-1, 1, 1) * self.matrix.to(x)
         return torch.linalg.solve_ex(system, flat(x).unsqueeze(-1)).result.view_as(x)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, clip, flat, group_norms, norm, per_sample, total
+from torchdr.core.batch import Scalar, flat, group_norms, norm, per_sample, total
 from torchdr.core.checks import as_nonnegative, check_one_per_sample
 from torchdr.functions._projections import (
+    onto_discs,
     onto_l1_ball,
     onto_l2_ball,
     onto_l2_balls,
@@ -63,7 +64,7 @@ class L1(Norm):
         return total(self.weight_for(x) * x.abs())
 
     def onto_dual_ball(self, x: Tensor, radius: Tensor) -> Tensor:
-        return clip(x, -radius, radius)
+        return onto_discs(x, radius)
 
 
 class L21(Norm):
@@ -118,7 +119,7 @@ class NuclearNorm(WholeSampleNorm):
     """weight·Σ singular values of the matrices in the last two dimensions."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.weigh(total(torch.linalg.svdvals(_finite_matrices(x))) + total(0 * x))
+        return self.weigh(total(torch.linalg.svdvals(_finite_matrices(x))) + total(0 * x).real)
 
     def onto_dual_ball(self, x: Tensor, radius: Tensor) -> Tensor:
         return onto_spectral_ball(_finite_matrices(x), radius) + 0 * x

@@ -33,7 +33,7 @@ class TotalVariation(Weighted):
         return self.weight_for(x).flatten() * _variation(differences(x, self.dims))
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return self.inexact_resolvent(x, per_sample(step, x, "step"), x.new_zeros(()), None)[0]
+        return self.inexact_resolvent(x, per_sample(step, x, "step"), x.real.new_zeros(()), None)[0]
 
     @outside_graphs
     def inexact_resolvent(

@@ -78,7 +78,7 @@ class Description:
                 return self._operator(L.operator, x, gain * per_sample(L.factor, x, "factor"))
             case op.Identity():
                 pass
-            case op.Diagonal():
+            case op.Diagonal() if not L.spread_dims(x.shape):
                 spec.first = self._constant(L.weights, x)
             case op.Gradient(dims=1 | 2 | 3):
                 spec.count = L.dims

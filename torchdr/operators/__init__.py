@@ -3,6 +3,7 @@
 from torchdr.operators.base import Composition, Identity, LinearOperator, Scaled
 from torchdr.operators.blur import Blur
 from torchdr.operators.convolution import Convolution
+from torchdr.operators.fourier import Fourier
 from torchdr.operators.from_callable import FromCallable
 from torchdr.operators.gradient import Gradient
 from torchdr.operators.matrix import Matrix
@@ -14,6 +15,7 @@ __all__ = [
     "Composition",
     "Convolution",
     "Diagonal",
+    "Fourier",
     "FromCallable",
     "Gradient",
     "Haar",

@@ -1,19 +1,16 @@
 """The linear operator that users extend, and its algebra."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, norm, per_sample, ratio
-from torchdr.core.checks import as_constant
+from torchdr.core.batch import Scalar, in_precision_of, in_space_of, per_sample, squared
+from torchdr.core.checks import as_data
 from torchdr.core.component import Component
+from torchdr.operators._power_method import estimated_norm
 
 Shape = Sequence[int]
-
-_POWER_STEPS = 100
-_POWER_MARGIN = 1.05
 
 
 class LinearOperator(Component):
@@ -28,7 +25,22 @@ class LinearOperator(Component):
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         """L*y, where `shape` is the shape of L's input."""
-        return torch.func.vjp(self, y.new_zeros(tuple(shape)))[1](y)[0]
+        return self._by_autograd(y, y.new_zeros(tuple(shape)))
+
+    def adjoint_for(self, y: Tensor, x: Tensor) -> Tensor:
+        """L*y for inputs like `x`. It is real if they are, even where L maps them to complex."""
+        if self._lacks_adjoint:
+            return self._by_autograd(y, torch.zeros_like(x))
+        return in_space_of(x, self.adjoint(y, x.shape))
+
+    @property
+    def _lacks_adjoint(self) -> bool:
+        return type(self).adjoint is LinearOperator.adjoint
+
+    def _by_autograd(self, y: Tensor, zeros: Tensor) -> Tensor:
+        image, pull_back = torch.func.vjp(self, zeros)[:2]
+        result: Tensor = pull_back(in_space_of(image, y))[0]
+        return result
 
     def norm_bound(self, shape: Shape) -> Tensor:
         """An upper bound on ‖L‖: a float64 scalar, or (B,) if L differs between samples."""
@@ -40,7 +52,7 @@ class LinearOperator(Component):
 
     def gram(self, x: Tensor) -> Tensor:
         """L*Lx."""
-        return self.adjoint(self(x), x.shape)
+        return self.adjoint_for(self(x), x)
 
     @property
     def solves_normal_equations(self) -> bool:
@@ -71,26 +83,13 @@ class LinearOperator(Component):
 
     def _sample_input(self, shape: Shape) -> Tensor:
         """Zeros where this operator's own tensors are."""
-        tensors = [t for t in (*self.parameters(), *self.buffers()) if t.is_floating_point()]
+        tensors = [*self.parameters(), *self.buffers()]
+        tensors = [each for each in tensors if each.is_floating_point() or each.is_complex()]
         like = max(tensors, key=Tensor.numel, default=torch.empty(0))
         return torch.zeros(tuple(shape), dtype=like.dtype, device=like.device)
 
     def _estimate_norm(self, like: Tensor) -> Tensor:
-        """Power iteration, which approaches the norm from below, plus a margin of 5%."""
-        # A chirp has energy at all frequencies and leaves the random generators alone.
-        index = torch.arange(1, like[0].numel() + 1, dtype=torch.float64, device=like.device)
-        x = (
-            (index.square() * math.sqrt(2))
-            .sin()
-            .to(like.dtype)
-            .view(like.shape[1:])
-            .expand_as(like)
-        )
-        with torch.no_grad():
-            for _ in range(_POWER_STEPS):
-                x = self.gram(x)
-                x = ratio(x, per_sample(norm(x), x))
-        return _POWER_MARGIN * norm(self(x)).double().amax()
+        return estimated_norm(self, self.gram, like, owner=self)
 
     def __matmul__(self, inner: "LinearOperator") -> "LinearOperator":
         return Composition(self, inner) if isinstance(inner, LinearOperator) else NotImplemented
@@ -142,7 +141,7 @@ class Scaled(LinearOperator):
     def __init__(self, operator: LinearOperator, factor: Scalar) -> None:
         super().__init__()
         self.operator = operator
-        self.store("factor", as_constant("factor", factor))
+        self.store("factor", as_data("factor", factor))
         if self.factor.ndim > 1:
             raise ValueError("factor must be one number, or one for each sample; or use Diagonal")
 
@@ -152,26 +151,31 @@ class Scaled(LinearOperator):
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         x = self.operator.adjoint(y, shape)
-        return self._factor(x) * x
+        return self._factor(x).conj() * x
+
+    def adjoint_for(self, y: Tensor, x: Tensor) -> Tensor:
+        if self.factor.is_complex():
+            return self.operator.adjoint_for(self._factor(y).conj() * y, x)
+        return self._factor(x) * self.operator.adjoint_for(y, x)
 
     def input_shape(self, output: Shape) -> Shape | None:
         return self.operator.input_shape(output)
 
     def gram(self, x: Tensor) -> Tensor:
-        return self._factor(x).square() * self.operator.gram(x)
+        return squared(self._factor(x)) * self.operator.gram(x)
 
     def norm_bound(self, shape: Shape) -> Tensor:
-        return self.factor.abs().double() * self.operator.norm_bound(shape)
+        return _product(self.factor.abs().double(), self.operator.norm_bound(shape))
 
     def norm_bound_for(self, x: Tensor) -> Tensor:
-        return self.factor.abs().double() * self.operator.norm_bound_for(x)
+        return _product(self.factor.abs().double(), self.operator.norm_bound_for(x))
 
     @property
     def solves_normal_equations(self) -> bool:
         return self.operator.solves_normal_equations
 
     def solve_normal(self, rhs: Tensor, step: Tensor) -> Tensor:
-        return self.operator.solve_normal(rhs, step * self._factor(rhs).square())
+        return self.operator.solve_normal(rhs, step * squared(self._factor(rhs)))
 
     def prepare(self, x: Tensor) -> LinearOperator:
         return self._replace(operator=self.operator.prepare(x))
@@ -180,6 +184,8 @@ class Scaled(LinearOperator):
         return self._replace(operator=self.operator.factorise(x))
 
     def _factor(self, x: Tensor) -> Tensor:
+        if self.factor.is_complex():
+            return in_precision_of(x, self.factor).view(-1, *[1] * (x.ndim - 1))
         return per_sample(self.factor, x, "factor")
 
 
@@ -198,34 +204,51 @@ class Composition(LinearOperator):
         between = self.inner(y.new_zeros(tuple(shape))).shape
         return self.inner.adjoint(self.outer.adjoint(y, between), shape)
 
+    def adjoint_for(self, y: Tensor, x: Tensor) -> Tensor:
+        return self.inner.adjoint_for(self.outer.adjoint_for(y, self._between(x)), x)
+
+    def _between(self, x: Tensor) -> Tensor:
+        """A tensor like inner(x)."""
+        result: Tensor = self.inner(x)
+        return result
+
     def input_shape(self, output: Shape) -> Shape | None:
         between = self.outer.input_shape(output)
         return between and self.inner.input_shape(between)
 
     def gram(self, x: Tensor) -> Tensor:
-        return self.inner.adjoint(self.outer.gram(self.inner(x)), x.shape)
+        return self.inner.adjoint_for(self.outer.gram(self.inner(x)), x)
 
     def norm_bound(self, shape: Shape) -> Tensor:
         return self.norm_bound_for(self._sample_input(shape))
 
     def norm_bound_for(self, x: Tensor) -> Tensor:
-        return self.outer.norm_bound_for(self.inner(x)) * self.inner.norm_bound_for(x)
+        return _product(self.outer.norm_bound_for(self._between(x)), self.inner.norm_bound_for(x))
 
     def prepare(self, x: Tensor) -> LinearOperator:
         inner = self.inner.prepare(x)
         between = inner(x)
-        return _PreparedComposition(self.outer.prepare(between), inner, between.shape)
+        return _PreparedComposition(self.outer.prepare(between), inner, between)
 
 
 class _PreparedComposition(Composition):
     """Knows the shape between its factors, which saves the adjoint a forward pass."""
 
-    def __init__(self, outer: LinearOperator, inner: LinearOperator, between: Shape) -> None:
+    def __init__(self, outer: LinearOperator, inner: LinearOperator, between: Tensor) -> None:
         super().__init__(outer, inner)
-        self.between = tuple(between)
+        self.between, self.between_dtype = tuple(between.shape), between.dtype
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(y, self.between), shape)
+
+    def _between(self, x: Tensor) -> Tensor:
+        return x.new_zeros((), dtype=self.between_dtype).expand(self.between)
+
+
+def _product(first: Tensor, second: Tensor) -> Tensor:
+    """Each operator's bound is where its own tensors are, which may differ."""
+    first, second = torch.as_tensor(first), torch.as_tensor(second)
+    return first.to(second.device) * second if first.is_cpu else first * second.to(first.device)
 
 
 def exactly(value: float) -> Tensor:

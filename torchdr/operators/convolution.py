@@ -35,6 +35,8 @@ class Convolution(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         self._check(x.shape)
+        if x.is_complex():
+            return torch.complex(self(x.real), self(x.imag))
         work, (rows, columns) = at_least_single(x), self.filters.shape[-2:]
         work = extend_all(work, (rows, columns), self.boundary)
         # A matrix product, unlike cuDNN's convolution, keeps full precision by default.
@@ -44,6 +46,8 @@ class Convolution(LinearOperator):
         return y.unflatten(-1, (work.shape[-2] - rows + 1, -1)).to(x.dtype)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        if y.is_complex():
+            return torch.complex(self.adjoint(y.real, shape), self.adjoint(y.imag, shape))
         work, (rows, columns) = at_least_single(y), self.filters.shape[-2:]
         with torch.autocast(y.device.type, enabled=False):
             patches = self._matrix(work).T @ work.flatten(-2)

@@ -39,6 +39,10 @@ class FromCallable(LinearOperator):
             return super().adjoint(y, shape)
         return self.adjoint_function(y)
 
+    @property
+    def _lacks_adjoint(self) -> bool:
+        return self.adjoint_function is None
+
     def norm_bound(self, shape: Shape) -> Tensor:
         return self.norm_bound_for(self._sample_input(shape))
 

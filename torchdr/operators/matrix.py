@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import flat
-from torchdr.core.checks import as_constant
+from torchdr.core.batch import flat, in_precision_of
+from torchdr.core.checks import as_data
 from torchdr.operators.base import LinearOperator, Shape
 
 _MOST_ELEMENTS_TO_DENSIFY = 2**20
@@ -26,10 +26,12 @@ class Matrix(LinearOperator):
         if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
             if not (matrix.is_sparse and matrix.is_coalesced()):
                 matrix = matrix.to_sparse_coo().coalesce()
-            as_constant("matrix", matrix.values())
-            matrix = matrix if matrix.is_floating_point() else matrix.double()
+            as_data("matrix", matrix.values())
+            matrix = (
+                matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double()
+            )
         else:
-            matrix = as_constant("matrix", matrix)
+            matrix = as_data("matrix", matrix)
         if matrix.ndim not in ((2,) if matrix.is_sparse else (2, 3)):
             raise ValueError(
                 f"matrix must be (m, n), or dense (B, m, n), not {tuple(matrix.shape)}"
@@ -45,28 +47,35 @@ class Matrix(LinearOperator):
                 f"matrix has shape {tuple(matrix.shape)}, which does not fit a batch of shape "
                 f"{tuple(x.shape)}"
             )
-        return _multiply(matrix.to(x), flat(x))
+        return _multiply(in_precision_of(x, matrix), flat(x))
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        return _multiply(self.matrix.to(y).transpose(-2, -1), y).reshape(tuple(shape))
+        transposed = in_precision_of(y, self.matrix).transpose(-2, -1)
+        return (
+            _multiply(transposed, y.conj().resolve_conj())
+            .conj()
+            .resolve_conj()
+            .reshape(tuple(shape))
+        )
 
     def input_shape(self, output: Shape) -> Shape | None:
         return (output[0], self.matrix.shape[-1])
 
     def norm_bound(self, shape: Shape) -> Tensor:
-        matrix = self.matrix.double()
+        matrix = self.matrix.to(torch.cdouble if self.matrix.is_complex() else torch.float64)
         if matrix.is_sparse and matrix.numel() > _MOST_ELEMENTS_TO_DENSIFY:
             return _sparse_norm_bound(matrix)
         return torch.linalg.matrix_norm(matrix.to_dense(), 2).squeeze(0)
 
     @property
     def solves_normal_equations(self) -> bool:
-        return not self.matrix.is_sparse
+        # For a real x, those of a complex matrix are other equations.
+        return not (self.matrix.is_sparse or self.matrix.is_complex())
 
     def factorise(self, x: Tensor) -> LinearOperator:
         if self.matrix.requires_grad:  # The SVD has no gradient at repeated singular values.
             return self
-        _, values, basis = torch.linalg.svd(self.matrix.to(x), full_matrices=False)
+        _, values, basis = torch.linalg.svd(self.matrix.to(x.real), full_matrices=False)
         return self._replace(singular_values=values, row_basis=basis)
 
     def solve_normal(self, rhs: Tensor, step: Tensor) -> Tensor:
@@ -91,6 +100,12 @@ class Matrix(LinearOperator):
 
 
 def _multiply(matrix: Tensor, rows: Tensor) -> Tensor:
+    if matrix.is_complex() != rows.is_complex():
+        matrix, rows = (
+            (matrix, rows.to(matrix.dtype))
+            if matrix.is_complex()
+            else (matrix.to(rows.dtype), rows)
+        )
     with torch.autocast(rows.device.type, enabled=False):
         if matrix.is_sparse:
             return torch.sparse.mm(matrix, rows.T).T
@@ -100,7 +115,7 @@ def _multiply(matrix: Tensor, rows: Tensor) -> Tensor:
 def _sparse_norm_bound(matrix: Tensor) -> Tensor:
     """√ρ(|M|ᵀ|M|), bounded from above by the Collatz-Wielandt formula."""
     magnitude = matrix.abs()
-    image = torch.ones(1, matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
+    image = torch.ones(1, matrix.shape[1], dtype=magnitude.dtype, device=matrix.device)
     for _ in range(_SCHUR_STEPS):
         vector = (image / image.amax()).clamp_min(1e-100).detach()
         image = _multiply(magnitude.T, _multiply(magnitude, vector))

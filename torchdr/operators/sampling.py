@@ -3,40 +3,65 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import aligned, flat
-from torchdr.core.checks import as_constant, check_broadcasts, check_count
+from torchdr.core.batch import flat, in_precision_of, squared
+from torchdr.core.checks import as_data, check_broadcasts, check_count
 from torchdr.operators.base import LinearOperator, Shape, exactly
 
 
 class Diagonal(LinearOperator):
-    """weights ⊙ x, where `weights` broadcasts against x. A boolean tensor makes it a mask."""
+    """Lx = weights ⊙ x.
+
+    Args:
+        weights: Real or complex, and broadcast against x. A boolean tensor makes a mask. Where x
+            has one channel and the weights have several, as coil maps do, the result has several.
+
+    Example:
+        >>> op.Diagonal(torch.tensor([True, False]))(torch.tensor([[3.0, 4.0]]))
+        tensor([[3., 0.]])
+    """
 
     weights: Tensor
 
     def __init__(self, weights: Tensor) -> None:
         super().__init__()
-        self.store("weights", as_constant("weights", weights))
+        self.store("weights", as_data("weights", weights))
 
     def forward(self, x: Tensor) -> Tensor:
-        return aligned(self.weights, x, "weights") * x
+        return in_precision_of(x, self._weights_for(x.shape)) * x
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        return self(y)
+        return (in_precision_of(y, self._weights_for(shape)).conj() * y).sum_to_size(tuple(shape))
 
     def input_shape(self, output: Shape) -> Shape | None:
         return output
 
     def norm_bound(self, shape: Shape) -> Tensor:
-        check_broadcasts("weights", self.weights.shape, shape)
-        weights = self.weights if self.weights.ndim == len(shape) else self.weights[None]
-        return flat(weights).abs().amax(1).squeeze(0).double()
+        weights = self._weights_for(shape).abs().double()
+        if spread := self.spread_dims(shape):
+            weights = torch.linalg.vector_norm(weights, dim=spread)
+        return flat(weights).amax(1).squeeze(0)
+
+    def spread_dims(self, shape: Shape) -> list[int]:
+        """The dimensions in which the result is larger than x."""
+        return [d for d, size in enumerate(self._weights_for(shape).shape) if size > shape[d]]
 
     @property
     def solves_normal_equations(self) -> bool:
         return True
 
     def solve_normal(self, rhs: Tensor, step: Tensor) -> Tensor:
-        return rhs / (1 + step * aligned(self.weights, rhs, "weights").square())
+        power = squared(in_precision_of(rhs, self._weights_for(rhs.shape)))
+        if spread := self.spread_dims(rhs.shape):
+            power = power.sum(spread, keepdim=True)
+        return rhs / (1 + step * power)
+
+    def _weights_for(self, shape: Shape) -> Tensor:
+        weights = self.weights[(None,) * max(len(shape) - self.weights.ndim, 0)]
+        allowed = list(shape)
+        if len(shape) == weights.ndim > 2 and shape[1] == 1:
+            allowed[1] = weights.shape[1]
+        check_broadcasts("weights", self.weights.shape, allowed)
+        return weights
 
 
 class Subsample(LinearOperator):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torchdr.core.batch import at_least_single
+from torchdr.core.batch import at_least_single, in_precision_of
 from torchdr.core.checks import as_positive, check_choice, check_count, check_data, readable
 from torchdr.problem import Problem
 from torchdr.solvers import implicit, loop
@@ -20,6 +20,7 @@ from torchdr.solvers.equilibration import (
 from torchdr.solvers.forms import CompiledForm, TensorForm
 from torchdr.solvers.method import Method
 from torchdr.solvers.native_form import native_form
+from torchdr.solvers.pairs import Spaces
 from torchdr.solvers.steps import check_relaxation, summable_tolerance
 from torchdr.solvers.types import Iterate, Schedule, Solution, State, copied, map_tensors
 
@@ -85,6 +86,12 @@ class Solver(Method, nn.Module):
         x = checked_start(problem, x0).detach()
         with torch.autocast(x.device.type, enabled=False):
             prepared = problem.prepare(x)
+            if spaces := Spaces.of(prepared, x):
+                real = spaces.real_problem(problem, {})
+                callback = callback and spaces.converting(callback)
+                solution = self.forward(real, spaces.real_start(x), state=state, callback=callback)
+                return in_dtype_of(x0, spaces.solution(solution))
+
             with torch.no_grad():
                 is_automatic = self.tau is None and self.sigma is None and readable(x)
                 scales = allowed_scales(problem.cast_like(x), x) if is_automatic else None
@@ -141,7 +148,7 @@ class Solver(Method, nn.Module):
 def checked_start(problem: Problem, x0: Tensor) -> Tensor:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-    check_data("x0", x0)
+    check_data("x0", x0, allow_complex=True)
     if x0.ndim < 2:
         raise ValueError(
             f"x0 has shape {tuple(x0.shape)}, but needs the batch in dimension 0; use x0[None]"
@@ -150,5 +157,7 @@ def checked_start(problem: Problem, x0: Tensor) -> Tensor:
 
 
 def in_dtype_of(x0: Tensor, solution: Solution) -> Solution:
-    x, v, layers = map_tensors(lambda t: t.to(x0.dtype), (solution.x, solution.v, solution.layers))
+    x, v, layers = map_tensors(
+        lambda t: in_precision_of(x0, t), (solution.x, solution.v, solution.layers)
+    )
     return solution._replace(x=x, v=v, layers=layers)

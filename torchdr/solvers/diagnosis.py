@@ -17,6 +17,7 @@ from torchdr.core.batch import dot, norm, per_sample, ratio
 from torchdr.functions.norms import Weighted
 from torchdr.functions.stretched import Stretched
 from torchdr.problem import Problem
+from torchdr.solvers.pairs import OnPairs
 from torchdr.solvers.types import Answer
 
 Blocks = Sequence[Tensor]
@@ -162,7 +163,7 @@ def _onto_domain(part: fn.MonotoneOperator | None, conjugate: bool = False) -> P
 
 def _is_penalty(part: object, or_set: bool = False) -> bool:
     """Whether it is known to be bounded below and, unless `or_set`, finite."""
-    if isinstance(part, fn.Scaled | fn.Translated | Stretched):
+    if isinstance(part, fn.Scaled | fn.Translated | Stretched | OnPairs):
         return _is_penalty(part.function, or_set)
     if isinstance(part, fn.Indicator | fn.KullbackLeibler):
         return or_set

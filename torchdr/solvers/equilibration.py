@@ -24,7 +24,8 @@ def allowed_scales(problem: Problem, x: Tensor) -> Scales | None:
     parts = [(problem.f, None), *((term.g, term.infconv) for term in problem.terms)]
     if not all(map(is_stock, (problem, *problem.terms))):
         return None
-    return find_scales(problem, x, [all(can_stretch(h) for h in each if h) for each in parts])
+    may_scale = [all(can_stretch(h) for h in each if h) for each in parts]
+    return find_scales(problem, x, may_scale) if any(may_scale) else None
 
 
 def rescaled(problem: Problem, scales: Scales) -> Problem:

@@ -5,6 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchdr.core.batch import in_precision_of
 from torchdr.problem import Problem
 from torchdr.solvers.types import Answer, Coefficients, Iterate, Resolved, State, map_tensors
 
@@ -48,7 +49,7 @@ class Method:
             raise TypeError(f"state must be a solution's .state, not {type(state).__name__}")
         if (found := _shapes(state.point)) != (wanted := _shapes(point)):
             raise ValueError(f"state has shapes {found}, but this problem needs {wanted}")
-        return cls.resume(problem, map_tensors(lambda t: t.to(x), state.point))
+        return cls.resume(problem, map_tensors(lambda t: in_precision_of(x, t), state.point))
 
     @staticmethod
     def step(problem: Problem, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:

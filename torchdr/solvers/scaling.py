@@ -13,12 +13,13 @@ from torchdr import operators as op
 from torchdr.core.batch import flat, per_sample, ratio, total
 from torchdr.core.component import is_stock
 from torchdr.problem import Problem
+from torchdr.solvers.pairs import PairOperator
 
 _ROUNDS = 4
 _PROBES = 16
 # Factors that span less than this do no good.
 _LEAST_SPREAD = 16
-_EVEN = (op.Identity, op.Gradient, op.Blur, op.Haar, op.Wavelet, op.Subsample)
+_EVEN = (op.Identity, op.Gradient, op.Blur, op.Haar, op.Wavelet, op.Subsample, op.Fourier)
 
 
 class Scales(NamedTuple):
@@ -74,7 +75,10 @@ def find_scales(
 def is_of_kind(operator: op.LinearOperator, kinds: tuple[type, ...]) -> bool:
     """Whether it is one of these classes of ours, or a multiple or a product of such."""
     parts = operator.modules()
-    return all(is_stock(p) and isinstance(p, (*kinds, op.Scaled, op.Composition)) for p in parts)
+    return all(
+        is_stock(p) and isinstance(p, (*kinds, op.Scaled, op.Composition, PairOperator))
+        for p in parts
+    )
 
 
 class _Squares:

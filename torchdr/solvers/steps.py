@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchdr.operators import LinearOperator
 from torchdr.problem import Problem
 from torchdr.solvers.types import Coefficients, Iterate, Schedule, Steps
 
@@ -35,9 +36,11 @@ def relaxation_at(relaxation: Schedule, iteration: int) -> float:
     return relaxation
 
 
-def usable_norms(problem: Problem, x: Tensor) -> Tensor:
+def usable_norms(
+    problem: Problem, x: Tensor, known: dict[LinearOperator, Tensor] | None = None
+) -> Tensor:
     """The operators' norms, with 1 standing in as the bound of an operator that is zero."""
-    norms = problem.norm_bounds(x)
+    norms = problem.norm_bounds(x, known)
     return torch.where(norms == 0, 1, norms)
 
 

@@ -8,6 +8,7 @@ from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.core.component import is_stock
 from torchdr.problem import Problem, Term
+from torchdr.solvers.pairs import OnPairs, PairOperator, from_pairs
 
 # Where a tensor with a batch dimension has not as many dimensions as the argument.
 _BATCHED_NDIM = {"matrix": 3, "pseudo_inverse": 3, "target": 2, "filters": None}
@@ -23,6 +24,8 @@ def has_subsets(problem: Problem) -> bool:
 def subset(part: Any, samples: Tensor, x: Tensor) -> Any:
     """A part of a problem, for these samples. `x` is like its argument for the whole batch."""
     inner = None
+    if isinstance(part, OnPairs | PairOperator):
+        x = from_pairs(x) if isinstance(part, OnPairs) else part.own_input(x)
     if isinstance(part, Term | fn.LeastSquares) and part.operator is not None:
         inner = part.operator(x)
     elif isinstance(part, op.Composition):

@@ -17,6 +17,7 @@ from torchdr.solvers import residual
 from torchdr.solvers.base import Solver, checked_start, in_dtype_of
 from torchdr.solvers.dr1 import DR1
 from torchdr.solvers.dr2 import DR2
+from torchdr.solvers.pairs import Spaces
 from torchdr.solvers.steps import (
     check_relaxation,
     coefficients,
@@ -97,7 +98,7 @@ class Unrolled(nn.Module):
         """
         problems = self._one_for_each_layer(problem)
         x = checked_start(problems[0], x0)
-        return self._steps(self._norms(problems, x), x.dtype)
+        return self._steps(self._norms(problems, x), x.real.dtype)
 
     def forward(
         self,
@@ -113,10 +114,15 @@ class Unrolled(nn.Module):
         """
         problems = self._one_for_each_layer(problem)
         x = checked_start(problems[0], x0)
+        prepared = _for_each_distinct(problems, lambda each, known: each.prepare(x, known))
+        if spaces := Spaces.of(prepared[0], x):
+            real, start = _for_each_distinct(problems, spaces.real_problem), spaces.real_start(x)
+            solution = self.forward(real, start, state=state, keep_layers=keep_layers)
+            return in_dtype_of(x0, spaces.solution(solution))
+
         norms = self._norms(problems, x)
         steps = self._steps(norms, x.dtype)
         recompute = self.checkpoint and torch.is_grad_enabled()
-        prepared = _for_each_distinct(problems, lambda each: each.prepare(x))
 
         def run(
             point: Iterate, first: int, count: int
@@ -125,7 +131,7 @@ class Unrolled(nn.Module):
             if recompute:
                 _release_free_pages(point.x)
             for k in range(first, min(first + count, self.layers)):
-                if k and prepared[k] is not prepared[k - 1]:
+                if k and _operators(prepared[k]) != _operators(prepared[k - 1]):
                     point = self.method.resume(prepared[k], point)
                 c = coefficients(_row(steps, k), norms[k], point, summable_tolerance(k))
                 point, answer = self.method.step(prepared[k], point, c)
@@ -174,7 +180,7 @@ class Unrolled(nn.Module):
         return problems
 
     def _norms(self, problems: list[Problem], x: Tensor) -> Tensor:
-        norms = _for_each_distinct(problems, lambda each: usable_norms(each, x))
+        norms = _for_each_distinct(problems, lambda each, known: usable_norms(each, x, known))
         return torch.stack(torch.broadcast_tensors(*norms))
 
     def _steps(self, norms: Tensor, dtype: torch.dtype) -> Steps:
@@ -245,8 +251,15 @@ def _row(steps: Steps, layer: int) -> Steps:
     return Steps(steps.tau[layer], steps.sigma[layer], steps.relaxation[layer])
 
 
+def _operators(problem: Problem) -> list[int]:
+    return [id(term.operator) for term in problem.terms]
+
+
 def _for_each_distinct(problems: list[Problem], compute: Any) -> list[Any]:
-    results = [compute(problems[0])]
+    """`compute` also gets a dictionary, in which it keeps what it found for each operator."""
+    known: dict[object, object] = {}
+    results = [compute(problems[0], known)]
     for k in range(1, len(problems)):
-        results.append(results[-1] if problems[k] is problems[k - 1] else compute(problems[k]))
+        is_same = problems[k] is problems[k - 1]
+        results.append(results[-1] if is_same else compute(problems[k], known))
     return results
