@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from benchmarks import quality, robustness, scaling, solvers, training
+from benchmarks import mri, quality, robustness, scaling, solvers, training
 
 BENCHMARKS = {
     each.__name__: each
@@ -15,6 +15,7 @@ BENCHMARKS = {
         robustness.scaling,
         robustness.uneven,
         quality.quality,
+        mri.mri,
         training.training,
         training.memory,
         scaling.batch,

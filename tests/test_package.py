@@ -22,7 +22,7 @@ LAYERS = [
     {"kernels", "files"},
     {"api"},
     {"training", "batch"},
-    {"cli", "testing"},
+    {"cli", "interop", "testing"},
     {"__init__", "__main__"},
 ]
 TREES = {

@@ -2,6 +2,7 @@
 
 from torchdr import functions, kernels, operators
 from torchdr.api import deblur, estimate_kernel
+from torchdr.networks.reconstruction import ReconstructionNet
 from torchdr.problem import Problem, Term
 from torchdr.solvers.dr1 import DR1
 from torchdr.solvers.dr2 import DR2
@@ -16,6 +17,7 @@ __all__ = [
     "FBF",
     "ConvergenceWarning",
     "Problem",
+    "ReconstructionNet",
     "Solution",
     "Status",
     "Term",

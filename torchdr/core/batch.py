@@ -2,8 +2,9 @@
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
-from torchdr.core.checks import check_broadcasts, check_complex
+from torchdr.core.checks import check_broadcasts, check_complex, readable
 
 Scalar = float | Tensor
 """One number for the batch, or a (B,) tensor with one for each sample."""
@@ -85,8 +86,18 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 
 def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    if x.requires_grad and _is_plain_number(lower) and _is_plain_number(upper):
+        # Its backward pass is one operation, where that of two clamps is a dozen.
+        return torch.nn.functional.hardtanh(x, float(lower), float(upper))
     # On the CPU, one clamp with two broadcast bounds is not vectorised.
     return x.clamp_min(lower).clamp_max_(upper)
+
+
+def _is_plain_number(value: Tensor) -> bool:
+    """Whether it can become a float with no wait for a device, and no derivative lost."""
+    if value.ndim or not value.is_cpu or value.requires_grad or not readable(value):
+        return False
+    return torch.func.debug_unwrap(value) is value and unpack_dual(value).tangent is None
 
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

@@ -11,11 +11,34 @@ from torch import Tensor
 
 from torchdr.core.component import ComponentList
 from torchdr.core.linalg import smooth_size
+from torchdr.operators._backward import apply_linear
 from torchdr.operators._borders import by_dim, extend_all, fold_all, pad_zeros
 from torchdr.operators.base import LinearOperator, Shape
 
 
-class DirectBlur(LinearOperator):
+class _ShiftsAndSums(LinearOperator):
+    """Autograd would record each of the many shifts. It is given the adjoint in their place."""
+
+    def blur(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def spread(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        return apply_linear(self.blur, self.spread, x, *self.buffers())
+
+    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        return apply_linear(self.spread, self.blur, y, *self.buffers())
+
+    def gram(self, x: Tensor) -> Tensor:
+        return apply_linear(self._gram, self._gram, x, *self.buffers())
+
+    def _gram(self, x: Tensor) -> Tensor:
+        return self.spread(self.blur(x))
+
+
+class DirectBlur(_ShiftsAndSums):
     """A weighted sum of shifted copies."""
 
     weights: Tensor
@@ -26,10 +49,10 @@ class DirectBlur(LinearOperator):
         weights = kernel.flatten(2).permute(2, 0, 1)
         self.store("weights", weights[(..., *[None] * len(self.taps))].contiguous())
 
-    def forward(self, x: Tensor) -> Tensor:
+    def blur(self, x: Tensor) -> Tensor:
         return self._correlate(extend_all(x, self.taps, self.boundary), self.weights.unbind()[::-1])
 
-    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+    def spread(self, y: Tensor) -> Tensor:
         for count, dim in by_dim(self.taps):
             y = pad_zeros(y, count - 1, count - 1, dim) if count > 1 else y
         return fold_all(self._correlate(y, self.weights.unbind()), self.taps, self.boundary)
@@ -49,7 +72,7 @@ def _shifted(x: Tensor, taps: int, dim: int) -> tuple[Tensor, ...]:
     return x.unfold(dim, taps, 1).unbind(-1) if taps > 1 else (x,)
 
 
-class SeparableBlur(LinearOperator):
+class SeparableBlur(_ShiftsAndSums):
     """One blur along each dimension, for a kernel of rank one."""
 
     def __init__(self, factors: Sequence[Tensor], boundary: str) -> None:
@@ -59,16 +82,16 @@ class SeparableBlur(LinearOperator):
         )
         self.is_self_adjoint = is_self_adjoint([each.flatten(2) for each in factors], boundary)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def blur(self, x: Tensor) -> Tensor:
         for each in self.passes:
-            x = each.forward(x)
+            x = each.blur(x)
         return x
 
-    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+    def spread(self, y: Tensor) -> Tensor:
         if self.is_self_adjoint:
-            return self.forward(y)
+            return self.blur(y)
         for each in list(self.passes)[::-1]:
-            y = each.adjoint(y, shape)
+            y = each.spread(y)
         return y
 
 

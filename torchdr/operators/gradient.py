@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from torchdr.core.checks import check_count
+from torchdr.operators._backward import apply_linear
 from torchdr.operators.base import LinearOperator, Shape, exactly
 
 
@@ -20,10 +21,13 @@ class Gradient(LinearOperator):
         self.dims = dims
 
     def forward(self, x: Tensor) -> Tensor:
-        return differences(x, self.dims)
+        return apply_linear(self._differences, differences_adjoint, x)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        return differences_adjoint(y)
+        return apply_linear(differences_adjoint, self._differences, y)
+
+    def _differences(self, x: Tensor) -> Tensor:
+        return differences(x, self.dims)
 
     def input_shape(self, output: Shape) -> Shape | None:
         return (output[0], *output[2:])

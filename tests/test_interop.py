@@ -1,0 +1,136 @@
+import pickle
+
+import deepinv
+import pytest
+import torch
+from deepinv import optim, physics
+
+from torchdr import DR1, DR2, Problem, ReconstructionNet, Term, Unrolled, kernels
+from torchdr import functions as fn
+from torchdr import operators as op
+from torchdr.interop import from_deepinv, to_deepinv
+from torchdr.testing import check_adjoint, check_prox
+
+SIZE = (2, 16, 16)
+KERNEL = kernels.motion(5, 30)[None, None]
+SAMPLED = (torch.arange(16) % 2 == 0).float().expand(16, 16)
+PHYSICS = {
+    "inpainting": lambda: physics.Inpainting(SIZE, 0.5),
+    "blur": lambda: physics.Blur(KERNEL, padding="reflect"),
+    "blur by fft": lambda: physics.BlurFFT(SIZE, KERNEL),
+    "zoom": lambda: physics.Downsampling(SIZE, "bicubic", factor=2),
+    "mri": lambda: physics.MRI(SAMPLED, SIZE),
+    "coils": lambda: physics.MultiCoilMRI(
+        SAMPLED, torch.randn(1, 3, 16, 16, dtype=torch.cfloat), SIZE
+    ),
+    "ct": lambda: physics.Tomography(8, 16, normalize=False),
+    "fan beam": lambda: physics.Tomography(8, 16, normalize=False, fan_beam=True),
+    "random": lambda: physics.CompressedSensing(100, SIZE),
+    "composed": lambda: physics.compose(PHYSICS["blur"](), PHYSICS["inpainting"]()),
+}
+
+
+@pytest.mark.parametrize("name", PHYSICS)
+def test_physics_is_an_operator_with_a_true_bound_that_a_network_inverts(name):
+    theirs, x = PHYSICS[name](), torch.rand(2, *SIZE)
+    operator = from_deepinv(theirs)
+    torch.testing.assert_close(operator(x), theirs.A(x))
+    check_adjoint(operator, x.shape)
+    model = to_deepinv(ReconstructionNet(2, layers=2))
+    result = model(theirs.A(x), theirs)
+    assert (result - x).norm() < 0.6 * x.norm()
+    result.square().sum().backward()
+    assert all(each.grad.isfinite().all() for each in model.parameters())
+
+
+def test_the_norm_of_physics_is_found_once_and_follows_an_update():
+    theirs, x, calls = PHYSICS["blur"](), torch.rand(1, *SIZE), []
+    first = from_deepinv(theirs).norm_bound_for(x)
+    blur, theirs.A = theirs.A, lambda x: calls.append(1) or blur(x)
+    assert from_deepinv(theirs).norm_bound_for(x) == first
+    assert len(calls) <= 2
+    theirs.update(filter=3 * KERNEL)
+    assert from_deepinv(theirs).norm_bound_for(x) == pytest.approx(3 * float(first), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("prior", "ours"), [(optim.L1Prior(), fn.L1(0.3)), (optim.Tikhonov(), fn.SquaredL2(0.3))]
+)
+def test_a_prior_is_a_function(prior, ours):
+    function, x, step = from_deepinv(prior, weight=0.3), torch.randn(2, *SIZE), torch.rand(2)
+    check_prox(function, x.shape)
+    torch.testing.assert_close(function(x), ours(x))
+    torch.testing.assert_close(function.prox(x, step), ours.prox(x, step))
+
+
+def test_their_tv_prior_denoises_as_ours():
+    x, theirs = torch.rand(2, 1, 8, 8), optim.TVPrior(def_crit=1e-7, n_it_max=3000)
+    step = torch.tensor([0.05, 0.2])
+    expected = fn.TotalVariation().prox(x, step)
+    torch.testing.assert_close(from_deepinv(theirs).prox(x, step), expected, atol=5e-3, rtol=0)
+
+
+@pytest.mark.parametrize("wrap", [lambda each: each, optim.PnP])
+def test_a_denoiser_gets_its_sigma(wrap):
+    denoiser, x = (
+        deepinv.models.DRUNet(1, 1, (4, 4, 4, 4), 1, pretrained=None),
+        torch.rand(2, 1, 32, 32),
+    )
+    fixed, following = from_deepinv(wrap(denoiser), sigma=0.1), from_deepinv(wrap(denoiser))
+    torch.testing.assert_close(fixed.resolvent(x, 7.0), denoiser(x, 0.1))
+    levels = torch.tensor([0.1, 0.5])
+    torch.testing.assert_close(following.resolvent(x, levels**2), denoiser(x, levels))
+
+
+def test_a_denoiser_trains_as_the_prior_of_a_network():
+    denoiser, x = deepinv.models.DnCNN(1, 1, depth=3, nf=4, pretrained=None), torch.rand(2, 1, 8, 8)
+    net = ReconstructionNet(layers=2, prior=from_deepinv(denoiser))
+    net(x, op.Identity(), x.shape).sum().backward()
+    assert set(denoiser.parameters()) < set(net.parameters())
+    assert all(each.grad.any() for each in denoiser.parameters())
+
+
+def test_a_solver_is_a_model_for_their_test():
+    theirs, x = PHYSICS["inpainting"](), torch.linspace(0.2, 0.8, 16).expand(4, *SIZE)
+    data = torch.utils.data.DataLoader(deepinv.datasets.TensorDataset(x=x), batch_size=2)
+    scores = deepinv.test(
+        to_deepinv(DR1(tol=1e-3)),
+        data,
+        theirs,
+        online_measurements=True,
+        device="cpu",
+        verbose=False,
+    )
+    assert scores["PSNR"] > 30
+
+
+def test_layers_take_a_problem_of_the_user():
+    theirs, x = PHYSICS["blur"](), torch.rand(1, *SIZE)
+
+    def problem(y, operator):
+        return Problem(fn.Box(0, 0.5), [Term(fn.SquaredL2(), operator, offset=y)])
+
+    result = to_deepinv(Unrolled(DR2, 5, 1), problem)(theirs(x), theirs)
+    assert result.max() == 0.5
+    assert result.requires_grad
+
+
+def test_a_model_is_saved_as_any_module():
+    model, theirs, y = to_deepinv(ReconstructionNet(2, 2)), PHYSICS["blur"](), torch.rand(1, *SIZE)
+    assert torch.equal(pickle.loads(pickle.dumps(model))(y, theirs), model(y, theirs))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: from_deepinv(physics.Haze()), "not linear"),
+        (lambda: from_deepinv(physics.stack(PHYSICS["blur"](), PHYSICS["ct"]())), "its own Term"),
+        (lambda: from_deepinv(PHYSICS["blur"](), sigma=0.1), "sigma does not apply"),
+        (lambda: from_deepinv(optim.RED(deepinv.models.MedianFilter())), "needs the sigma"),
+        (lambda: from_deepinv(torch.nn.Identity()), "not Identity"),
+        (lambda: to_deepinv(ReconstructionNet(), weight=0.1), "weight does not apply"),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()

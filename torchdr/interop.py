@@ -1,0 +1,198 @@
+"""DeepInverse's parts in this library's solvers, and this library's models in its `Trainer`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchdr import functions as fn
+from torchdr import operators as op
+from torchdr.core.batch import Scalar, per_sample
+from torchdr.core.checks import as_positive
+from torchdr.networks.reconstruction import ReconstructionNet
+from torchdr.operators._power_method import estimated_norm
+from torchdr.operators.base import Shape
+from torchdr.problem import Problem, Term
+from torchdr.solvers.base import Solver
+from torchdr.solvers.unrolled import Unrolled
+
+try:
+    from deepinv import models, optim
+    from deepinv import physics as their_physics
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "torchdr.interop needs DeepInverse: pip install 'torch-douglas-rachford[deepinv]'"
+    ) from error
+
+__all__ = ["from_deepinv", "to_deepinv"]
+
+
+def from_deepinv(
+    part: nn.Module,
+    *,
+    norm: Scalar | None = None,
+    sigma: Scalar | None = None,
+    weight: Scalar | None = None,
+) -> Any:
+    """Linear physics as a `LinearOperator`, or a denoiser or prior as a `MonotoneOperator`.
+
+    A prior that has a value, such as `L1Prior`, becomes a `Function`. The result shares `part`,
+    so it follows `physics.update` and trains a denoiser's weights.
+
+    Args:
+        part: The physics, denoiser or prior.
+        norm: For physics, a bound on ‖A‖. Without one it is estimated, and estimated again only
+            when the physics changes.
+        sigma: The noise level for a denoiser, or for a prior that is built on one. By default a
+            denoiser gets √(weight·step), the level at which it stands for a prox.
+        weight: The factor on a prior or denoiser, 1 by default.
+
+    Example:
+        >>> import deepinv
+        >>> zoom = from_deepinv(deepinv.physics.Downsampling((1, 8, 8), "bicubic", factor=2))
+        >>> zoom(torch.ones(1, 1, 8, 8)).shape
+        torch.Size([1, 1, 4, 4])
+        >>> from_deepinv(deepinv.optim.L1Prior()).prox(torch.tensor([[3.0, 0.5]]), 1.0)
+        tensor([[2., 0.]])
+    """
+    if isinstance(part, their_physics.Physics):
+        _refuse("physics", sigma=sigma, weight=weight)
+        return _Physics(part, norm)
+    _refuse("a denoiser or a prior", norm=norm)
+    if isinstance(part, optim.PnP):
+        part = part.denoiser
+    elif isinstance(part, optim.Prior):
+        if not part.explicit_prior and sigma is None:
+            raise ValueError(f"{type(part).__name__} needs the sigma of its denoiser")
+        return (_PriorWithValue if part.explicit_prior else _Prior)(part, sigma, weight)
+    elif not isinstance(part, models.Denoiser):
+        raise TypeError(
+            f"part must be DeepInverse physics, a denoiser or a prior, not {type(part).__name__}"
+        )
+    if sigma is not None:
+        _refuse("a denoiser with a fixed sigma", weight=weight)
+    return _Denoiser(part, sigma, weight)
+
+
+def to_deepinv(
+    model: ReconstructionNet | Solver | Unrolled,
+    problem: Callable[[Tensor, op.LinearOperator], Problem] | None = None,
+    *,
+    weight: float | None = None,
+    norm: Scalar | None = None,
+) -> nn.Module:
+    """A DeepInverse model, which is called as `model(y, physics)`.
+
+    Args:
+        model: A `ReconstructionNet`, a solver, or `Unrolled` layers.
+        problem: For a solver or layers, a function of y and the operator that states the problem.
+            By default it is ½‖Ax − y‖² + weight·TV(x), which has two terms.
+        weight: That of the default problem's TV, 0.01 by default.
+        norm: A bound on ‖A‖ for all physics that the model will meet. It saves estimating one
+            when each batch has physics of its own.
+
+    Example:
+        >>> import deepinv
+        >>> physics = deepinv.physics.Inpainting((1, 8, 8), mask=0.5)
+        >>> to_deepinv(ReconstructionNet())(physics(torch.rand(2, 1, 8, 8)), physics).shape
+        torch.Size([2, 1, 8, 8])
+    """
+    if isinstance(model, ReconstructionNet):
+        _refuse("a ReconstructionNet", problem=problem, weight=weight)
+    elif not isinstance(model, Solver | Unrolled):
+        raise TypeError(
+            f"model must be a ReconstructionNet, a solver or Unrolled, not {type(model).__name__}"
+        )
+    elif problem is not None:
+        _refuse("a problem of your own", weight=weight)
+    return _Model(model, problem, 0.01 if weight is None else weight, norm)
+
+
+def _refuse(what: str, **options: object) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        raise ValueError(f"{given[0]} does not apply to {what}")
+
+
+class _Physics(op.FromCallable):
+    def __init__(self, physics: Any, norm: Scalar | None) -> None:
+        if isinstance(physics, their_physics.StackedPhysics):
+            raise TypeError("stacked physics gives a list; put each of its parts in its own Term")
+        if not isinstance(physics, their_physics.LinearPhysics):
+            raise TypeError(f"{type(physics).__name__} is not linear physics")
+        super().__init__(physics.A, adjoint=physics.A_adjoint, norm=norm)
+        self.physics = physics
+
+    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        x = super().adjoint(y, shape)
+        if x.shape != tuple(shape):
+            raise ValueError(f"the physics is for shape {tuple(x.shape)}, not {tuple(shape)}")
+        return x
+
+    def _sample_input(self, shape: Shape) -> Tensor:
+        return super()._sample_input(shape).real
+
+    def _estimate_norm(self, like: Tensor) -> Tensor:
+        if isinstance(self.physics, their_physics.DecomposablePhysics):
+            singular_values: Tensor = self.physics.mask
+            return singular_values.abs().max().double()
+        return estimated_norm(self, self.gram, like, owner=self.physics)
+
+
+class _Denoiser(fn.MonotoneOperator):
+    sigma: Tensor | None
+    weight: Tensor
+
+    def __init__(self, part: Any, sigma: Scalar | None, weight: Scalar | None) -> None:
+        super().__init__()
+        self.part = part
+        self.store("sigma", None if sigma is None else as_positive("sigma", sigma))
+        self.store("weight", as_positive("weight", 1.0 if weight is None else weight))
+
+    def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
+        sigma = self._reach(x, step).sqrt() if self.sigma is None else per_sample(self.sigma, x)
+        result: Tensor = self.part(x, sigma.flatten().expand(len(x)))
+        return result
+
+    def _reach(self, x: Tensor, step: Scalar) -> Tensor:
+        return per_sample(step, x, "step") * per_sample(self.weight, x)
+
+
+class _Prior(_Denoiser):
+    def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
+        # Some priors shrink by a further factor `ths`, which their value does not have.
+        options = {"ths": 1.0} if "ths" in inspect.signature(self.part.prox).parameters else {}
+        result: Tensor = self.part.prox(x, *self._level(x), gamma=self._reach(x, step), **options)
+        return result
+
+    def _level(self, x: Tensor) -> tuple[Tensor, ...]:
+        return () if self.sigma is None else (self.sigma.to(x.real),)
+
+
+class _PriorWithValue(_Prior, fn.Function):
+    prox = _Prior.resolvent
+
+    def forward(self, x: Tensor) -> Tensor:
+        value: Tensor = self.part.fn(x, *self._level(x))
+        return per_sample(self.weight, x).flatten() * value
+
+
+class _Model(models.Reconstructor):
+    def __init__(self, model: nn.Module, problem: Any, weight: float, norm: Scalar | None) -> None:
+        super().__init__()
+        self.model, self.problem, self.weight, self.norm = model, problem, weight, norm
+
+    def forward(self, y: Tensor, physics: Any, **unused: object) -> Tensor:
+        operator = _Physics(physics, self.norm)
+        back_projection = physics.A_adjoint(y)
+        if isinstance(self.model, ReconstructionNet):
+            x: Tensor = self.model(y, operator, back_projection.shape)
+            return x
+        gain = per_sample(operator.norm_bound_for(back_projection).square(), back_projection)
+        problem = (self.problem or self._total_variation)(y, operator)
+        x = self.model(problem, back_projection / gain).x
+        return x
+
+    def _total_variation(self, y: Tensor, operator: op.LinearOperator) -> Problem:
+        data = Term(fn.SquaredL2(), operator, offset=y)
+        return Problem(None, [data, Term(fn.L21(self.weight), op.Gradient())])
