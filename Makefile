@@ -1,15 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
+TEST := pytest -n auto --maxprocesses 4 --dist worksteal
 # Installing builds the engine, so a change to its sources installs again.
 INSTALLED := pyproject.toml setup.py $(wildcard torchdr/native/src/*)
 
-.PHONY: demo test lint sanitize bench
+.PHONY: demo test test-floors lint sanitize bench
 
 demo: .venv/.runtime
 	$(BIN)/torchdr demo
 
 test: .venv/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/$(TEST)
+
+# The tests on the oldest versions that pyproject.toml allows. ODL needs a newer NumPy.
+test-floors:
+	$(PYTHON) -m venv .venv-floors
+	sed -n '/^dependencies/,/^examples/p' pyproject.toml | grep -o '[A-Za-z-]*>=[0-9.]*' \
+		| sed 's/>=/==/' > .venv-floors/floors.txt
+	.venv-floors/bin/python -m pip install -c .venv-floors/floors.txt \
+		-e ".[deepinv,examples]" cvxpy pytest pytest-xdist
+	.venv-floors/bin/$(TEST)
 
 lint: .venv/.test
 	$(BIN)/ruff check .

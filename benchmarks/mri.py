@@ -19,7 +19,7 @@ _CLOSE = 1e-3
 
 
 def mri(device: str) -> None:
-    """A 256² phantom, 8 coils, fourfold undersampled: the time to come within 0.1% of the minimum."""
+    """A 256² phantom, 8 coils, a quarter of k-space: the time to within 0.1% of the minimum."""
     import sigpy.mri
 
     maps = sigpy.mri.birdcage_maps((_COILS, *_SIZE), dtype=np.complex64)
@@ -33,10 +33,13 @@ def compare(kspace: np.ndarray, maps: np.ndarray, weight: float, device: str) ->
     from sigpy.mri.app import TotalVariationRecon
 
     y, coils = (torch.from_numpy(each).to(device)[None] for each in (kspace, maps))
-    operator = op.Diagonal(y[:, :1] != 0) @ op.Fourier(centred=True) @ op.Diagonal(coils)
-    data = Term(fn.SquaredL2(), operator, offset=y)
-    problem = Problem(None, [data, Term(fn.L1(weight), _periodic_gradient())])
-    x0 = operator.adjoint(y, y[:, :1].shape)
+    mask, spectra = y[:, :1] != 0, op.Fourier(centred=True) @ op.Diagonal(coils)
+    variation = Term(fn.L1(weight), _periodic_gradient())
+    problem = Problem(
+        None, [Term(fn.SquaredL2(), op.Diagonal(mask) @ spectra, offset=y), variation]
+    )
+    weighted = Problem(None, [Term(fn.SquaredL2(mask), spectra, offset=y), variation])
+    x0 = spectra.adjoint(y, mask.shape)
 
     def theirs(count: int) -> Tensor:
         x = TotalVariationRecon(kspace, maps, weight, max_iter=count, show_pbar=False).run()
@@ -45,9 +48,10 @@ def compare(kspace: np.ndarray, maps: np.ndarray, weight: float, device: str) ->
     def objective(x: Tensor) -> float:
         return float(problem.objective(x.cdouble()))
 
-    runs = {m.__name__: lambda n, m=m: m(tol=0, max_iter=n)(problem, x0).x for m in (DR1, DR2)}
-    ends = {m.__name__: objective(m()(problem, x0).x) for m in (DR1, DR2)}
-    runs["SigPy"], ends["SigPy"] = theirs, objective(theirs(3000))
+    ours = {"DR1": (DR1, problem), "DR2": (DR2, problem), "DR2, mask as a weight": (DR2, weighted)}
+    runs = {k: lambda n, m=m, p=p: m(tol=0, max_iter=n)(p, x0).x for k, (m, p) in ours.items()}
+    ends = {name: objective(method()(each, x0).x) for name, (method, each) in ours.items()}
+    runs["SigPy"], ends["SigPy"] = theirs, objective(theirs(2000))
     least = min(ends.values())
     counts = {
         name: _fewest(lambda n, run=run: objective(run(n)) <= (1 + _CLOSE) * least)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.core.batch import Scalar, per_sample
+from torchdr.core.batch import Scalar, per_sample, precise
 from torchdr.core.checks import as_positive
 from torchdr.networks.reconstruction import ReconstructionNet
 from torchdr.operators._power_method import estimated_norm
@@ -135,7 +135,7 @@ class _Physics(op.FromCallable):
     def _estimate_norm(self, like: Tensor) -> Tensor:
         if isinstance(self.physics, their_physics.DecomposablePhysics):
             singular_values: Tensor = self.physics.mask
-            return singular_values.abs().max().double()
+            return precise(singular_values.abs().max())
         return estimated_norm(self, self.gram, like, owner=self.physics)
 
 

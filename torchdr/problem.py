@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import aligned, at_least_single, dot, in_precision_of, norm
+from torchdr.core.batch import aligned, at_least_single, dot, in_precision_of, norm, precise
 from torchdr.core.checks import as_data, check_broadcasts, readable
 from torchdr.core.component import Component, ComponentList
 from torchdr.functions import Function, MonotoneOperator, Zero
@@ -173,11 +173,11 @@ class Problem(Component):
         known = {} if known is None else known
         for term in self.terms:
             if term.operator not in known:
-                known[term.operator] = term.operator.norm_bound_for(x).to(x.device)
+                known[term.operator] = precise(term.operator.norm_bound_for(x), x.device)
         bounds = [known[term.operator] for term in self.terms]
         if not bounds:
-            return x.new_zeros(0, dtype=torch.float64)
-        return torch.stack(torch.broadcast_tensors(*bounds), -1).double()
+            return precise(x.real.new_zeros(0))
+        return torch.stack(torch.broadcast_tensors(*bounds), -1)
 
     def prepare(self, x: Tensor, known: Prepared | None = None) -> "Problem":
         """Check the shapes, and return a copy on x's device with work done in advance.

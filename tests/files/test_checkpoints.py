@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,17 +9,29 @@ from torchdr.api import PACKAGED
 from torchdr.batch.settings import settings_from
 from torchdr.files.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
 from torchdr.imaging.network import Architecture, DeblurNet
+from torchdr.imaging.photo_network import PhotoNet
 from torchdr.training.config import read_train_config
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
 
-def test_a_checkpoint_carries_its_architecture(tmp_path):
-    network = DeblurNet(Architecture(2, 3, 4, (1.0, 2.0)))
+@pytest.mark.parametrize("kind", [DeblurNet, PhotoNet])
+def test_a_checkpoint_carries_its_architecture(tmp_path, kind):
+    network = kind(Architecture(2, 3, 4, (1.0, 2.0)))
     save_checkpoint(tmp_path / "a", Checkpoint(network, {"m": torch.ones(2)}, {"note": 1}))
     loaded = load_checkpoint(tmp_path / "a")
     assert (loaded.network.architecture, loaded.training) == (network.architecture, {"note": 1})
     torch.testing.assert_close(loaded.network.state_dict(), network.state_dict(), atol=0, rtol=0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_loaded_checkpoint_does_not_map_its_file(tmp_path):
+    """Windows could not replace the file."""
+    network = PhotoNet(Architecture(1, 2, 2))
+    save_checkpoint(tmp_path / "mapped", Checkpoint(network, {"m": torch.ones(2)}, {}))
+    loaded = load_checkpoint(tmp_path / "mapped")
+    assert str(tmp_path / "mapped") not in Path("/proc/self/maps").read_text()
+    assert loaded.optimiser["m"].tolist() == [1, 1]
 
 
 def test_other_files_are_refused(tmp_path):
@@ -26,7 +39,7 @@ def test_other_files_are_refused(tmp_path):
     (tmp_path / "cut").write_bytes(PACKAGED.read_bytes()[:-9])
     safetensors.torch.save_file({}, tmp_path / "foreign")
     safetensors.torch.save_file(
-        {}, tmp_path / "newer", {"format": "torchdr", "format_version": "2"}
+        {}, tmp_path / "newer", {"format": "torchdr", "format_version": "3"}
     )
     causes = {
         "pickle": "safetensors",

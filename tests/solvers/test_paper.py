@@ -1,5 +1,4 @@
 import numpy as np
-import odl
 import pytest
 import torch
 

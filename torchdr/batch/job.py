@@ -1,11 +1,13 @@
 """Deblurring files and folders, alone or under `torchrun`."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch.distributed as dist
+from filelock import FileLock
 from torch import Tensor
 from tqdm import tqdm
 
@@ -15,12 +17,11 @@ from torchdr.batch.pages import PageRestorer
 from torchdr.batch.pipeline import Pipeline
 from torchdr.batch.plan import Item, names_one_file, plan
 from torchdr.batch.settings import settings_from
-from torchdr.core.distributed import Team, team
+from torchdr.core.distributed import has_process_group, team
 from torchdr.files.atomic import partial_path
 from torchdr.files.reports import REPORT_NAME, Journal, Record, merge_journals
 
 AnyPath = str | os.PathLike[str]
-Result = TypeVar("Result")
 
 _BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total} files [{elapsed}, {remaining} left]"
 
@@ -63,7 +64,7 @@ def deblur_files(
     target = Path(output)
     single = names_one_file(sources, target)
     folder = target.parent if single else target
-    with team(chosen.device) as crew:
+    with _turn_at(folder), team(chosen.device) as crew:
         journal = None if single else Journal(folder, crew.rank)
         pipeline = Pipeline(PageRestorer(chosen, crew.device), kernels, folder, journal)
 
@@ -72,19 +73,17 @@ def deblur_files(
             todo = items if single else _unfinished(items, pipeline)
             return sorted(todo, key=lambda item: item.shapes), len(items) - len(todo)
 
-        todo, skipped = _from_each(crew, prepare if crew.leads else None)[0]
+        todo, skipped = crew.results(prepare if crew.leads else None)[0]
         share = todo[crew.rank :: crew.size]
         try:
             shown = progress and crew.leads
-            outcomes = _from_each(crew, lambda: _run(pipeline, share, shown))
+            outcomes = crew.results(lambda: _run(pipeline, share, shown))
         except KeyboardInterrupt:
             # Other processes may still be writing, so their journals wait for the next run.
             if journal and crew.size == 1:
                 merge_journals(folder)
             raise
-        _from_each(
-            crew, (lambda: merge_journals(folder) and None) if journal and crew.leads else None
-        )
+        crew.results((lambda: merge_journals(folder) and None) if journal and crew.leads else None)
     notes = [record for records in outcomes for record in records]
     failed = {record["input"]: record["error"] for record in notes if "error" in record}
     warned = {record["input"]: record["warning"] for record in notes if record.get("warning")}
@@ -133,19 +132,9 @@ def _run(pipeline: Pipeline, items: list[Item], shown: bool) -> list[Record]:
     return notes
 
 
-def _from_each(crew: Team, work: Callable[[], Result] | None) -> list[Result]:
-    """The results of the processes that have work. An error in one is raised in all."""
-    if crew.size == 1:
-        return [work()] if work else []
-    outcome: list[Any]
-    try:
-        outcome = [work()] if work else []
-    except (ValueError, OSError) as error:
-        outcome = [error]
-    gathered: list[Any] = [None] * crew.size
-    dist.all_gather_object(gathered, outcome)
-    results = [result for each in gathered for result in each]
-    for result in results:
-        if isinstance(result, Exception):
-            raise result
-    return results
+def _turn_at(folder: Path) -> AbstractContextManager[object]:
+    """The processes of a caller's group may all be given the same job. They then take turns."""
+    if not has_process_group() or dist.get_world_size() == 1:
+        return nullcontext()
+    folder.mkdir(parents=True, exist_ok=True)
+    return FileLock(folder / ".torchdr.lock")

@@ -9,6 +9,8 @@ from torchdr.core.checks import check_broadcasts, check_complex, readable
 Scalar = float | Tensor
 """One number for the batch, or a (B,) tensor with one for each sample."""
 
+_WITHOUT_FLOAT64 = {"mps"}
+
 
 def per_sample(value: Scalar, x: Tensor, name: str = "weight") -> Tensor:
     """`value`, ready to multiply `x`. A vector holds one number for each sample."""
@@ -41,6 +43,16 @@ def in_precision_of(x: Tensor, value: Tensor) -> Tensor:
     return value.to(
         x.device, torch.promote_types(real, torch.cfloat) if value.is_complex() else real
     )
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """float64, unless the device has none."""
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
+
+
+def precise(x: Tensor, device: torch.device | None = None) -> Tensor:
+    """A real `x` in the widest dtype of `device`, which is its own by default."""
+    return x.to(device or x.device, widest(device or x.device))
 
 
 def in_space_of(x: Tensor, value: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import copy
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdr.core.checks import readable
 from torchdr.imaging.models import Model, Task
@@ -49,7 +49,15 @@ class Learned(Model):
         place = (task.observed.device, task.observed.dtype)
         if (network := self.copies.get(place)) is None:
             with torch.inference_mode(False):  # A later caller may want gradients.
-                network = copy.deepcopy(self.network).to(*place)
+                network = _copy_in(self.network, task.observed)
             if readable(task.observed):
                 self.copies[place] = network
         return network.restore(task)
+
+
+def _copy_in(network: Network, like: Tensor) -> Network:
+    """A copy with the device and dtype of `like`. Tensors that have them already are shared."""
+    moved: dict[int, Tensor] = {id(each): each.to(like) for each in network.buffers()}
+    for each in network.parameters():
+        moved[id(each)] = nn.Parameter(each.to(like), each.requires_grad)
+    return copy.deepcopy(network, moved)

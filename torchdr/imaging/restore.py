@@ -35,6 +35,9 @@ _CORNER_CAUTION = (
     "the kernel seems to be centred on its corner, as for an FFT, but its centre must be its "
     "middle pixel; use torch.fft.fftshift(kernel, dim={dims}), or numpy.fft.fftshift"
 )
+_COMPILED_ON = {"cuda"}
+# A try takes many seconds, and a missing compiler stays missing.
+_FAILED_TO_COMPILE: set[torch.device] = set()
 
 
 @dataclass(frozen=True)
@@ -159,8 +162,9 @@ def _restore(
 
     cautions = [model.caution(each.darkest, each.brightest, each.noise) for each in facts]
     iterations = options.iterations or (dims == 3 and model.volume_iterations) or model.iterations
-    pays = observed.numel() * iterations * repeats >= model.break_even
-    fused = True if options.fused is None and pays and observed.is_cuda else options.fused
+    fused = options.fused
+    if fused is None and _compiling_pays(observed, iterations * repeats, model):
+        fused = True
     task = Task(
         observed,
         kernel,
@@ -177,6 +181,7 @@ def _restore(
     except FusionError:
         if options.fused:
             raise
+        _FAILED_TO_COMPILE.add(observed.device)
         result, counts = solve_in_pieces(model, task._replace(fused=False), *plan)
     return result, [
         Details(
@@ -189,6 +194,15 @@ def _restore(
         )
         for each, count, caution in zip(facts, counts, cautions, strict=True)
     ]
+
+
+def _compiling_pays(observed: Tensor, steps: float, model: Model) -> bool:
+    is_long = observed.numel() * steps >= model.break_even
+    return (
+        is_long
+        and observed.device.type in _COMPILED_ON
+        and observed.device not in _FAILED_TO_COMPILE
+    )
 
 
 def _with_channels_apart(

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import norm, per_sample, ratio
+from torchdr.core.batch import norm, per_sample, precise, ratio
 from torchdr.core.checks import readable
 
 _STEPS = 100
@@ -50,7 +50,7 @@ def estimated_norm(
             for _ in range(_STEPS):
                 x = gram(x)
                 x = ratio(x, per_sample(norm(x), x))
-    bound = _MARGIN * norm(apply(x)).double().amax()
+    bound = _MARGIN * precise(norm(apply(x))).amax()
     known[key] = _Estimate(response.detach().clone(), x, bound.detach())
     if len(known) > _MOST_SHAPES:
         known.pop(next(iter(known)), None)

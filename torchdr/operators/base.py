@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, in_precision_of, in_space_of, per_sample, squared
+from torchdr.core.batch import Scalar, in_precision_of, in_space_of, per_sample, precise, squared
 from torchdr.core.checks import as_data
 from torchdr.core.component import Component
 from torchdr.operators._power_method import estimated_norm
@@ -165,10 +165,10 @@ class Scaled(LinearOperator):
         return squared(self._factor(x)) * self.operator.gram(x)
 
     def norm_bound(self, shape: Shape) -> Tensor:
-        return _product(self.factor.abs().double(), self.operator.norm_bound(shape))
+        return _product(precise(self.factor.abs()), self.operator.norm_bound(shape))
 
     def norm_bound_for(self, x: Tensor) -> Tensor:
-        return _product(self.factor.abs().double(), self.operator.norm_bound_for(x))
+        return _product(precise(self.factor.abs()), self.operator.norm_bound_for(x))
 
     @property
     def solves_normal_equations(self) -> bool:
@@ -248,7 +248,8 @@ class _PreparedComposition(Composition):
 def _product(first: Tensor, second: Tensor) -> Tensor:
     """Each operator's bound is where its own tensors are, which may differ."""
     first, second = torch.as_tensor(first), torch.as_tensor(second)
-    return first.to(second.device) * second if first.is_cpu else first * second.to(first.device)
+    device = second.device if first.is_cpu else first.device
+    return precise(first, device) * precise(second, device)
 
 
 def exactly(value: float) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import at_least_single
+from torchdr.core.batch import at_least_single, precise
 from torchdr.core.checks import as_constant, check_broadcasts, check_choice, readable, require
 from torchdr.operators._blur_methods import (
     DirectBlur,
@@ -73,7 +73,7 @@ class Blur(LinearOperator):
         return (*output[:2], *input_size(output, self.kernel.shape[-self.dims :], self.boundary))
 
     def norm_bound(self, shape: Shape) -> Tensor:
-        kernel = self.kernel_for(shape).double()
+        kernel = precise(self.kernel_for(shape))
         if self.boundary == "circular":
             bounds = _circular_spectrum(kernel, shape).abs().flatten(2).amax(2)
         else:

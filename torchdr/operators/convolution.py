@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import at_least_single
+from torchdr.core.batch import at_least_single, precise
 from torchdr.core.checks import as_constant, check_choice
 from torchdr.core.linalg import smooth_size
 from torchdr.operators._borders import (
@@ -62,7 +62,7 @@ class Convolution(LinearOperator):
     def norm_bound(self, shape: Shape) -> Tensor:
         """The peak of the frequency response, times the gain of extending the border."""
         self._check(shape)
-        grid, copies = [], self.filters.new_ones((), dtype=torch.float64)
+        grid, copies = [], precise(self.filters.new_ones(()))
         for dim in (-2, -1):
             taps, size = self.filters.shape[dim], shape[dim]
             if self.boundary == "circular" and taps <= size:
@@ -73,7 +73,7 @@ class Convolution(LinearOperator):
                 copies = (
                     copies * fold(copies.new_ones(size + taps - 1), taps, -1, self.boundary).max()
                 )
-        response = torch.fft.rfft2(self.filters.double(), grid).permute(2, 3, 0, 1)
+        response = torch.fft.rfft2(precise(self.filters), grid).permute(2, 3, 0, 1)
         if min(response.shape[-2:]) == 1:
             gains = torch.linalg.vector_norm(torch.view_as_real(response), dim=(-3, -2, -1))
         else:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchdr.core.batch import Scalar
+from torchdr.core.batch import Scalar, precise
 from torchdr.core.checks import as_positive, require
 from torchdr.operators.base import LinearOperator, Shape
 
@@ -48,6 +48,6 @@ class FromCallable(LinearOperator):
 
     def norm_bound_for(self, x: Tensor) -> Tensor:
         if self.norm is not None:
-            return self.norm.double()
+            return precise(self.norm)
         require(self(x.new_zeros(x.shape)) == 0, "function is not linear: it maps zero elsewhere")
         return self._estimate_norm(x)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import flat, in_precision_of
+from torchdr.core.batch import flat, in_precision_of, widest
 from torchdr.core.checks import as_data
 from torchdr.operators.base import LinearOperator, Shape
 
@@ -62,7 +62,7 @@ class Matrix(LinearOperator):
         return (output[0], self.matrix.shape[-1])
 
     def norm_bound(self, shape: Shape) -> Tensor:
-        matrix = self.matrix.to(torch.cdouble if self.matrix.is_complex() else torch.float64)
+        matrix = self.matrix.to(torch.promote_types(self.matrix.dtype, widest(self.matrix.device)))
         if matrix.is_sparse and matrix.numel() > _MOST_ELEMENTS_TO_DENSIFY:
             return _sparse_norm_bound(matrix)
         return torch.linalg.matrix_norm(matrix.to_dense(), 2).squeeze(0)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import flat, in_precision_of, squared
+from torchdr.core.batch import flat, in_precision_of, precise, squared
 from torchdr.core.checks import as_data, check_broadcasts, check_count
 from torchdr.operators.base import LinearOperator, Shape, exactly
 
@@ -36,10 +36,15 @@ class Diagonal(LinearOperator):
         return output
 
     def norm_bound(self, shape: Shape) -> Tensor:
-        weights = self._weights_for(shape).abs().double()
+        weights = precise(self._weights_for(shape).abs())
         if spread := self.spread_dims(shape):
             weights = torch.linalg.vector_norm(weights, dim=spread)
         return flat(weights).amax(1).squeeze(0)
+
+    def prepare(self, x: Tensor) -> LinearOperator:
+        # A product takes the layout of its factors, and coil maps often come transposed.
+        weights = self.weights
+        return self if weights.is_contiguous() else self._replace(weights=weights.contiguous())
 
     def spread_dims(self, shape: Shape) -> list[int]:
         """The dimensions in which the result is larger than x."""

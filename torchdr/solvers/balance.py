@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import norm, per_sample, ratio
+from torchdr.core.batch import norm, per_sample, precise, ratio, widest
 from torchdr.functions import Function, Indicator, MonotoneOperator
 from torchdr.problem import Problem
 from torchdr.solvers.types import Iterate
@@ -33,7 +33,7 @@ def first_sigma(problem: Problem, point: Iterate, norms: Tensor, product: float)
     forces = [gain * _slope(term.g, v, gain * length) for term, v, gain in terms]
     others = [_slope(problem.f, x, length)]
     if problem.linear is not None:
-        others.append(norm(problem.linear.to(x).expand_as(x)).double())
+        others.append(precise(norm(problem.linear.to(x).expand_as(x))))
     # A constraint pushes as hard as the rest pulls; where nothing pulls, any scale will do.
     strongest = _or(torch.stack(forces + others).amax(0), length)
     force = torch.stack([_or(each, strongest) for each in forces], -1)
@@ -44,7 +44,7 @@ def distances(position: tuple[Tensor, ...], anchor: tuple[Tensor, ...]) -> Tenso
     """How far x and each vᵢ have moved, and at least their rounding error: (B, 1 + terms)."""
     moves = torch.stack([norm(a - b) for a, b in zip(position, anchor, strict=True)], -1)
     sizes = torch.stack([norm(a) for a in position], -1)
-    return moves.maximum(10 * torch.finfo(moves.dtype).eps * sizes).double()
+    return precise(moves.maximum(10 * torch.finfo(moves.dtype).eps * sizes))
 
 
 def next_sigma(sigma: Tensor, moves: Tensor, norms: Tensor, product: float) -> Tensor:
@@ -68,7 +68,7 @@ def _length(problem: Problem, point: Iterate, norms: Tensor) -> Tensor:
     lengths += [h.typical_norm(like) / gain for h, like, gain in parts]
     extents = [h.extent(like) / gain for h, like, gain in parts if isinstance(h, Indicator)]
     from_data, from_sets = (
-        torch.stack(each).double().amax(0) for each in (lengths, lengths + extents)
+        precise(torch.stack(each)).amax(0) for each in (lengths, lengths + extents)
     )
     return _or(from_data, _or(from_sets, math.sqrt(x[0].numel())))
 
@@ -78,7 +78,7 @@ def _slope(h: MonotoneOperator, like: Tensor, length: Tensor) -> Tensor:
     if not isinstance(h, Function) or type(h).forward is Function.forward:
         return torch.zeros_like(length)
     size = like[0].numel()
-    index = torch.arange(min(size, _CHIRP_PERIOD), device=like.device, dtype=torch.float64)
+    index = torch.arange(min(size, _CHIRP_PERIOD), device=like.device, dtype=widest(like.device))
     chirp = (1 + (index.square() * math.sqrt(2)).sin() / 2).to(like.dtype)
     u = chirp.repeat(-(-size // len(chirp)))[:size].view(1, *like.shape[1:])
     u = u * per_sample(length / norm(u), like)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
+from torchdr.core.batch import precise
 from torchdr.core.checks import readable
 from torchdr.problem import Problem
 from torchdr.solvers import balance, residual
@@ -146,7 +147,7 @@ class StepControl:
             adaptation, reach = merged(lost, (retreat, retreat.abs()), (adaptation, reach))
             wins = wins | lost
         creeps = ~wins & (error > _CREEPING * earlier_error) & (error > _FINE)
-        self.limits = Limits(first, reach, error.double(), creeps.double())
+        self.limits = Limits(first, reach, precise(error), precise(creeps))
         self.stretch = Stretch((restart.x, *restart.v))
         self._set(first * adaptation.clamp(-reach, reach).exp(), point)
         if not readable(wins) or wins.any():
@@ -195,4 +196,4 @@ def _expanded(name: str, given: Tensor | None, shape: tuple[int, ...], x: Tensor
     if given.shape not in ((), shape[-1:], shape):
         what = f"{shape[-1]} terms" if name == "sigma" else f"a batch of {shape[0]}"
         raise ValueError(f"{name} has shape {tuple(given.shape)}, which does not fit {what}")
-    return given.to(x.device, torch.float64).expand(shape)
+    return precise(given, x.device).expand(shape)

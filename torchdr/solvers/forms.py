@@ -1,6 +1,7 @@
 """Running a method's step as tensor ops, plain or through `torch.compile`."""
 
 import functools
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -71,9 +72,9 @@ class CompiledForm(TensorForm):
                 continue
             try:
                 point = _compiled()(self.method.step, self.problem, self._flushed(point), c)
-            except torch.OutOfMemoryError:
-                raise
             except Exception as error:
+                if fault := _fault_of_device(error):
+                    raise fault from None
                 cause = f"{type(error).__name__}: {error}".splitlines()[0]
                 raise FusionError(
                     f"fused=True could not compile the step: {cause}. It needs a C++ compiler "
@@ -82,11 +83,21 @@ class CompiledForm(TensorForm):
         return point
 
 
+def _fault_of_device(error: BaseException | None) -> BaseException | None:
+    """The compiler wraps errors in its own. These are no fault of the compiler."""
+    while error and not isinstance(
+        error, torch.OutOfMemoryError | torch.AcceleratorError | MemoryError
+    ):
+        error = error.__cause__ or error.__context__
+    return error
+
+
 def _next(step: Step, problem: Problem, point: Iterate, c: Coefficients) -> Iterate:
     return step(problem, point, c)[0]
 
 
 @functools.cache
 def _compiled() -> Callable[..., Any]:
-    limit: dict[str, Any] = {"recompile_limit": _MOST_VARIANTS}  # Torch's annotations lack it.
+    has_limit = "recompile_limit" in inspect.signature(torch.compile).parameters  # Not in 2.9.
+    limit: dict[str, Any] = {"recompile_limit": _MOST_VARIANTS} if has_limit else {}
     return torch.compile(_next, dynamic=False, **limit)
