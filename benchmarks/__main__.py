@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from benchmarks import mri, quality, robustness, scaling, solvers, training
+from benchmarks import mri, quality, reconstruction, robustness, scaling, solvers, training
 
 BENCHMARKS = {
     each.__name__: each
@@ -16,6 +16,7 @@ BENCHMARKS = {
         robustness.uneven,
         quality.quality,
         mri.mri,
+        reconstruction.reconstruction,
         training.training,
         training.memory,
         scaling.batch,

@@ -1,9 +1,15 @@
-"""Write the freely licensed images that the packaged model is trained and validated on.
+"""Write a small set of freely licensed images, for trying out `torchdr train`.
 
     python examples/make_training_images.py data
 
-The photographs come with scikit-image, PyWavelets and Matplotlib; docs/learned-model.md credits
-them. The rest are dead leaves: random occluding shapes, whose statistics resemble photographs'.
+Some are dead leaves: random occluding shapes, whose statistics resemble photographs'. The others
+come with scikit-image, PyWavelets and Matplotlib:
+
+- public domain: astronaut (NASA), rocket (SpaceX), ascent (public-domain-image.com), and Grace
+  Hopper (US Navy);
+- CC0: camera (Lav Varshney), coffee (Rachel Michetti), cat (Stefan van der Walt), and brick, grass
+  and gravel (CC0Textures);
+- no known copyright restrictions: coins (Brooklyn Museum), immunohistochemistry and text.
 """
 
 import argparse

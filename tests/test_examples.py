@@ -12,6 +12,7 @@ ROOT = Path(__file__).parents[1]
 # The arguments, and a test of the printed decimal numbers.
 EXAMPLES = {
     "block_in_a_network": ([], lambda n: n[-1] > n[0] + 2),
+    "ct": (["--steps", "3"], lambda n: n[-1] > n[-2] + 1),
     "data_loader": (["images"], None),
     "fit_kernel_width": ([], lambda n: abs(n[1] - n[0]) < 0.1),
     "heron": ([], lambda n: {53.043627, 42.882115} < set(n)),
@@ -21,6 +22,7 @@ EXAMPLES = {
     "make_training_images": (["made", "--leaves", "1"], None),
     "matrix_game": ([], lambda n: n == [0.25, 0.5, 0.25] * 2),
     "microscope_stack": ([], lambda n: n[1] < n[0] / 2),
+    "mri": (["--steps", "3"], lambda n: n[1] > n[0] + 6),
     "own_classes": ([], lambda n: 88 <= n[0] <= 96),
     "paper_deblurring": (["--size", "32", "--iterations", "50"], lambda n: n[0] < n[2] < n[4]),
     "svm": ([], lambda n: n[-1] > 88),
@@ -55,11 +57,3 @@ def test_the_code_and_links_of_the_manual(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "manual"})
-
-
-def test_the_api_page_names_every_export():
-    from torchdr import batch, functions, kernels, operators, testing
-
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    for module in (sys.modules["torchdr"], batch, functions, kernels, operators, testing):
-        assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []

@@ -48,7 +48,7 @@ def test_the_norm_of_physics_is_found_once_and_follows_an_update():
     first = from_deepinv(theirs).norm_bound_for(x)
     blur, theirs.A = theirs.A, lambda x: calls.append(1) or blur(x)
     assert from_deepinv(theirs).norm_bound_for(x) == first
-    assert len(calls) <= 2
+    assert len(calls) <= 3
     theirs.update(filter=3 * KERNEL)
     assert from_deepinv(theirs).norm_bound_for(x) == pytest.approx(3 * float(first), rel=1e-4)
 

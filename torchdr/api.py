@@ -64,7 +64,7 @@ def deblur(
         spacing: A voxel's size along (z, y, x), in any one unit. By default voxels are cubes.
 
     Example:
-        >>> sharp = torch.eye(32)[None, None]
+        >>> sharp = torch.ones(1, 1, 32, 32).triu()
         >>> blurred = op.Blur(kernels.disk(2))(sharp)
         >>> bool((deblur(blurred, kernels.disk(2)) - sharp).norm() < (blurred - sharp).norm() / 2)
         True
@@ -99,6 +99,10 @@ def estimate_kernel(image: Tensor, size: int | None = None) -> Tensor:
         An (h, w) kernel with odd sides, or (B, 1, h, w) for a batch. It is centred, not negative,
         and sums to 1. It is a single pixel for a sharp image, and, with a warning, for one that no
         kernel explains.
+
+    Example:
+        >>> estimate_kernel(torch.ones(3, 64, 64))
+        tensor([[1.]])
     """
     if size is not None:
         check_count("size", size)

@@ -11,7 +11,7 @@ from torchdr import operators as op
 from torchdr.core.batch import Scalar, per_sample, precise
 from torchdr.core.checks import as_positive
 from torchdr.networks.reconstruction import ReconstructionNet
-from torchdr.operators._power_method import estimated_norm
+from torchdr.operators._norms import estimated_norm
 from torchdr.operators.base import Shape
 from torchdr.problem import Problem, Term
 from torchdr.solvers.base import Solver

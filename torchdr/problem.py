@@ -26,9 +26,17 @@ Prepared = dict[LinearOperator, tuple[LinearOperator, Tensor]]
 
 
 class Term(Component):
-    """(g □ infconv)(operator(x) − offset): the paper's gᵢ, lᵢ, Lᵢ and rᵢ.
+    """g(Lx − r), or (g □ l)(Lx − r) with the infimal convolution (g □ l)(u) = min g(u − y) + l(y).
 
-    `g` and `infconv` may be monotone operators; □ is then their parallel sum.
+    Args:
+        g: A function, or a monotone operator.
+        operator: L. By default the identity.
+        offset: r, which broadcasts against Lx.
+        infconv: l. For monotone operators, □ is their parallel sum.
+
+    Example:
+        >>> Term(fn.L1(), 2 * op.Identity(), offset=1.0).argument(torch.tensor([[3.0]]))
+        tensor([[5.]])
     """
 
     offset: Tensor | None
@@ -79,9 +87,19 @@ class Term(Component):
 
 
 class Problem(Component):
-    """minimise f(x) + Σ terms − ⟨x, linear⟩, for each sample of a batch by itself.
+    """Minimise f(x) + Σᵢ termᵢ(x) − ⟨x, linear⟩, for each sample of a batch by itself.
 
-    With monotone operators in place of functions: find x with linear ∈ f(x) + Σ terms.
+    With monotone operators in place of functions: find x with linear ∈ f(x) + Σᵢ termᵢ(x).
+
+    Args:
+        f: A function of x itself, or None for zero.
+        terms: The `Term`s, each a function of a linear map of x.
+        linear: The paper's z, which broadcasts against x.
+
+    Example:
+        >>> problem = Problem(fn.L1(0.5), [Term(fn.SquaredL2(), offset=3.0)])
+        >>> problem.objective(torch.tensor([[1.0], [2.0]]))
+        tensor([2.5000, 1.5000])
     """
 
     linear: Tensor | None

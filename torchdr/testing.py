@@ -93,8 +93,19 @@ def check_prox(
 ) -> None:
     """Check that a resolvent is firmly non-expansive, fits its step and obeys Moreau's identity.
 
-    A function's prox must also minimise what it should, and attain equality in the Fenchel-Young
-    inequality if there is a `conjugate`. Raise the relative `tolerance` for an iterative prox.
+    A function's prox must also minimise step·f(p) + ½‖p − x‖². If it has a `conjugate`, then
+    f(p) + f*(y) = ⟨p, y⟩ must hold for the subgradient y that the prox yields.
+
+    Args:
+        function: A function, or a monotone operator.
+        shape: That of x, with the batch first.
+        dtype: That of x, which may be complex.
+        device: That of x.
+        seed: For the random x and steps.
+        tolerance: The relative error that is allowed. Raise it for an iterative prox.
+
+    Example:
+        >>> check_prox(fn.Huber(), (2, 10))
     """
     random = _Random(dtype, device, seed)
     slack = tolerance or torch.finfo(dtype).eps ** 0.5

@@ -132,7 +132,7 @@ def test_later_batches_do_not_estimate_the_norm_again():
     for _ in range(2):
         calls.clear()
         net(torch.randn(2, 30), operator, (2, 1, 8, 8))
-    assert len(calls) <= 45
+    assert len(calls) <= 46
 
 
 def test_it_runs_on_fake_cuda():

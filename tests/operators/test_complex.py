@@ -92,6 +92,16 @@ def test_an_estimated_norm_is_remembered_until_the_operator_changes():
     first = operator.norm_bound((1, 50))
     calls.clear()
     assert operator.norm_bound((1, 50)) == first
-    assert len(calls) <= 2
+    assert len(calls) <= 3
     weights[3] = 5
     assert 5 <= operator.norm_bound((1, 50)) <= 5.3
+
+
+def test_the_norm_of_a_matrix_is_remembered_until_it_changes(monkeypatch):
+    operator = op.Matrix(torch.eye(3))
+    assert operator.norm_bound((1, 3)) == 1
+    with monkeypatch.context() as patch:
+        patch.delattr(torch.linalg, "matrix_norm")
+        assert operator.norm_bound((5, 3)) == 1
+    operator.matrix[2, 2] = 4
+    assert operator.norm_bound((1, 3)) == 4

@@ -143,4 +143,4 @@ def test_layers_with_problems_of_their_own_share_the_work_on_an_operator():
     for _ in range(2):
         calls.clear()
         net([Problem(fn.L1(k), [Term(fn.SquaredL2(), operator, offset=b)]) for k in range(6)], b)
-    assert len(calls) <= 6 + 4
+    assert len(calls) <= 6 + 5

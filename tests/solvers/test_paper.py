@@ -55,6 +55,7 @@ def test_automatic_steps_beat_the_papers(method, budget, dtype):
 
 @pytest.mark.parametrize("infconv", [False, True])
 def test_dr1_equals_odl_iterate_for_iterate(infconv):
+    odl = pytest.importorskip("odl", reason="ODL does not run on the oldest NumPy")
     rng = np.random.default_rng(0)
     first, second, x0, offset = (rng.normal(size=s) for s in ((7, 5), (4, 5), 5, 7))
     operators = [odl.MatrixOperator(first), odl.MatrixOperator(second)]

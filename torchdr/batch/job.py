@@ -27,10 +27,24 @@ _BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total} files [{elapsed}, {remaining} 
 
 
 class Summary(NamedTuple):
+    """What `deblur_files` returns.
+
+    Attributes:
+        done: The number of files that were restored.
+        skipped: The number that an earlier run had finished.
+        failed: The cause, for each input that could not be restored.
+        warned: The warning, for each input that got one.
+        report: The report's path, or None if the output was a single file.
+
+    Example:
+        >>> summary = deblur_files("images", "sharp", "disk:2")
+        >>> summary.failed, summary.report.name
+        ({}, 'torchdr-report.jsonl')
+    """
+
     done: int
     skipped: int
     failed: dict[str, str]
-    """The cause, for each input that could not be restored."""
     warned: dict[str, str]
     report: Path | None
 
@@ -44,12 +58,23 @@ def deblur_files(
     progress: bool = False,
     **settings: Any,
 ) -> Summary:
-    """Restore files and folder trees into the folder `output`, or one file into one file.
+    """Restore files and folders, as `torchdr deblur` does, and return a `Summary`.
 
-    `kernel` is a tensor, a file, a folder of files named like the images, or a description such
-    as "gaussian:2". Without one, each image's blur is estimated. `settings` are the flags of
-    `torchdr deblur`, and override those in the TOML file `config`. A file that fails is listed in
-    the summary, and does not stop the others.
+    A file that fails is listed in the summary, and does not stop the others. Processes that
+    `torchrun` started share the work, unless the program has made a process group of its own.
+
+    Args:
+        inputs: A file or folder, or several.
+        output: The folder to write to, or a file for a single input file.
+        kernel: A tensor, a file, a folder of files named like the images, or a description such
+            as "gaussian:2". If omitted, each image's blur is estimated.
+        config: A TOML file of settings.
+        progress: Show a progress bar.
+        settings: The flags of `torchdr deblur`, with _ for -. They override those in `config`.
+
+    Example:
+        >>> deblur_files("images", "restored", "gaussian:2", model="tv").done
+        1
     """
     sources = [
         Path(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)

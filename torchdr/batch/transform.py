@@ -11,9 +11,18 @@ from torchdr.api import deblur
 
 
 class Deblur(v2.Transform):
-    """Deblurs floating-point images, and passes labels, masks and boxes through.
+    """A torchvision transform that deblurs floating-point images.
 
-    The arguments are those of `deblur`. It works in the workers of a `DataLoader`.
+    Labels, masks and boxes pass through. It works in the workers of a `DataLoader`.
+
+    Args:
+        kernel: As for `deblur`. If omitted, it is estimated for each image.
+        options: The other arguments of `deblur`.
+
+    Example:
+        >>> image, label = Deblur(kernels.disk(2))(torch.rand(3, 32, 32), 7)
+        >>> image.shape, label
+        (torch.Size([3, 32, 32]), 7)
     """
 
     def __init__(self, kernel: Tensor | None = None, **options: Any) -> None:

@@ -11,10 +11,17 @@ from torchdr.core.component import Component
 
 
 class MonotoneOperator(Component):
-    """A maximally monotone operator A. Subclasses define `resolvent`.
+    """The base of maximally monotone operators A, and so of all functions.
 
-    Solvers pass `step` as a tensor that broadcasts against `x`. An operator whose resolvent is
-    found by iteration also sets `iterative` and defines `inexact_resolvent`.
+    A subclass defines `resolvent(x, step)`, which is (I + step·A)⁻¹x. Solvers pass `step` as a
+    tensor that broadcasts against x. If the resolvent is found by iteration, the subclass also
+    sets `iterative` and defines `inexact_resolvent`.
+
+    Example:
+        >>> class Double(fn.MonotoneOperator):
+        ...     def resolvent(self, x, step):
+        ...         return x / (1 + 2 * step)
+        >>> check_prox(Double(), (2, 5))
     """
 
     iterative: bool = False
@@ -47,7 +54,20 @@ class MonotoneOperator(Component):
 
 
 class Function(MonotoneOperator):
-    """A closed convex function f, which acts as ∂f. Subclasses define `forward` and `prox`."""
+    """The base of closed convex functions f. In a problem, f acts as its subdifferential ∂f.
+
+    A subclass defines `forward(x)`, the (B,) values, and `prox(x, step)`, the p that minimises
+    step·f(p) + ½‖p − x‖². It may define `prox_conjugate`, and `conjugate` for the dual objective.
+
+    Example:
+        >>> class Sum(fn.Function):
+        ...     def forward(self, x):
+        ...         return x.flatten(1).sum(1)
+        ...
+        ...     def prox(self, x, step):
+        ...         return x - step
+        >>> check_prox(Sum(), (2, 5))
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         """f(x), of shape (B,)."""
@@ -93,7 +113,16 @@ class Derived(Function):
 
 
 class Scaled(Derived):
-    """weight·f(x), also written `weight * f`."""
+    """x ↦ weight·f(x), also written `weight * f`.
+
+    Args:
+        function: f.
+        weight: A number, or (B,) with one for each sample.
+
+    Example:
+        >>> (3 * fn.L2Norm())(torch.tensor([[3.0, 4.0]]))
+        tensor([15.])
+    """
 
     weight: Tensor
 
@@ -127,7 +156,17 @@ class Scaled(Derived):
 
 
 class Indicator(Function):
-    """0 on a closed convex set and ∞ outside it. Subclasses define `project`."""
+    """The base of closed convex sets, as functions that are 0 inside and ∞ outside.
+
+    A subclass defines `project(x)`, the nearest point of the set to each sample.
+
+    Example:
+        >>> class Negative(fn.Indicator):
+        ...     def project(self, x):
+        ...         return x.clamp_max(0)
+        >>> Negative()(torch.tensor([[-1.0], [1.0]]))
+        tensor([0., inf])
+    """
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest point of the set."""

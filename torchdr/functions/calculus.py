@@ -13,7 +13,16 @@ from torchdr.functions.base import Scaled as Scaled  # Pickles of release 0.1 lo
 
 
 class Translated(Derived):
-    """f(x − shift)."""
+    """x ↦ f(x − shift).
+
+    Args:
+        function: f.
+        shift: A number, or a tensor that broadcasts against x.
+
+    Example:
+        >>> fn.Translated(fn.L1(), 3.0)(torch.tensor([[5.0]]))
+        tensor([2.])
+    """
 
     shift: Tensor
 
@@ -47,7 +56,15 @@ class Translated(Derived):
 
 
 class Conjugate(Derived):
-    """f*(x)."""
+    """The convex conjugate f*(x) = sup ⟨x, u⟩ − f(u), over all u.
+
+    Args:
+        function: f. The value needs its `conjugate`, but the prox does not.
+
+    Example:
+        >>> fn.Conjugate(fn.L1()).prox(torch.tensor([[5.0, -3.0]]), 1.0)
+        tensor([[ 1., -1.]])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return self.function.conjugate(x)
@@ -69,7 +86,17 @@ class Conjugate(Derived):
 
 
 class SeparableSum(Function):
-    """Σ fⱼ(xⱼ), where x is cut along `dim` into blocks of the given sizes (equal by default)."""
+    """f(x) = Σⱼ fⱼ(xⱼ), where x is cut into blocks xⱼ.
+
+    Args:
+        functions: The fⱼ.
+        sizes: The blocks' lengths along `dim`. By default they are equal.
+        dim: The dimension that is cut.
+
+    Example:
+        >>> fn.SeparableSum([fn.L1(), fn.SquaredL2()])(torch.tensor([[-1.0, 4.0]]))
+        tensor([9.])
+    """
 
     def __init__(
         self, functions: Sequence[Function], sizes: Sequence[int] | None = None, dim: int = 1

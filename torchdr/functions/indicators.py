@@ -23,7 +23,15 @@ _PASSES = 3
 
 
 class Box(Indicator):
-    """lower ≤ x ≤ upper. The bounds broadcast against x and may be infinite."""
+    """The set of real x with lower ≤ x ≤ upper.
+
+    Args:
+        lower, upper: Numbers, or tensors that broadcast against x. They may be infinite.
+
+    Example:
+        >>> fn.Box(0, 1).project(torch.tensor([[-2.0, 3.0]]))
+        tensor([[0., 1.]])
+    """
 
     lower: Tensor
     upper: Tensor
@@ -62,7 +70,15 @@ class Box(Indicator):
 
 
 class Point(Indicator):
-    """x = point."""
+    """The set that holds only x = point. In a `Term`, it states the equation Lx = point.
+
+    Args:
+        point: A number, or a tensor that broadcasts against x.
+
+    Example:
+        >>> fn.Point(2.0)(torch.tensor([[2.0], [3.0]]))
+        tensor([0., inf])
+    """
 
     point: Tensor
 
@@ -95,7 +111,16 @@ class _Ball(Indicator):
 
 
 class Ball(_Ball):
-    """‖x − centre‖₂ ≤ radius."""
+    """The set of x with ‖x − centre‖₂ ≤ radius.
+
+    Args:
+        centre: A number, or a tensor that broadcasts against x.
+        radius: A number, or (B,) with one for each sample.
+
+    Example:
+        >>> fn.Ball(radius=5.0).project(torch.tensor([[6.0, 8.0]]))
+        tensor([[3., 4.]])
+    """
 
     def project(self, x: Tensor) -> Tensor:
         centre, radius = self.geometry(x)
@@ -107,7 +132,16 @@ class Ball(_Ball):
 
 
 class L1Ball(_Ball):
-    """‖x − centre‖₁ ≤ radius."""
+    """The set of x with ‖x − centre‖₁ ≤ radius.
+
+    Args:
+        centre: A number, or a tensor that broadcasts against x.
+        radius: A number, or (B,) with one for each sample.
+
+    Example:
+        >>> fn.L1Ball(radius=3.0).project(torch.tensor([[4.0, -3.0]]))
+        tensor([[ 2., -1.]])
+    """
 
     def project(self, x: Tensor) -> Tensor:
         centre, radius = self.geometry(x)
@@ -119,7 +153,15 @@ class L1Ball(_Ball):
 
 
 class Simplex(Indicator):
-    """x ≥ 0 and Σx = total."""
+    """The set of real x with x ≥ 0 and Σx = total, over the whole of each sample.
+
+    Args:
+        total: A number, or (B,) with one for each sample.
+
+    Example:
+        >>> fn.Simplex().project(torch.tensor([[2.0, 2.0, 0.0]]))
+        tensor([[0.5000, 0.5000, 0.0000]])
+    """
 
     total: Tensor
 
@@ -138,7 +180,16 @@ class Simplex(Indicator):
 
 
 class HalfSpace(Indicator):
-    """⟨normal, x⟩ ≤ bound."""
+    """The set of x with ⟨normal, x⟩ ≤ bound.
+
+    Args:
+        normal: A tensor that broadcasts against x, and is not all zero.
+        bound: A number, or (B,) with one for each sample.
+
+    Example:
+        >>> fn.HalfSpace([1.0, 0.0], 2.0).project(torch.tensor([[5.0, 7.0]]))
+        tensor([[2., 7.]])
+    """
 
     normal: Tensor
     bound: Tensor
@@ -175,9 +226,17 @@ class HalfSpace(Indicator):
 
 
 class AffineSet(Indicator):
-    """matrix·x = target, for an (m, n) or (B, m, n) matrix and samples of n elements.
+    """The set of x with matrix·x = target, for samples of n elements.
 
     The pseudo-inverse is computed once, here. To learn the matrix, build the set for each call.
+
+    Args:
+        matrix: (m, n), or (B, m, n).
+        target: (m,), or (B, m).
+
+    Example:
+        >>> fn.AffineSet([[1.0, 1.0]], [2.0]).project(torch.tensor([[5.0, 1.0]])).round()
+        tensor([[ 3., -1.]])
     """
 
     matrix: Tensor

@@ -23,10 +23,21 @@ _OPERATOR_METHODS = ("adjoint_for", "gram", "norm_bound", "solves_normal_equatio
 
 
 class LeastSquares(Weighted):
-    """½ weight·‖Ax − b‖², with A = `operator` (None for the identity) and b = `observed`.
+    """f(x) = ½ weight·‖Ax − b‖².
 
-    The prox is exact where the operator solves its normal equations. Otherwise it takes up to
-    `max_iter` steps of conjugate gradients. Gradients are those of the result that it returns.
+    The prox is exact where the operator solves its normal equations: for a dense real matrix, a
+    `Diagonal`, an orthogonal map or a circular blur. Otherwise it takes conjugate gradients, and
+    its gradients are those of the result that it returns.
+
+    Args:
+        operator: A, or None for the identity.
+        observed: b, which broadcasts against Ax.
+        weight: A number, or (B,) with one for each sample.
+        max_iter: The most steps of conjugate gradients in one prox.
+
+    Example:
+        >>> fn.LeastSquares(2 * op.Identity(), [10.0]).prox(torch.zeros(1, 1), 1.0)
+        tensor([[4.]])
     """
 
     observed: Tensor

@@ -11,7 +11,12 @@ from torchdr.functions.norms import Weighted
 
 
 class Zero(Function):
-    """The constant 0."""
+    """f(x) = 0, whose prox changes nothing.
+
+    Example:
+        >>> fn.Zero()(torch.ones(2, 3))
+        tensor([0., 0.])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return x.real.new_zeros(len(x))
@@ -27,7 +32,15 @@ class Zero(Function):
 
 
 class SquaredL2(Weighted):
-    """½ Σ weight·x²."""
+    """f(x) = ½ Σ weight·|x|².
+
+    Args:
+        weight: A number, (B,), or one for each element, in two or more dimensions.
+
+    Example:
+        >>> fn.SquaredL2()(torch.tensor([[3 + 4j]]))
+        tensor([12.5000])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return total(self.weight_for(x) * squared(x)) / 2
@@ -44,7 +57,16 @@ class SquaredL2(Weighted):
 
 
 class Huber(Weighted):
-    """Σ weight·h(x), where h is x²/(2·delta) within ±delta and |x| − delta/2 beyond."""
+    """f(x) = Σ weight·h(x), where h is |x|²/(2·delta) up to |x| = delta, and |x| − delta/2 beyond.
+
+    Args:
+        weight: A number, (B,), or one for each element, in two or more dimensions.
+        delta: Positive, and shaped like a weight.
+
+    Example:
+        >>> fn.Huber(delta=2.0)(torch.tensor([[1.0], [5.0]]))
+        tensor([0.2500, 4.0000])
+    """
 
     delta: Tensor
 
@@ -73,7 +95,15 @@ class Huber(Weighted):
 
 
 class ElasticNet(Function):
-    """Σ l1·|x| + ½ l2·x²."""
+    """f(x) = Σ l1·|x| + ½ l2·|x|².
+
+    Args:
+        l1, l2: Each is a number, (B,), or one for each element, in two or more dimensions.
+
+    Example:
+        >>> fn.ElasticNet(1.0, 2.0)(torch.tensor([[-3.0]]))
+        tensor([12.])
+    """
 
     l1: Tensor
     l2: Tensor
@@ -106,7 +136,15 @@ class _OfRealNumbers(Weighted):
 
 
 class Hinge(_OfRealNumbers):
-    """Σ weight·max(0, 1 − x). Put the labels into the operator."""
+    """f(x) = Σ weight·max(0, 1 − x), for real x. For a classifier, put the labels in the operator.
+
+    Args:
+        weight: A number, (B,), or one for each element, in two or more dimensions.
+
+    Example:
+        >>> fn.Hinge()(torch.tensor([[-1.0, 3.0]]))
+        tensor([2.])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return total(self.weight_for(x) * (1 - x).clamp_min(0))
@@ -127,7 +165,16 @@ class Hinge(_OfRealNumbers):
 
 
 class KullbackLeibler(_OfRealNumbers):
-    """Σ weight·(x − b + b·log(b/x)) for x ≥ 0: the Poisson likelihood of b = `observed`."""
+    """f(x) = Σ weight·(x − b + b·log(b/x)) for real x ≥ 0: the loss for Poisson counts b.
+
+    Args:
+        observed: b, which is not negative and broadcasts against x.
+        weight: A number, (B,), or one for each element, in two or more dimensions.
+
+    Example:
+        >>> fn.KullbackLeibler([4.0, 0.0])(torch.tensor([[4.0, 3.0]]))
+        tensor([3.])
+    """
 
     observed: Tensor
 

@@ -9,7 +9,15 @@ from torchdr.functions.base import Indicator, MonotoneOperator
 
 
 class LinearMonotone(MonotoneOperator):
-    """x ↦ Mx, for an (n, n) or (B, n, n) matrix with M + Mᵀ positive semidefinite."""
+    """The monotone operator x ↦ Mx, for samples of n elements. It has no value.
+
+    Args:
+        matrix: M, of shape (n, n) or (B, n, n), with M + Mᵀ positive semidefinite.
+
+    Example:
+        >>> fn.LinearMonotone([[0.0, -1.0], [1.0, 0.0]]).resolvent(torch.tensor([[2.0, 0.0]]), 1.0)
+        tensor([[ 1., -1.]])
+    """
 
     matrix: Tensor
 
@@ -37,7 +45,15 @@ class LinearMonotone(MonotoneOperator):
 
 
 class NormalCone(MonotoneOperator):
-    """The normal cone of a convex set, given by its indicator."""
+    """The normal cone of a convex set, as a monotone operator. Its resolvent is the projection.
+
+    Args:
+        indicator: The set.
+
+    Example:
+        >>> fn.NormalCone(fn.Box(0, 1)).resolvent(torch.tensor([[3.0]]), 1.0)
+        tensor([[1.]])
+    """
 
     def __init__(self, indicator: Indicator) -> None:
         super().__init__()

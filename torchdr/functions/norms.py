@@ -58,7 +58,15 @@ class WholeSampleNorm(Norm):
 
 
 class L1(Norm):
-    """Σ weight·|x|."""
+    """f(x) = Σ weight·|x|.
+
+    Args:
+        weight: A number, (B,), or one for each element, in two or more dimensions.
+
+    Example:
+        >>> fn.L1(2.0).prox(torch.tensor([[5.0, -1.0]]), 1.0)
+        tensor([[3., 0.]])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return total(self.weight_for(x) * x.abs())
@@ -68,9 +76,17 @@ class L1(Norm):
 
 
 class L21(Norm):
-    """Σ weight·‖group‖₂, with groups along `dim`.
+    """f(x) = Σ weight·‖group‖₂, where the groups run along `dim`.
 
-    Of `Gradient()`, this is isotropic total variation; `dim=(1, 2)` couples the channels too.
+    Of `Gradient()`, this is isotropic total variation.
+
+    Args:
+        weight: A number, (B,), or one for each group, shaped like x with a size of 1 in `dim`.
+        dim: One dimension or several. For a gradient, (1, 2) couples the colour channels too.
+
+    Example:
+        >>> fn.L21()(torch.tensor([[[3.0, 0.0], [4.0, 1.0]]]))
+        tensor([6.])
     """
 
     def __init__(self, weight: Scalar = 1.0, dim: int | Sequence[int] = 1) -> None:
@@ -96,7 +112,15 @@ class L21(Norm):
 
 
 class L2Norm(WholeSampleNorm):
-    """weight·‖x‖₂."""
+    """f(x) = weight·‖x‖₂, over the whole of each sample.
+
+    Args:
+        weight: A number, or (B,) with one for each sample.
+
+    Example:
+        >>> fn.L2Norm(2.0)(torch.tensor([[3.0, 4.0]]))
+        tensor([10.])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return self.weigh(norm(x))
@@ -106,7 +130,15 @@ class L2Norm(WholeSampleNorm):
 
 
 class LInf(WholeSampleNorm):
-    """weight·max|x|."""
+    """f(x) = weight·max|x|, over the whole of each sample.
+
+    Args:
+        weight: A number, or (B,) with one for each sample.
+
+    Example:
+        >>> fn.LInf()(torch.tensor([[3.0, -4.0]]))
+        tensor([4.])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return self.weigh(flat(x).abs().amax(1))
@@ -116,7 +148,15 @@ class LInf(WholeSampleNorm):
 
 
 class NuclearNorm(WholeSampleNorm):
-    """weight·Σ singular values of the matrices in the last two dimensions."""
+    """f(x) = weight·Σ singular values, of the matrices in the last two dimensions of x.
+
+    Args:
+        weight: A number, or (B,) with one for each sample.
+
+    Example:
+        >>> fn.NuclearNorm()(torch.tensor([[[3.0, 0.0], [0.0, -4.0]]]))
+        tensor([7.])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return self.weigh(total(torch.linalg.svdvals(_finite_matrices(x))) + total(0 * x).real)

@@ -9,9 +9,17 @@ from torchdr.functions.base import MonotoneOperator
 
 
 class PlugIn(MonotoneOperator):
-    """Any module as a prox: `module(x)`, or `module(x, step)` with `pass_step=True`.
+    """Any module, such as a denoiser, in the place of a prox.
 
     A network is no resolvent in general, so the convergence theorems no longer apply.
+
+    Args:
+        module: Is called as `module(x)`, and returns a tensor of the same shape.
+        pass_step: Call `module(x, step)`, with a step that broadcasts against x.
+
+    Example:
+        >>> fn.PlugIn(torch.nn.ReLU()).resolvent(torch.tensor([[-1.0, 2.0]]), 1.0)
+        tensor([[0., 2.]])
     """
 
     def __init__(self, module: Callable[..., Tensor], *, pass_step: bool = False) -> None:

@@ -13,10 +13,19 @@ _STEPS_BETWEEN_READS = 10
 
 
 class TotalVariation(Weighted):
-    """weight·Σ‖∇x‖₂ over the last `dims` dimensions, each channel by itself.
+    """f(x) = weight·Σ‖∇x‖₂, for each channel by itself.
 
-    The prox takes up to `max_iter` accelerated projected gradient steps on its dual problem.
+    The prox takes accelerated projected gradient steps on its dual problem.
     `Term(L21(weight), Gradient())` states the same penalty with no inner loop.
+
+    Args:
+        weight: A number, or (B,) with one for each sample.
+        dims: How many of the last dimensions the gradient is taken over.
+        max_iter: The most steps in one prox.
+
+    Example:
+        >>> fn.TotalVariation(dims=1)(torch.tensor([[0.0, 2.0, 1.0]]))
+        tensor([3.])
     """
 
     iterative = True

@@ -25,7 +25,7 @@ _FAINT = 0.07
 _SPECK = 0.02
 
 
-def fitted(kernel: Tensor, sharp: Tensor, blurred: Tensor, size: tuple[int, int]) -> Tensor:
+def fitted(kernel: Tensor, sharp: Tensor, blurred: Tensor, size: tuple[int, ...]) -> Tensor:
     """Fit the kernel that takes `sharp` to `blurred`: spectra of gradients, on a periodic grid.
 
     A kernel meets only the nearby lags of their correlations, so the fit runs on a small grid.

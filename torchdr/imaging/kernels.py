@@ -36,7 +36,17 @@ def gaussian(
 
 
 def motion(length: float, angle: float = 0.0, *, dtype: torch.dtype | None = None) -> Tensor:
-    """Steady motion over `length` pixels, at `angle` degrees anticlockwise from horizontal."""
+    """The square kernel of steady motion along a straight line.
+
+    Args:
+        length: The line's, in pixels.
+        angle: In degrees, anticlockwise from horizontal.
+        dtype: Torch's default if omitted.
+
+    Example:
+        >>> kernels.motion(5)[2]
+        tensor([0.2000, 0.2000, 0.2000, 0.2000, 0.2000])
+    """
     _check_length("length", length, 1)
     if not math.isfinite(angle):
         raise ValueError(f"angle must be finite, not {angle}")
@@ -51,7 +61,16 @@ def motion(length: float, angle: float = 0.0, *, dtype: torch.dtype | None = Non
 
 
 def disk(radius: float, *, dtype: torch.dtype | None = None) -> Tensor:
-    """Defocus: each pixel is weighted by the area that a disc of this radius covers."""
+    """The kernel of defocus: each pixel is weighted by the area that a disc covers.
+
+    Args:
+        radius: The disc's, in pixels.
+        dtype: Torch's default if omitted.
+
+    Example:
+        >>> kernels.disk(2.5).shape
+        torch.Size([5, 5])
+    """
     _check_length("radius", radius, 2)
     size = 2 * math.ceil(radius - 0.5) + 1
     if size == 1:
@@ -69,7 +88,17 @@ def disk(radius: float, *, dtype: torch.dtype | None = None) -> Tensor:
 def shake(
     size: int, *, generator: torch.Generator | None = None, dtype: torch.dtype | None = None
 ) -> Tensor:
-    """Random camera shake: a smooth path of uneven speed that fits in size × size pixels."""
+    """A random kernel of camera shake: a smooth path of uneven speed.
+
+    Args:
+        size: The side of the square kernel, which the path fits in.
+        generator: The source of the randomness. Torch's global one if omitted.
+        dtype: Torch's default if omitted.
+
+    Example:
+        >>> kernels.shake(15, generator=torch.Generator().manual_seed(0)).shape
+        torch.Size([15, 15])
+    """
     check_count("size", size, 3)
     roughness, extent = torch.rand(2, generator=generator).tolist()
     frequency = torch.arange(1, 13, dtype=torch.float64)[:, None]

@@ -106,8 +106,9 @@ class FourierBlur(LinearOperator):
         sides = [
             shape[dim] + (count - 1) * (boundary != "valid") for count, dim in by_dim(self.taps)
         ]
-        self.extended = (..., *map(slice, sides))
-        self.blurred = (..., *(slice(sides[dim] - count + 1) for count, dim in by_dim(self.taps)))
+        self.extended = (slice(None), slice(None), *map(slice, sides))
+        kept = (sides[dim] - count + 1 for count, dim in by_dim(self.taps))
+        self.blurred = (slice(None), slice(None), *map(slice, kept))
         self.grid = [smooth_size(side) for side in sides]
         flipped = kernel.flip(*range(2, kernel.ndim))
         self.store("spectrum", torch.fft.rfftn(flipped, self.grid))

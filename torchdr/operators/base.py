@@ -8,15 +8,23 @@ from torch import Tensor
 from torchdr.core.batch import Scalar, in_precision_of, in_space_of, per_sample, precise, squared
 from torchdr.core.checks import as_data
 from torchdr.core.component import Component
-from torchdr.operators._power_method import estimated_norm
+from torchdr.operators._norms import estimated_norm
 
 Shape = Sequence[int]
 
 
 class LinearOperator(Component):
-    """A linear map L that treats each sample by itself. Subclasses define `forward`.
+    """The base of linear maps L, which treat each sample of a batch by itself.
 
-    Without an `adjoint`, autograd supplies it; without a `norm_bound`, it is estimated.
+    A subclass defines `forward(x)`. Without `adjoint(y, shape)`, autograd supplies the adjoint.
+    Without `norm_bound(shape)`, the norm is estimated. In both, `shape` is that of x.
+
+    Example:
+        >>> class RunningSum(op.LinearOperator):
+        ...     def forward(self, x):
+        ...         return x.cumsum(-1)
+        >>> RunningSum().adjoint(torch.ones(1, 3), (1, 3))
+        tensor([[3., 2., 1.]])
     """
 
     def forward(self, x: Tensor) -> Tensor:
@@ -124,7 +132,12 @@ class Orthogonal(LinearOperator):
 
 
 class Identity(Orthogonal):
-    """x."""
+    """Lx = x, for x of any shape.
+
+    Example:
+        >>> op.Identity()(torch.tensor([[1.0, 2.0]]))
+        tensor([[1., 2.]])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return x
@@ -134,7 +147,16 @@ class Identity(Orthogonal):
 
 
 class Scaled(LinearOperator):
-    """factor·Lx, also written `factor * L`."""
+    """x ↦ factor·Lx, also written `factor * L`.
+
+    Args:
+        operator: L.
+        factor: A real or complex number, or (B,) with one for each sample.
+
+    Example:
+        >>> float((3 * op.Identity()).norm_bound((1, 2)))
+        3.0
+    """
 
     factor: Tensor
 
@@ -190,7 +212,18 @@ class Scaled(LinearOperator):
 
 
 class Composition(LinearOperator):
-    """outer(inner(x)), also written `outer @ inner`."""
+    """Lx = outer(inner(x)), also written `outer @ inner`.
+
+    Its norm bound is the product of theirs.
+
+    Args:
+        outer: The operator that is applied second.
+        inner: The operator that is applied first.
+
+    Example:
+        >>> (op.Subsample(2) @ op.Blur(kernels.disk(1)))(torch.ones(1, 3, 8, 8)).shape
+        torch.Size([1, 3, 4, 4])
+    """
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__()

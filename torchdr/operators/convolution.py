@@ -18,9 +18,15 @@ from torchdr.operators.base import LinearOperator, Shape, check_images
 
 
 class Convolution(LinearOperator):
-    """True convolution of (B, C, H, W) images with (C_out, C, h, w) filters, summed over C.
+    """(Lx)ᵢ = Σⱼ filtersᵢⱼ ∗ xⱼ, over the channels: true convolution of (B, C, H, W) images.
 
-    Pass an `nn.Parameter` to learn the filters. Centring and `boundary` are as in `Blur`.
+    Args:
+        filters: (C_out, C, h, w), centred as in `Blur`. Pass an `nn.Parameter` to learn them.
+        boundary: As for `Blur`.
+
+    Example:
+        >>> op.Convolution(torch.ones(4, 3, 3, 3))(torch.ones(1, 3, 8, 8)).shape
+        torch.Size([1, 4, 8, 8])
     """
 
     filters: Tensor

@@ -10,9 +10,17 @@ from torchdr.operators.base import LinearOperator, Shape
 
 
 class FromCallable(LinearOperator):
-    """A linear `function` of batches, with its adjoint by autograd unless one is given.
+    """Lx = function(x), for any linear function of batches.
 
-    A `norm` is used as it is. Without one, the norm is estimated with a margin of 5%.
+    Args:
+        function: It must treat each sample by itself.
+        adjoint: A function that takes y to L*y. By default autograd supplies it.
+        norm: A bound on ‖L‖, which is trusted. By default it is estimated, with a margin of 5%.
+
+    Example:
+        >>> shift = op.FromCallable(lambda x: x.roll(1, -1), norm=1)
+        >>> shift.adjoint(torch.tensor([[1.0, 2.0, 3.0]]), (1, 3))
+        tensor([[2., 3., 1.]])
     """
 
     norm: Tensor | None

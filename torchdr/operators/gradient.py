@@ -10,9 +10,16 @@ from torchdr.operators.base import LinearOperator, Shape, exactly
 
 
 class Gradient(LinearOperator):
-    """Forward differences over the last `dims` dimensions, zero at the far border.
+    """(Lx)ᵢ = xᵢ₊₁ − xᵢ in each direction, and zero at the far border.
 
     The directions are stacked in dimension 1: (B, C, H, W) becomes (B, 2, C, H, W).
+
+    Args:
+        dims: How many of the last dimensions are directions.
+
+    Example:
+        >>> op.Gradient(dims=1)(torch.tensor([[1.0, 4.0, 6.0]]))
+        tensor([[[3., 2., 0.]]])
     """
 
     def __init__(self, dims: int = 2) -> None:

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import flat, in_precision_of, widest
-from torchdr.core.checks import as_data
+from torchdr.core.checks import as_data, readable
+from torchdr.operators._norms import remembered
 from torchdr.operators.base import LinearOperator, Shape
 
 _MOST_ELEMENTS_TO_DENSIFY = 2**20
@@ -12,9 +13,14 @@ _SCHUR_STEPS = 30
 
 
 class Matrix(LinearOperator):
-    """Mx on flattened samples: n elements become (B, m).
+    """Lx = Mx, on flattened samples: a batch with n elements in each becomes (B, m).
 
-    `matrix` is (m, n), per sample (B, m, n), or a sparse (m, n) tensor of any layout.
+    Args:
+        matrix: M, real or complex: (m, n), (B, m, n), or a sparse (m, n) tensor of any layout.
+
+    Example:
+        >>> op.Matrix([[1.0, 2.0]])(torch.tensor([[3.0, 4.0]]))
+        tensor([[11.]])
     """
 
     matrix: Tensor
@@ -62,6 +68,14 @@ class Matrix(LinearOperator):
         return (output[0], self.matrix.shape[-1])
 
     def norm_bound(self, shape: Shape) -> Tensor:
+        if self.matrix.requires_grad or not readable(self.matrix):
+            return self._norm_bound()
+        batch = len(self.matrix) if self.matrix.ndim == 3 else 1
+        return remembered(
+            self.forward, self._sample_input((batch, self.matrix.shape[-1])), self, self._norm_bound
+        )
+
+    def _norm_bound(self) -> Tensor:
         matrix = self.matrix.to(torch.promote_types(self.matrix.dtype, widest(self.matrix.device)))
         if matrix.is_sparse and matrix.numel() > _MOST_ELEMENTS_TO_DENSIFY:
             return _sparse_norm_bound(matrix)

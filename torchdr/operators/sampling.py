@@ -70,7 +70,16 @@ class Diagonal(LinearOperator):
 
 
 class Subsample(LinearOperator):
-    """Every `factor`-th element of the last `dims` dimensions, starting with the first."""
+    """(Lx)ᵢ = x at index factor·i, in each of the last `dims` dimensions.
+
+    Args:
+        factor: The distance between the elements that are kept.
+        dims: How many of the last dimensions are thinned out.
+
+    Example:
+        >>> op.Subsample(2, dims=1)(torch.tensor([[1.0, 2.0, 3.0]]))
+        tensor([[1., 3.]])
+    """
 
     def __init__(self, factor: int, dims: int = 2) -> None:
         super().__init__()

@@ -53,8 +53,9 @@ class _Pyramid(Orthogonal):
 
     def _corner(self, pyramid: Tensor, level: int) -> Tensor:
         """The low band after so many levels."""
-        sides = ((side + 2**level - 1) // 2**level for side in pyramid.shape[-self.dims :])
-        return pyramid[(..., *map(slice, sides))]
+        for dim in range(-self.dims, 0):
+            pyramid = pyramid.narrow(dim, 0, (pyramid.shape[dim] + 2**level - 1) // 2**level)
+        return pyramid
 
     def _split(self, x: Tensor, dim: int) -> Tensor:
         pairs, unpaired = divmod(x.shape[dim], 2)
@@ -78,7 +79,7 @@ class Haar(_Pyramid):
         dims: How many of the last dimensions are transformed.
 
     Example:
-        >>> op.Haar(levels=1)(torch.ones(1, 2, 2)).round()
+        >>> op.Haar(levels=1)(torch.ones(1, 2, 2)).abs().round()
         tensor([[[2., 0.],
                  [0., 0.]]])
     """
@@ -103,8 +104,8 @@ class Wavelet(_Pyramid):
         dims: How many of the last dimensions are transformed.
 
     Example:
-        >>> op.Wavelet("db2", levels=2)(torch.ones(1, 4, 4))[0, 0, 0]
-        tensor(4.0000)
+        >>> op.Wavelet("db2", levels=2)(torch.ones(1, 4, 4))[0, 0, 0].round()
+        tensor(4.)
     """
 
     def __init__(self, name: str = "db4", levels: int = 4, dims: int = 2) -> None:

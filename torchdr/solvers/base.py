@@ -26,20 +26,7 @@ from torchdr.solvers.types import Iterate, Schedule, Solution, State, copied, ma
 
 
 class Solver(Method, nn.Module):
-    """A primal-dual method, run until each sample converges. It keeps nothing between calls.
-
-    Args:
-        tau: The primal step: a number, or (B,). Chosen and adapted if omitted.
-        sigma: The dual steps: a number for all terms, (terms,) or (B, terms). Likewise.
-        relaxation: λ in (0, 2): a number, a function of the iteration, or a sequence whose last
-            value then holds.
-        tol: A sample stops when its relative residual is at most this. 0 runs all iterations.
-        max_iter: The most iterations of one call.
-        stop: "residual", or "gap" for the relative duality gap wherever that is finite.
-        inner_tol: The summable tolerances for inexact resolvents, as a function of the iteration.
-        fused: None uses the native engine where it applies, and False tensor ops alone. True uses
-            the engine, or else `torch.compile`. The solution's `form` says what ran.
-    """
+    """A primal-dual method, run until each sample converges. `DR1` describes the arguments."""
 
     def __init__(
         self,

@@ -11,7 +11,36 @@ from torchdr.solvers.types import Answer, Coefficients, Iterate, Resolved, copie
 
 
 class DR1(Solver):
-    """Boţ and Hendrich's first method. It needs τΣσᵢ‖Lᵢ‖² < 4. See `Solver` for the arguments."""
+    """Boţ and Hendrich's first Douglas-Rachford primal-dual method.
+
+    Without infimal convolutions, one step is as follows. docs/algorithms.md derives it.
+
+        p₁  = prox(τf)(x − τΣLᵢ*vᵢ + τz)
+        p₂ᵢ = prox(σᵢgᵢ*)(vᵢ + σᵢ(Lᵢ(p₁ + u) − rᵢ))
+        δ   = p₁ − x − τΣLᵢ*(p₂ᵢ − vᵢ)
+        x  ← x + λ(δ + τΣLᵢ*(p₂ᵢ − vᵢ)/2 − τΣσᵢLᵢ*Lᵢ(δ − u)/2)
+        vᵢ ← vᵢ + λ(p₂ᵢ − vᵢ),  u ← u + λ(δ/2 − u)
+
+    Call it as `solver(problem, x0)`, with the batch first in `x0`, to get a `Solution`.
+
+    Args:
+        tau: The primal step τ: a number, or (B,). Chosen and adapted if omitted.
+        sigma: The dual steps σᵢ: a number for all terms, (terms,) or (B, terms). Chosen and
+            adapted if omitted. The steps must have τΣσᵢ‖Lᵢ‖² < 4.
+        relaxation: λ in (0, 2): a number, a function of the iteration, or a sequence whose last
+            value then holds.
+        tol: A sample stops when its relative residual is at most this. 0 runs all iterations.
+        max_iter: The most iterations of one call.
+        stop: "residual", or "gap" for the relative duality gap wherever that is finite.
+        inner_tol: The summable tolerances for inexact resolvents, as a function of the iteration.
+        fused: None uses the native engine where it applies, and False tensor ops alone. True uses
+            the engine, or else `torch.compile`. The solution's `form` says what ran.
+
+    Example:
+        >>> problem = Problem(fn.L1(), [Term(fn.SquaredL2(), offset=3.0)])
+        >>> DR1()(problem, torch.zeros(1, 1)).x.round(decimals=3)
+        tensor([[2.]])
+    """
 
     bound = bound_without_infconv = 4.0
     automatic_fill, spare_fill = 0.7, 0.2  # Nearer the bound, the iterates oscillate for long.

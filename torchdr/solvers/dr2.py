@@ -11,10 +11,25 @@ from torchdr.solvers.types import Answer, Coefficients, Iterate, Resolved
 
 
 class DR2(Solver):
-    """Boţ and Hendrich's second method, with one Lᵢ and one Lᵢ* in each step.
+    """Boţ and Hendrich's second method, which calls each Lᵢ and Lᵢ* only once in a step.
 
-    It needs τΣσᵢ‖Lᵢ‖² < 1/4, or < 1 if no term has an infimal convolution.
-    See `Solver` for the arguments.
+    Without infimal convolutions, one step is:
+
+        p₁  = prox(τf)(x − τΣLᵢ*vᵢ + τz)
+        p₃ᵢ = prox(σᵢgᵢ*)(vᵢ + σᵢ(Lᵢ(2p₁ − x) − rᵢ))
+        x  ← x + λ(p₁ − x),  vᵢ ← vᵢ + λ(p₃ᵢ − vᵢ)
+
+    Call it as `solver(problem, x0)`, with the batch first in `x0`, to get a `Solution`.
+
+    Args:
+        tau, sigma: The steps, shaped as for `DR1`. Chosen and adapted if omitted. They must have
+            τΣσᵢ‖Lᵢ‖² < 1/4, or < 1 if no term has an infimal convolution.
+        relaxation, tol, max_iter, stop, inner_tol, fused: As for `DR1`.
+
+    Example:
+        >>> problem = Problem(fn.Box(0, 1), [Term(fn.SquaredL2(), offset=[[0.5, 3.0]])])
+        >>> DR2(tau=1.0, sigma=0.9)(problem, torch.zeros(1, 2)).x.round(decimals=3)
+        tensor([[0.5000, 1.0000]])
     """
 
     bound = 0.25

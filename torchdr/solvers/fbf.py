@@ -11,11 +11,19 @@ from torchdr.solvers.types import Answer, Coefficients, Iterate
 
 
 class FBF(Solver):
-    """The forward-backward-forward method of Combettes and Pesquet (2012).
+    """The forward-backward-forward method of Combettes and Pesquet (2012), the paper's baseline.
 
-    It needs `gamma` < 1/√Σ‖Lᵢ‖², which is τΣσᵢ‖Lᵢ‖² < 1 with τ = σᵢ = γ. Without `gamma`, τ and
-    the σᵢ are balanced separately. It has no relaxation and no infimal convolutions.
-    See `Solver` for the other arguments.
+    With w = (x, v), J the proxes of f and the gᵢ*, and S(w) = (ΣLᵢ*vᵢ − z, rᵢ − Lᵢx), one step is
+    p = J(w − γS(w)) and w ← p + γ(S(w) − S(p)). It has no relaxation and no infimal convolutions.
+
+    Args:
+        gamma: The step γ < 1/√Σ‖Lᵢ‖². If omitted, primal and dual steps are chosen separately.
+        options: `tol`, `max_iter`, `stop`, `inner_tol` and `fused`, as for `DR1`.
+
+    Example:
+        >>> problem = Problem(fn.L1(), [Term(fn.SquaredL2(), offset=3.0)])
+        >>> FBF()(problem, torch.zeros(1, 1)).x.round(decimals=3)
+        tensor([[2.]])
     """
 
     bound = bound_without_infconv = 1.0

@@ -133,7 +133,21 @@ class State(NamedTuple):
 
 
 class Status(IntEnum):
-    """Why a sample stopped."""
+    """Why a sample stopped. `Solution.status` holds these as integers.
+
+    Attributes:
+        CONVERGED: It reached the tolerance.
+        MAX_ITER: It ran out of iterations.
+        NON_FINITE: NaN or infinity appeared.
+        STOPPED: The callback returned true.
+        INFEASIBLE: No x meets all constraints.
+        UNBOUNDED: The objective has no lower bound.
+
+    Example:
+        >>> solution = DR1(tol=0, max_iter=3)(Problem(fn.L1(), [Term(fn.L1())]), torch.ones(1, 2))
+        >>> Status(int(solution.status[0])).name
+        'MAX_ITER'
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
@@ -152,7 +166,23 @@ class Verdict(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The primal and dual answers. `status`, `converged`, `iterations` and `residual` are (B,)."""
+    """What a solver, or `Unrolled`, returns.
+
+    Attributes:
+        x: The primal answer, shaped like x0.
+        v: The dual answer of each term, shaped like its Lᵢx.
+        converged: (B,), whether each sample reached the tolerance.
+        iterations: (B,), the number that each sample took.
+        residual: (B,), the relative error in the optimality conditions.
+        status: (B,), the `Status` of each sample.
+        state: Pass it as `state=` to go on from here.
+        layers: The x of every layer, from `Unrolled` with `keep_layers=True`.
+
+    Example:
+        >>> solution = DR1()(Problem(fn.L1(), [Term(fn.Point(3.0))]), torch.zeros(2, 5))
+        >>> solution.x.shape, solution.converged
+        (torch.Size([2, 5]), tensor([True, True]))
+    """
 
     x: Tensor
     v: tuple[Tensor, ...]
@@ -179,7 +209,18 @@ class Progress(NamedTuple):
 
 
 class ConvergenceWarning(UserWarning):
-    """A result is not as accurate as was asked."""
+    """A result is not as accurate as was asked. The message says why, and what to try.
+
+    Example:
+        To make it an error:
+
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ConvergenceWarning)
+        ...     DR1(max_iter=1)(Problem(fn.L1(), [Term(fn.Point(3.0))]), torch.zeros(1, 1))
+        Traceback (most recent call last):
+        torchdr.solvers.types.ConvergenceWarning: ...
+    """
 
 
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:

@@ -50,6 +50,13 @@ class Unrolled(nn.Module):
             τ‖Lᵢ‖ and σᵢ‖Lᵢ‖ of like size.
         shared: Use one set of steps for all layers.
         checkpoint: Recompute layers in the backward pass instead of storing them.
+
+    Example:
+        >>> net, b = Unrolled(DR1, layers=5, terms=1), torch.rand(2, 1, 8, 8)
+        >>> problem = Problem(fn.LeastSquares(None, b), [Term(fn.L21(0.1), op.Gradient())])
+        >>> net(problem, b).x.var().backward()
+        >>> net.raw_sigma.grad.shape
+        torch.Size([5, 1])
     """
 
     start_tau: Tensor

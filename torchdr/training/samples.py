@@ -65,7 +65,8 @@ class Samples:
 
     def validation(self) -> list[Batch]:
         """The same grey pairs for every seed, with exact kernels and evenly spread noise."""
-        levels = np.geomspace(*self.data.noise, 2 * _VALIDATION_KERNELS + 1)[1::2] / 255
+        least, most = self.data.noise
+        levels = np.geomspace(least, most, 2 * _VALIDATION_KERNELS + 1)[1::2] / 255
         batches = []
         for index, path in enumerate(self.validation_paths):
             image = v2.Resize(2 * _VALIDATION_SIDE)(_read(path).mean(0, keepdim=True))

@@ -50,7 +50,8 @@ def decode(kind: str, path: Path) -> list[Picture]:
         pages = _pages(file)
         places = {page.index: each for page, each in pages}
         keeps_indices = tiff_series.has_lookup_table(file, sum(map(len, places.values())))
-        bases, directories = tiff_series.pyramid_bases(file), []
+        bases = tiff_series.pyramid_bases(file)
+        directories: list[Any] = []
         pictures: list[Picture] = []
 
         def add(page: TiffPage, own: range, base: range, is_sub: bool = False) -> None:
