@@ -9,12 +9,15 @@ import pytest
 import torch
 from PIL import Image
 
+from tests.pictures import KERNEL, blurred_cat, score
 from torchdr import DR1, Problem, Term, Unrolled, deblur, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.batch import deblur_files
 from torchdr.files.checkpoints import load_checkpoint
 from torchdr.files.reports import REPORT_NAME
+from torchdr.training.config import read_train_config
+from torchdr.training.train import train
 
 HERE = Path(__file__).parent
 
@@ -46,6 +49,28 @@ def test_a_pickled_network_and_a_checkpoint(stored):
     loaded.load_state_dict(stored["state_dicts"][2])
     for each in (network, loaded, load_checkpoint(HERE / "checkpoint.safetensors").network.eval()):
         torch.testing.assert_close(each(*arguments), expected, atol=1e-4, rtol=0)
+
+
+def test_a_checkpoint_restores():
+    observed, sharp = blurred_cat()
+    restored = deblur(observed, KERNEL, HERE / "run.safetensors")
+    assert score(restored, sharp) > score(observed, sharp)
+
+
+def test_a_training_run_resumes_in_its_own_format(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("run", "sharp"):
+        Path(folder).mkdir()
+    Image.radial_gradient("L").save("sharp/a.png")
+    shutil.copy(HERE / "run.safetensors", "run/checkpoint.safetensors")
+    config = read_train_config(HERE / "train.toml").model_copy(update={"steps": 4})
+    assert [row["step"] for row in train(config, progress=False)] == [2, 4]
+    before, after = map(
+        load_checkpoint, (HERE / "run.safetensors", Path("run/checkpoint.safetensors"))
+    )
+    assert after.network.format_version == 1
+    assert after.optimiser.keys() == before.optimiser.keys()
+    assert 0 < (after.network.log_weight - before.network.log_weight).abs() < 0.1
 
 
 def test_a_pickled_transform(stored):

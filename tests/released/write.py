@@ -14,6 +14,8 @@ from torchdr import operators as op
 from torchdr.batch import Deblur, deblur_files
 from torchdr.files.checkpoints import Checkpoint, save_checkpoint
 from torchdr.imaging.network import Architecture, DeblurNet
+from torchdr.training.config import read_train_config
+from torchdr.training.train import train
 
 HERE = Path(__file__).parent
 
@@ -79,3 +81,7 @@ with tempfile.TemporaryDirectory() as folder:
     Path("in").mkdir()
     Image.fromarray((255 * b[0, 0]).byte().numpy()).save("in/a.png")
     shutil.copy(deblur_files("in", "out", "disk:1").report, HERE / "report.jsonl")
+    Path("sharp").mkdir()
+    Image.radial_gradient("L").save("sharp/a.png")
+    train(read_train_config(HERE / "train.toml"))
+    shutil.copy("run/checkpoint.safetensors", HERE / "run.safetensors")
