@@ -2,11 +2,11 @@
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.catalogue import OPERATORS, SHAPE
+from tests.fake_cuda import fake_cuda
 from tests.pictures import KERNEL, blurred_cat
 from torchdr import DR1, DR2, Problem, Term, Unrolled, deblur
 from torchdr import functions as fn
@@ -56,7 +56,7 @@ def test_the_shared_learned_model_stays_where_it_is():
     observed, network = blurred_cat(side=32)[0], find_model("learned").network
     expected = deblur(observed, KERNEL, "learned")
     deblur(observed.double(), KERNEL, "learned")
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with fake_cuda():
         assert deblur(torch.empty(observed.shape, device="cuda"), KERNEL, "learned").is_cuda
     assert {(p.device.type, p.dtype) for p in network.parameters()} == {("cpu", torch.float32)}
     assert torch.equal(deblur(observed, KERNEL, "learned"), expected)
@@ -76,7 +76,7 @@ def like_mps(monkeypatch):
     monkeypatch.setattr(batch, "_WITHOUT_FLOAT64", {"cuda"})
 
     def run(work, shape):
-        with FakeTensorMode(allow_non_fake_inputs=True), NoFloat64OnTheDevice(), torch.no_grad():
+        with fake_cuda(), NoFloat64OnTheDevice(), torch.no_grad():
             return work(torch.empty(shape, device="cuda"))
 
     return run

@@ -2,9 +2,9 @@
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.catalogue import COMPLEX_OPERATORS, FUNCTIONS, OPERATORS, SHAPE
+from tests.fake_cuda import fake_cuda
 from torchdr import DR1, DR2, FBF, Problem, Term, Unrolled
 from torchdr import functions as fn
 from torchdr import operators as op
@@ -14,7 +14,7 @@ NEED_A_DEVICE = {"sparse", "callable"}
 
 
 def on_fake_cuda(solver, problem):
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+    with fake_cuda(), torch.no_grad():
         solution = solver(problem, torch.empty(SHAPE, device="cuda"))
     return {t.device.type for t in (solution.x, *solution.v, solution.residual, solution.converged)}
 
@@ -34,7 +34,7 @@ def test_complex_operators(name):
 
 def test_the_factors_of_an_operator_may_be_on_different_devices():
     blur = op.Blur(torch.rand(2, 1, 3, 3))
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+    with fake_cuda(), torch.no_grad():
         mask = op.Diagonal(torch.ones(SHAPE, device="cuda"))
         problem = Problem(None, [Term(fn.L1(), mask @ blur), Term(fn.L1(), blur @ mask)])
         assert DR1(max_iter=1)(problem, torch.empty(SHAPE, device="cuda")).x.is_cuda

@@ -103,7 +103,7 @@ def in_two_processes(code, folder):
         for each in processes:
             each.kill()
             each.communicate()
-    return first.splitlines()
+    return [line for line in first.splitlines() if not line.startswith("[Gloo]")]
 
 
 def test_the_group_of_the_caller_is_left_alone(source, tmp_path):
@@ -122,9 +122,12 @@ def test_a_slow_process_is_waited_for_and_a_silent_one_is_not(tmp_path):
     code = """
 import datetime, time
 from torchdr.core import distributed
+distributed._PATIENCE = datetime.timedelta(seconds=4)
+open(f"ready{rank}", "w").close()
+while not os.path.exists(f"ready{1 - rank}"):
+    time.sleep(0.01)
 with distributed.team("cpu") as crew:
-    dist.group.WORLD.set_timeout(datetime.timedelta(seconds=2))
-    print(crew.results(lambda: time.sleep(3 * rank) or rank))
+    print(crew.results(lambda: time.sleep(5 * rank) or rank))
     if rank == 1:
         time.sleep(600)
     try:

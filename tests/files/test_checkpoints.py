@@ -39,7 +39,7 @@ def test_other_files_are_refused(tmp_path):
     (tmp_path / "cut").write_bytes(PACKAGED.read_bytes()[:-9])
     safetensors.torch.save_file({}, tmp_path / "foreign")
     safetensors.torch.save_file(
-        {}, tmp_path / "newer", {"format": "torchdr", "format_version": "3"}
+        {"a": torch.ones(1)}, tmp_path / "newer", {"format": "torchdr", "format_version": "3"}
     )
     causes = {
         "pickle": "safetensors",

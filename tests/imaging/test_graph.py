@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.catalogue import dense, rand
+from tests.fake_cuda import fake_cuda
 from tests.pictures import KERNEL, blurred_cat
 from torchdr import deblur, kernels
 from torchdr import operators as op
@@ -60,7 +60,7 @@ def test_a_gpu_gets_few_operations_and_reads(batch, monkeypatch):
 
 @pytest.mark.parametrize("model", ["tv", "paper", "poisson"])
 def test_it_runs_on_fake_cuda(model):
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with fake_cuda():
         image = torch.empty(2, 3, 40, 40, device="cuda")
         assert deblur(image, KERNEL, model, iterations=2).is_cuda
 

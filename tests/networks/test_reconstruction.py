@@ -5,8 +5,8 @@ import pytest
 import torch
 from skimage import data
 from torch import nn
-from torch._subclasses.fake_tensor import FakeTensorMode
 
+from tests.fake_cuda import fake_cuda
 from torchdr import DR1, DR2, Problem, ReconstructionNet, Term, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
@@ -137,7 +137,7 @@ def test_later_batches_do_not_estimate_the_norm_again():
 
 def test_it_runs_on_fake_cuda():
     operator, net = OPERATORS["coils"](), ReconstructionNet(layers=2)
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+    with fake_cuda(), torch.no_grad():
         tensors = dict([*net.named_parameters(), *net.named_buffers()])
         on_cuda = {name: torch.empty(t.shape, device="cuda") for name, t in tensors.items()}
         y = torch.empty(2, 3, 13, 18, dtype=torch.cfloat, device="cuda")

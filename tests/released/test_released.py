@@ -70,7 +70,8 @@ def test_a_training_run_resumes_in_its_own_format(tmp_path, monkeypatch):
     )
     assert after.network.format_version == 1
     assert after.optimiser.keys() == before.optimiser.keys()
-    assert 0 < (after.network.log_weight - before.network.log_weight).abs() < 0.1
+    old, new = (each.network.priors[0].tail.weight for each in (before, after))
+    assert 0 < (new - old).abs().max() < 0.1
 
 
 def test_a_pickled_transform(stored):

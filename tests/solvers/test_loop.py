@@ -170,7 +170,7 @@ def test_half_precision_is_solved_in_single():
     [
         (torch.full((1, 3), math.nan), ValueError, "x0 contains NaN"),
         (torch.ones(0, 3), ValueError, "x0 is empty"),
-        (torch.ones(1, 3, dtype=torch.int64), TypeError, "x0 must be a real floating-point"),
+        (torch.ones(1, 3, dtype=torch.int64), TypeError, "x0 must be a floating-point"),
         (torch.ones(3), ValueError, "batch in dimension 0"),
         (torch.ones(1, 4), ValueError, r"terms\[0\].*offset has shape \(1, 3\)"),
     ],

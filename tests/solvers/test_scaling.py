@@ -115,7 +115,9 @@ def test_states_callbacks_and_gradients_are_in_the_users_variables(method):
     torch.testing.assert_close(method(tol=0, max_iter=53)(problem, x0, state=state).x, whole.x)
     solution = method(tol=1e-9)(problem, x0)
     fixed = method(sigma=1, tol=0, max_iter=3)(problem, x0, state=solution.state)
-    torch.testing.assert_close(fixed.x, solution.x)
+    # DR1's iterate can lag behind its answer, and small steps then stay at the iterate.
+    torch.testing.assert_close(fixed.x, solution.state.point.x)
+    torch.testing.assert_close(fixed.x, solution.x, atol=1e-4, rtol=0)
     assert torch.autograd.gradcheck(
         lambda b: method(tol=1e-10)(uneven_problem(b), x0).x,
         offset.requires_grad_(),

@@ -50,7 +50,7 @@ def find_volumes(pictures: list[Picture], axes: str | None = None) -> list[Volum
         if "S" in letters and (alpha := pictures[series.pages[0]].alpha):
             array = array[(slice(None),) * letters.index("S") + (slice(-alpha),)]
         ranks = {"C": 1, "S": 2, "Z": 3, "Y": 4, "X": 5}
-        array = array.transpose(np.argsort([ranks.get(each, 0) for each in letters], stable=True))
+        array = array.transpose(np.argsort([ranks.get(each, 0) for each in letters], kind="stable"))
         channels = int(np.prod(array.shape[sum(each not in ranks for each in letters) : -3]))
         volumes += [
             Volume(array[index], count % channels, channels, series.spacing)

@@ -169,7 +169,7 @@ class Unrolled(nn.Module):
         return f"{self.method.__name__}, {sizes}, bound={self.bound:g}"
 
     def _one_for_each_layer(self, problem: Problem | Sequence[Problem]) -> list[Problem]:
-        several = isinstance(problem, list | tuple | nn.ModuleList)
+        several = isinstance(problem, (list, tuple, nn.ModuleList))
         problems: list[Any] = list(problem) if several else [problem] * self.layers  # type: ignore[arg-type]
         if len(problems) != self.layers:
             raise ValueError(f"there are {len(problems)} problems for {self.layers} layers")
