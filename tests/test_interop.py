@@ -26,7 +26,7 @@ PHYSICS = {
     "ct": lambda: physics.Tomography(8, 16, normalize=False),
     "fan beam": lambda: physics.Tomography(8, 16, normalize=False, fan_beam=True),
     "random": lambda: physics.CompressedSensing(100, SIZE),
-    "composed": lambda: physics.compose(PHYSICS["blur"](), PHYSICS["inpainting"]()),
+    "composed": lambda: PHYSICS["inpainting"]() * PHYSICS["blur"](),
 }
 
 

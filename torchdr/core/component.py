@@ -45,7 +45,7 @@ class Component(nn.Module):
         """A shallow copy with some tensors, children or other attributes exchanged."""
         result = copy.copy(self)
         for name, value in vars(self).items():
-            if isinstance(value, dict | set):
+            if isinstance(value, (dict, set)):
                 vars(result)[name] = value.copy()
         for name, value in changes.items():
             if isinstance(value, Tensor):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from torchdr.core.checks import readable
 from torchdr.problem import Problem
 from torchdr.solvers.control import StepControl
 from torchdr.solvers.forms import TensorForm
@@ -24,7 +25,7 @@ def run(
     """Step from `point`, which has had `first` iterations, until every sample has finished."""
     stopping = Stopping(control.options, problem, point.x, control.norms)
     report, done = Report(control.options, point.x), first
-    may_shrink = form.shrinks and has_subsets(problem)
+    may_shrink = form.shrinks and readable(point.x) and has_subsets(problem)
     while True:
         c = control.coefficients(done)
         pause = min(control.next_pause(done), first + stopping.next_check(done - first))

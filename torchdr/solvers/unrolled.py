@@ -33,6 +33,8 @@ _MARGIN = 1e-5
 _LOG_RANGE = 20.0
 _STARTING_FILL = 0.9
 
+_Outcome = tuple[Iterate, Answer | None, list[Tensor]]
+
 
 class Unrolled(nn.Module):
     """`layers` steps of DR1 or DR2, whose τ, σᵢ and λ are the parameters.
@@ -131,9 +133,7 @@ class Unrolled(nn.Module):
         steps = self._steps(norms, x.dtype)
         recompute = self.checkpoint and torch.is_grad_enabled()
 
-        def run(
-            point: Iterate, first: int, count: int
-        ) -> tuple[Iterate, Answer | None, list[Tensor]]:
+        def run(point: Iterate, first: int, count: int) -> _Outcome:
             answer, outputs = None, []
             if recompute:
                 _release_free_pages(point.x)
