@@ -75,7 +75,7 @@ class DR1(Solver):
         answer = Answer(p1, p2, tuple(q))
         x, u = torch.addcmul(x, change, c.relaxation), u.lerp(delta / 2, c.relaxation)
         y = tuple(relaxed(point.y[i], q[i], c) for i in terms)
-        return Iterate(x, v, y, answer.warm, (u, next_sum)), answer
+        return Iterate(x, v, y, answer.warm_starts(), (u, next_sum)), answer
 
     engine_step = step
 

@@ -46,7 +46,7 @@ class DR2(Solver):
         answer = Answer(p1, p3, p2)
         v = tuple(point.v[i].lerp(p3[i].result, c.relaxation) for i in terms)
         y = tuple(relaxed(point.y[i], p2[i], c) for i in terms)
-        return Iterate(x.lerp(p1.result, c.relaxation), v, y, answer.warm), answer
+        return Iterate(x.lerp(p1.result, c.relaxation), v, y, answer.warm_starts()), answer
 
     engine_step = step
 

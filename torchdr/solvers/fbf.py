@@ -52,4 +52,4 @@ class FBF(Solver):
         delta: Tensor = p.result - x
         x = p.result - c.tau * (problem.adjoint_sum(answer.v, x) - adjoint_sum)
         v = tuple(answer.v[i] + c.sigma[i] * term.operator(delta) for i, term in terms)
-        return Iterate(x, v, point.y, answer.warm), answer
+        return Iterate(x, v, point.y, answer.warm_starts()), answer

@@ -134,7 +134,7 @@ class NativeForm(TensorForm):
 
         answer = Answer(p1, tuple(duals), tuple(splits))
         y = tuple(relaxed(old, new, c) for old, new in zip(point.y, splits, strict=True))
-        return point._replace(v=tuple(v), y=y, warm=answer.warm), answer
+        return point._replace(v=tuple(v), y=y, warm=answer.warm_starts()), answer
 
     def _run(self, pending: int, wanted: int) -> int:
         """Run those of the pending sweeps that are wanted, and return the rest."""

@@ -88,14 +88,13 @@ class Answer(NamedTuple):
     def v(self) -> tuple[Tensor, ...]:
         return tuple(dual.result for dual in self.duals)
 
-    @property
-    def warm(self) -> tuple[Tensor | None, ...]:
+    def warm_starts(self) -> tuple[Tensor | None, ...]:
         calls = (self.primal, *self.duals, *self.splits)
         return tuple(None if call is None else call.warm for call in calls)
 
     def as_iterate(self) -> Iterate:
         y = tuple(None if split is None else split.result for split in self.splits)
-        return Iterate(self.x, self.v, y, self.warm)
+        return Iterate(self.x, self.v, y, self.warm_starts())
 
 
 Step = Callable[[Problem, Iterate, Coefficients], tuple[Iterate, Answer]]

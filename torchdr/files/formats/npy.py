@@ -21,7 +21,7 @@ def decode(kind: str, path: Path) -> list[Picture]:
     stack, channels_first = _as_stack(array.astype(array.dtype.newbyteorder("="), copy=False))
     native = {"npy": (array.shape, channels_first)}
     if stack.shape[-1] == 1 or (channels_first and array.ndim > 3):
-        ending = "YXS" if array.shape[-1] == 1 else "YX"
+        ending = "YXS" if array.ndim > 2 and array.shape[-1] == 1 else "YX"
     else:
         ending = "SYX" if channels_first else "YXS"
     series = Series(range(len(stack)), array.shape, ending.rjust(array.ndim, "Q"), channels_first)
