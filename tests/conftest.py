@@ -1,3 +1,4 @@
+import functools
 import os
 
 import pytest
@@ -21,6 +22,14 @@ NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NEEDS_CUDA)])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture
+def whole_graph():
+    """`torch.compile` with no graph break allowed."""
+    if torch.__version__ < "2.10":
+        pytest.skip("this torch cannot trace a property of a named tuple")
+    return functools.partial(torch.compile, fullgraph=True)
 
 
 @pytest.fixture(autouse=True)

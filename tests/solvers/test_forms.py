@@ -128,7 +128,7 @@ def test_the_dual_objective_knows_the_shape_of_the_last_solve():
     torch.testing.assert_close(problem.dual_objective(v), problem.objective(x), atol=1e-4, rtol=0)
 
 
-def test_forward_derivatives_and_tracing_see_tensor_ops():
+def test_forward_derivatives_and_tracing_see_tensor_ops(whole_graph):
     b, solver = randn(1, 1, 6, 7), DR2(0.1, 0.1, tol=0, max_iter=3)
 
     def solve(b):
@@ -138,7 +138,7 @@ def test_forward_derivatives_and_tracing_see_tensor_ops():
     ends = [solver(denoising(b * scale), b).x for scale in (1 + 1e-6, 1 - 1e-6)]
     torch.testing.assert_close(slope, (ends[0] - ends[1]) / 2e-6)
     problem = denoising(b)
-    traced = torch.compile(lambda x: solver(problem, x).x, fullgraph=True, backend="eager")
+    traced = whole_graph(lambda x: solver(problem, x).x, backend="eager")
     torch.testing.assert_close(traced(b), solve(b))
 
 

@@ -153,11 +153,11 @@ def test_export(method):
 
 
 @both
-def test_compile_without_a_graph_break(method):
+def test_compile_without_a_graph_break(method, whole_graph):
     b = torch.rand(1, 1, 8, 8)
     net = shaken(Unrolled(method, 2, 1))
     problem = Problem(fn.LeastSquares(None, b), [Term(fn.L21(0.1), op.Gradient())])
-    compiled = torch.compile(net, fullgraph=True, backend="aot_eager")
+    compiled = whole_graph(net, backend="aot_eager")
     results = [each(problem, b).x for each in (net, compiled)]
     torch.testing.assert_close(*results)
     torch.testing.assert_close(*(torch.autograd.grad(x.sum(), net.raw_sigma) for x in results))
