@@ -1,5 +1,6 @@
 """Multi-coil MRI with total variation, beside SigPy."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -16,6 +17,9 @@ _SIZE = (256, 256)
 _COILS = 8
 _WEIGHT = 0.005
 _CLOSE = 1e-3
+_MOST = 800
+
+Watch = Callable[[int, Tensor], None]
 
 
 def mri(device: str) -> None:
@@ -41,25 +45,44 @@ def compare(kspace: np.ndarray, maps: np.ndarray, weight: float, device: str) ->
     weighted = Problem(None, [Term(fn.SquaredL2(mask), spectra, offset=y), variation])
     x0 = spectra.adjoint(y, mask.shape)
 
-    def theirs(count: int) -> Tensor:
-        x = TotalVariationRecon(kspace, maps, weight, max_iter=count, show_pbar=False).run()
-        return torch.from_numpy(x).to(device)[None, None]
+    def theirs(count: int, watch: Watch | None = None) -> None:
+        app = TotalVariationRecon(kspace, maps, weight, max_iter=count, show_pbar=False)
+        for iteration in range(count):
+            app.alg.update()
+            if watch:
+                watch(iteration, torch.from_numpy(app.x).to(device)[None, None])
 
-    def objective(x: Tensor) -> float:
-        return float(problem.objective(x.cdouble()))
+    def ours(method: type, problem: Problem, count: int, watch: Watch | None = None) -> None:
+        callback = watch and (lambda now: watch(now.iteration, now.x))
+        method(tol=0, max_iter=count)(problem, x0, callback=callback)
 
-    ours = {"DR1": (DR1, problem), "DR2": (DR2, problem), "DR2, mask as a weight": (DR2, weighted)}
-    runs = {k: lambda n, m=m, p=p: m(tol=0, max_iter=n)(p, x0).x for k, (m, p) in ours.items()}
-    ends = {name: objective(method()(each, x0).x) for name, (method, each) in ours.items()}
-    runs["SigPy"], ends["SigPy"] = theirs, objective(theirs(2000))
-    least = min(ends.values())
-    counts = {
-        name: _fewest(lambda n, run=run: objective(run(n)) <= (1 + _CLOSE) * least)
-        for name, run in runs.items()
+    runs = {
+        "DR1": functools.partial(ours, DR1, problem),
+        "DR2": functools.partial(ours, DR2, problem),
+        "DR2, mask as a weight": functools.partial(ours, DR2, weighted),
+        "SigPy": theirs,
     }
-    times = medians({name: lambda name=name: runs[name](counts[name]) for name in runs})
-    rows = ((name, counts[name], times[name], ends[name] / least - 1) for name in runs)
-    table(("solver", "iterations", "time (s)", "above the minimum at its end"), rows)
+    histories = {name: _history(run, problem) for name, run in runs.items()}
+    least = min(min(each.values()) for each in histories.values())
+    counts = {
+        name: next((n for n, value in each.items() if value <= (1 + _CLOSE) * least), _MOST)
+        for name, each in histories.items()
+    }
+    times = medians({name: functools.partial(runs[name], counts[name]) for name in runs})
+    rows = ((name, counts[name], times[name], histories[name][_MOST] / least - 1) for name in runs)
+    table(("solver", "iterations", "time (s)", f"above the least, after {_MOST}"), rows)
+
+
+def _history(run: Callable[[int, Watch], None], problem: Problem) -> dict[int, float]:
+    """The objective after every tenth iteration."""
+    values = {}
+
+    def watch(iteration: int, x: Tensor) -> None:
+        if (iteration + 1) % 10 == 0:
+            values[iteration + 1] = float(problem.objective(x.cdouble()))
+
+    run(_MOST, watch)
+    return values
 
 
 def _periodic_gradient() -> op.LinearOperator:
@@ -69,14 +92,3 @@ def _periodic_gradient() -> op.LinearOperator:
         adjoint=lambda y: y.sum(1, keepdim=True) - y[:, :1].roll(-1, -2) - y[:, 1:].roll(-1, -1),
         norm=math.sqrt(8),
     )
-
-
-def _fewest(is_enough: Callable[[int], bool]) -> int:
-    """To within a tenth."""
-    low, high = 0, 20
-    while not is_enough(high):
-        low, high = high, 2 * high
-    while high - low > high // 10:
-        middle = (low + high) // 2
-        low, high = (low, middle) if is_enough(middle) else (middle, high)
-    return high
