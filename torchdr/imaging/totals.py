@@ -37,10 +37,11 @@ def with_total_kept(x: Tensor, observed: Tensor, kernels: Tensor, applies: Tenso
     if readable(x) and not is_off.any():
         return x
 
-    kept = x
+    # The rim sends little light to the compared pixels, so little of the surplus can be its own.
+    kept, haze = x, (2 * shares / shares.amax(tuple(dims), keepdim=True)).clamp(0, 1)
     for _ in range(_NEWTON_STEPS):
         surplus = _sum(shares * kept) - seen.maximum(explained / _MOST_GAIN)
-        kept = (kept - ratio(surplus, _sum(shares * (kept > 0))).relu()).relu()
+        kept = (kept - haze * ratio(surplus, _sum(shares * haze * (kept > 0))).relu()).relu()
     gain = ratio(seen, _sum(shares * kept)).clamp(1 / _MOST_GAIN, _MOST_GAIN)
     return torch.where(is_off, kept * gain, x)
 
