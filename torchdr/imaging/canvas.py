@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.fft import irfftn, rfftn
 from torch.nn.functional import pad
 
-from torchdr.core.batch import per_sample
+from torchdr.core.batch import per_sample, squared
 from torchdr.core.component import Component
 from torchdr.core.linalg import conjugate_gradient, smooth_size
 
@@ -55,7 +55,7 @@ class Canvas(Component):
         self.store("observed", self.embed(observed))
         self.store("outside", 1 - self.embed(observed.new_ones(sides)))
         self.store("spectrum", spectrum)
-        self.store("power", spectrum.real.square() + spectrum.imag.square())
+        self.store("power", squared(spectrum))
 
     def transform(self, x: Tensor) -> Tensor:
         spectrum: Tensor = rfftn(x, self.size)

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchdr.core.batch import norm, per_sample, precise, ratio
 from torchdr.core.checks import readable
+from torchdr.operators._backward import Map
 
-Map = Callable[[Tensor], Tensor]
 Result = TypeVar("Result")
 
 _STEPS = 100

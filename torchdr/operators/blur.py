@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import at_least_single, precise
+from torchdr.core.batch import at_least_single, precise, squared
 from torchdr.core.checks import as_constant, check_broadcasts, check_choice, readable, require
 from torchdr.operators._blur_methods import (
     DirectBlur,
@@ -99,7 +99,7 @@ class Blur(LinearOperator):
 
     def _power(self, x: Tensor) -> Tensor:
         spectrum = _circular_spectrum(self.kernel_for(x.shape).to(x.real), x.shape)
-        return spectrum.real.square() + spectrum.imag.square()
+        return squared(spectrum)
 
     def kernel_for(self, shape: Shape) -> Tensor:
         """The kernel with a batch and a channel dimension, checked against this shape."""
