@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 TEST := pytest -n auto --maxprocesses 4 --dist worksteal
 # Installing builds the engine, so a change to its sources installs again.
-INSTALLED := pyproject.toml setup.py $(wildcard torchdr/native/src/*)
+INSTALLED := pyproject.toml setup.py $(wildcard torchdr/backends/native/src/*)
 
 .PHONY: demo test test-floors lint sanitize bench
 
@@ -31,7 +31,7 @@ sanitize: .venv/.test
 	mkdir -p build
 	g++ -std=c++17 -O1 -g1 -fopenmp-simd -Wall -Wextra -Wpedantic -Werror -fPIC -shared -pthread \
 		-fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS \
-		torchdr/native/src/engine.cpp -o build/sanitized.so
+		torchdr/backends/native/src/engine.cpp -o build/sanitized.so
 	TEST_ENGINE=build/sanitized.so ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -n auto --maxprocesses 4 --capture=sys \

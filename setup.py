@@ -7,7 +7,7 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-SOURCES = Path("torchdr/native/src")
+SOURCES = Path("torchdr/backends/native/src")
 if sys.platform == "win32":
     FLAGS, AVX2, LINK = ["/std:c++17", "/O2", "/utf-8"], ["/arch:AVX2"], []
 else:
@@ -16,7 +16,7 @@ else:
     FLAGS += ["-fno-wrapv", "-fvisibility=hidden", "-pthread"]
     AVX2, LINK = ["-mavx2", "-mfma"], ["-pthread"]
 
-# torchdr/native/binding.py loads the build that suits the processor.
+# torchdr/backends/native/binding.py loads the build that suits the processor.
 BUILDS = {"baseline": FLAGS}
 if platform.machine().lower() in ("x86_64", "amd64"):
     BUILDS["avx2"] = FLAGS + AVX2
@@ -34,7 +34,7 @@ class BuildLibrary(build_ext):
 setup(
     ext_modules=[
         Extension(
-            f"torchdr.native.engine_{name}",
+            f"torchdr.backends.native.engine_{name}",
             [(SOURCES / "engine.cpp").as_posix()],
             depends=[path.as_posix() for path in sorted(SOURCES.glob("*.h*"))],
             language="c++",

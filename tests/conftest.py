@@ -4,7 +4,7 @@ import os
 import pytest
 import torch
 
-from torchdr.native import binding
+from torchdr.backends.native import binding
 
 # `make sanitize` tests a build of its own.
 binding.LIBRARY = os.environ.get("TEST_ENGINE", binding.LIBRARY)

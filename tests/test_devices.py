@@ -13,7 +13,8 @@ from torchdr import functions as fn
 from torchdr.api import find_model
 from torchdr.core import batch
 from torchdr.imaging import restore
-from torchdr.solvers import forms, native_form
+from torchdr.solvers.forms import sweeps as native_form
+from torchdr.solvers.forms import tensor as forms
 
 
 @pytest.fixture

@@ -12,13 +12,14 @@ import torchdr
 ROOT = Path(torchdr.__file__).parent
 LAYERS = [
     {"core"},
-    {"operators", "_component"},
+    {"operators"},
     {"functions"},
     {"problem"},
-    {"native"},
+    {"backends"},
     {"solvers"},
     {"networks"},
     {"imaging"},
+    {"legacy"},
     {"kernels", "files"},
     {"api"},
     {"training", "batch"},
@@ -81,3 +82,12 @@ def test_no_private_part_of_torch_is_used():
 
 def is_private(name):
     return name.startswith("_") and not name.endswith("__")
+
+
+def test_only_the_readers_of_old_files_import_legacy_code():
+    users = {
+        module
+        for module, tree in TREES.items()
+        if any(".legacy." in each for each in imported_modules(tree))
+    }
+    assert users == {"torchdr.__init__", "torchdr.files.checkpoints"}

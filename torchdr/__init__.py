@@ -2,13 +2,16 @@
 
 from torchdr import functions, kernels, operators
 from torchdr.api import deblur, estimate_kernel
+from torchdr.legacy import paths as _old_paths
 from torchdr.networks.reconstruction import ReconstructionNet
 from torchdr.problem import Problem, Term
-from torchdr.solvers.dr1 import DR1
-from torchdr.solvers.dr2 import DR2
-from torchdr.solvers.fbf import FBF
+from torchdr.solvers.gradients.unrolled import Unrolled
+from torchdr.solvers.methods.dr1 import DR1
+from torchdr.solvers.methods.dr2 import DR2
+from torchdr.solvers.methods.fbf import FBF
 from torchdr.solvers.types import ConvergenceWarning, Solution, Status
-from torchdr.solvers.unrolled import Unrolled
+
+_old_paths.install()
 
 __version__ = "0.1.0"
 __all__ = [

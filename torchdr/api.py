@@ -2,7 +2,6 @@
 
 import functools
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -12,9 +11,11 @@ from torch.nn.functional import pad
 
 from torchdr.core.batch import Scalar
 from torchdr.core.checks import check_count, check_data
-from torchdr.imaging import blind
-from torchdr.imaging.learned import Learned
-from torchdr.imaging.models import TV, Model, Paper, Poisson
+from torchdr.core.warn import warn
+from torchdr.imaging.blind import estimation
+from torchdr.imaging.models.base import Model
+from torchdr.imaging.models.learned import Learned
+from torchdr.imaging.models.variational import TV, Paper, Poisson
 from torchdr.imaging.restore import Options, restore
 
 ModelName = str | os.PathLike[str]
@@ -48,7 +49,8 @@ def deblur(
         image: (H, W), (C, H, W) or (B, C, H, W), in floating point and on any scale.
         kernel: (h, w), per channel (C, h, w), or per image (B, 1, h, w). It is scaled to sum to 1.
             If omitted, each image gets its own from `estimate_kernel`.
-        model: "tv", "learned", "paper" (stands outliers), "poisson", or a checkpoint's path.
+        model: "tv", "learned", "paper" (an L1 data term, robust to outliers), "poisson", or a
+            checkpoint's path.
         noise: The noise's standard deviation in the image's units. Estimated if omitted.
         weight: The weight of the total variation. Set from the noise if omitted.
         iterations: How many steps the solver takes. Each model has its own default.
@@ -79,7 +81,7 @@ def deblur(
         if dims == 3:
             raise ValueError("a volume needs its kernel, since only that of an image is estimated")
         each_image = zip(batch, options.for_each(batch), strict=True)
-        restored = [blind.restore_blind(each, found, own) for each, own in each_image]
+        restored = [estimation.restore_blind(each, found, own) for each, own in each_image]
         result, details = torch.stack([r[0] for r in restored]), [r[1] for r in restored]
     else:
         result, details = restore(batch, kernel, found, options)
@@ -106,7 +108,7 @@ def estimate_kernel(image: Tensor, size: int | None = None) -> Tensor:
     """
     if size is not None:
         check_count("size", size)
-    estimates = [blind.estimate(each, size) for each in _as_batch(image)]
+    estimates = [estimation.estimate(each, size) for each in _as_batch(image)]
     _warn_of_first(each.caution for each in estimates)
     if image.ndim < 4:
         return estimates[0].kernel
@@ -136,7 +138,7 @@ def _as_batch(image: Tensor, dims: int = 2) -> Tensor:
 
 def _warn_of_first(cautions: Iterable[str | None]) -> None:
     if caution := next(filter(None, cautions), None):
-        warnings.warn(caution, stacklevel=3)
+        warn(caution)
 
 
 def find_model(name: ModelName) -> Model:

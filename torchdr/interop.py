@@ -15,7 +15,7 @@ from torchdr.operators._norms import estimated_norm
 from torchdr.operators.base import Shape
 from torchdr.problem import Problem, Term
 from torchdr.solvers.base import Solver
-from torchdr.solvers.unrolled import Unrolled
+from torchdr.solvers.gradients.unrolled import Unrolled
 
 try:
     from deepinv import models, optim

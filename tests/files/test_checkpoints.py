@@ -8,8 +8,9 @@ import torch
 from torchdr.api import PACKAGED
 from torchdr.batch.settings import settings_from
 from torchdr.files.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
-from torchdr.imaging.network import Architecture, DeblurNet
-from torchdr.imaging.photo_network import PhotoNet
+from torchdr.imaging.models.base import Architecture
+from torchdr.imaging.models.photo_network import PhotoNet
+from torchdr.legacy.deblur_net import DeblurNet
 from torchdr.training.config import read_train_config
 
 CONFIGS = Path(__file__).parents[2] / "configs"

@@ -14,7 +14,7 @@ from tests.pictures import pixels, score
 from torchdr import deblur, estimate_kernel, kernels
 from torchdr.batch import Deblur, deblur_files
 from torchdr.files.kernels import encode_kernel, read_kernel
-from torchdr.imaging import blind
+from torchdr.imaging.blind import estimation
 from torchdr.imaging.simulate import simulate
 
 SHAKE = kernels.shake(15, generator=torch.Generator().manual_seed(4))
@@ -103,7 +103,7 @@ def test_an_image_that_no_kernel_explains_is_left_alone_with_a_warning():
 
 
 def test_a_large_image_is_estimated_where_its_edges_are(monkeypatch):
-    monkeypatch.setattr(blind, "_LARGEST_REGION", 192)
+    monkeypatch.setattr(estimation, "_LARGEST_REGION", 192)
     scene = torch.full((1, 500, 600), 0.6)
     scene[:, 260:420, 390:550] = photograph()
     assert likeness(estimate_kernel(shaken(scene=scene)[0]), SHAKE) > 0.8

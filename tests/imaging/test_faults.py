@@ -11,8 +11,8 @@ from tests.pictures import KERNEL, blurred_cat, score, sharp_cat
 from torchdr import deblur, kernels
 from torchdr import operators as op
 from torchdr.batch import deblur_files
-from torchdr.imaging.faults import without_stuck_pixels
-from torchdr.imaging.noise import estimate_noise
+from torchdr.imaging.measure.faults import without_stuck_pixels
+from torchdr.imaging.measure.noise import estimate_noise
 
 GAUSSIAN = kernels.gaussian(9, 1.5)
 every_model = pytest.mark.parametrize("model", ["tv", "paper", "poisson", "learned"])

@@ -8,8 +8,8 @@ from skimage import metrics
 from tests.pictures import KERNEL, blurred_cat
 from torchdr import kernels
 from torchdr.imaging.light import to_linear, to_srgb
+from torchdr.imaging.measure.noise import estimate_noise
 from torchdr.imaging.metrics import psnr, ssim
-from torchdr.imaging.noise import estimate_noise
 from torchdr.imaging.tiles import spans
 
 

@@ -42,7 +42,7 @@ def printed_by(code, **environment):
 
 def test_the_build_for_older_processors():
     code = """
-from torchdr.native.binding import LIBRARY
+from torchdr.backends.native.binding import LIBRARY
 print(LIBRARY.name, solve(b).form, torch.allclose(solve(b).x, solve(b, fused=False).x, atol=1e-5))
 """
     assert printed_by(code, ATEN_CPU_CAPABILITY="default") == [
@@ -53,7 +53,9 @@ print(LIBRARY.name, solve(b).form, torch.allclose(solve(b).x, solve(b, fused=Fal
 
 
 def test_a_missing_library_leaves_the_tensor_form():
-    code = "import torchdr; torchdr.native.binding.LIBRARY = 'missing'; print(solve(b).form)"
+    code = (
+        "import torchdr; torchdr.backends.native.binding.LIBRARY = 'missing'; print(solve(b).form)"
+    )
     assert printed_by(code) == ["tensor"]
 
 

@@ -92,11 +92,15 @@ def test_state_dicts(stored):
 
 
 def test_a_rerun_skips_what_the_report_lists(tmp_path):
-    record = json.loads((HERE / "report.jsonl").read_text())
+    assert_a_rerun_skips(HERE / "report.jsonl", tmp_path)
+
+
+def assert_a_rerun_skips(report, tmp_path):
+    record = json.loads(report.read_text())
     for folder, stamp in (("in", "input_stamp"), ("out", "output_stamp")):
         (path := tmp_path / folder / "a.png").parent.mkdir()
         Image.new("L", (8, 6)).save(path)
         os.truncate(path, record[stamp][0])
         os.utime(path, ns=(record[stamp][1],) * 2)
-    shutil.copy(HERE / "report.jsonl", tmp_path / "out" / REPORT_NAME)
+    shutil.copy(report, tmp_path / "out" / REPORT_NAME)
     assert deblur_files(tmp_path / "in", tmp_path / "out", "disk:1")[:3] == (0, 1, {})

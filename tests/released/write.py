@@ -7,13 +7,13 @@ from pathlib import Path
 
 import torch
 from PIL import Image
+from torchdr.imaging.network import Architecture, DeblurNet
 
 from torchdr import DR1, DR2, FBF, Problem, Term, Unrolled, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.batch import Deblur, deblur_files
 from torchdr.files.checkpoints import Checkpoint, save_checkpoint
-from torchdr.imaging.network import Architecture, DeblurNet
 from torchdr.training.config import read_train_config
 from torchdr.training.train import train
 

@@ -13,7 +13,7 @@ from tests.pictures import KERNEL, blurred_cat
 from torchdr import DR1, DR2, FBF, ConvergenceWarning, Problem, Term, Unrolled, deblur, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.solvers import native_form
+from torchdr.solvers.forms import sweeps as native_form
 
 both = pytest.mark.parametrize("method", [DR1, DR2])
 

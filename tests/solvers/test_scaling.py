@@ -10,8 +10,8 @@ from tests.catalogue import FUNCTIONS, SHAPE, rand, randn
 from torchdr import DR1, DR2, FBF, Problem, Term
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.functions.stretched import can_stretch, stretched
-from torchdr.solvers.equilibration import allowed_scales, rescaled
+from torchdr.functions.rescaled import can_rescale, rescaled_function
+from torchdr.problem.rescaling import allowed_scales, rescaled
 from torchdr.testing import check_prox
 
 both = pytest.mark.parametrize("method", [DR1, DR2])
@@ -75,9 +75,9 @@ def test_random_problems_against_cvxpy(seed, method):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_stretched_function_has_the_right_prox(name):
     function, factors = FUNCTIONS[name](), (2 * randn(*SHAPE)).exp()
-    if not can_stretch(function):
+    if not can_rescale(function):
         pytest.skip("its prox has no form with a step for each element")
-    function, x = stretched(function, factors), randn(*SHAPE).requires_grad_()
+    function, x = rescaled_function(function, factors), randn(*SHAPE).requires_grad_()
     check_prox(function, SHAPE)
     torch.testing.assert_close(function.prox(x, 0.5) + 0.5 * function.prox_conjugate(2 * x, 2), x)
     assert torch.autograd.gradcheck(lambda x: function.prox(x, 0.5), x, fast_mode=True)

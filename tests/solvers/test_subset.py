@@ -7,8 +7,8 @@ from tests.catalogue import FUNCTIONS, OPERATORS, SHAPE, randn
 from torchdr import DR1, DR2, Problem, Term
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.solvers.forms import TensorForm
-from torchdr.solvers.subset import has_subsets, subset
+from torchdr.problem.subset import has_subsets, subset
+from torchdr.solvers.forms.tensor import TensorForm
 
 SECOND = torch.tensor([1])
 

@@ -16,10 +16,10 @@ from torchdr.core.checks import check_data
 from torchdr.files.picture import Picture
 from torchdr.files.reports import Record
 from torchdr.files.volumes import find_volumes
-from torchdr.imaging.blind import restore_blind
+from torchdr.imaging.blind.estimation import restore_blind
 from torchdr.imaging.light import to_linear, to_srgb
 from torchdr.imaging.restore import Details, restore
-from torchdr.solvers.forms import FusionError
+from torchdr.solvers.forms.tensor import FusionError
 
 
 @dataclass

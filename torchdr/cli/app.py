@@ -12,7 +12,7 @@ import typer
 from typer import Argument, Option
 
 import torchdr
-from torchdr.solvers.forms import FusionError
+from torchdr.solvers.forms.tensor import FusionError
 
 app = typer.Typer(
     help="Deblur images and volumes with Douglas-Rachford primal-dual methods. Try: torchdr demo",
@@ -23,7 +23,7 @@ app = typer.Typer(
 )
 
 _KERNEL = "A file (PNG, TIFF, NPY, CSV), gaussian:SIGMA, motion:LENGTH:ANGLE or disk:RADIUS."
-_MODEL = "tv, learned, paper (stands outliers), poisson, or a checkpoint's path."
+_MODEL = "tv, learned, paper (an L1 data term, robust to outliers), poisson, or a checkpoint file."
 _DEVICE = "auto, cpu, cuda or cuda:N."
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress bar.")]
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchdr.files.atomic import write_atomically
-from torchdr.imaging.learned import Network
-from torchdr.imaging.network import Architecture, DeblurNet
-from torchdr.imaging.photo_network import PhotoNet
+from torchdr.imaging.models.base import Architecture, Network
+from torchdr.imaging.models.photo_network import PhotoNet
+from torchdr.legacy.deblur_net import DeblurNet
 
 _NETWORKS: dict[str | None, type[Network]] = {"1": DeblurNet, "2": PhotoNet}
 

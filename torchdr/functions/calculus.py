@@ -9,7 +9,6 @@ from torchdr.core.batch import Scalar, aligned, dot, norm, per_sample
 from torchdr.core.checks import as_data
 from torchdr.core.component import ComponentList
 from torchdr.functions.base import Derived, Function
-from torchdr.functions.base import Scaled as Scaled  # Pickles of release 0.1 look for it here.
 
 
 class Translated(Derived):

@@ -14,15 +14,15 @@ import torch
 from torch import Tensor
 
 from torchdr import functions as fn
+from torchdr.backends.native.binding import is_plain, library
+from torchdr.backends.native.graph import run_on_graph
 from torchdr.core.batch import Scalar, clip, per_sample
 from torchdr.core.checks import readable
 from torchdr.functions._projections import onto_l2_balls
 from torchdr.imaging.canvas import Canvas, laplacian
-from torchdr.native.binding import is_plain, library
-from torchdr.native.graph import run_on_graph
 from torchdr.problem import Problem, Term
-from torchdr.solvers.dr2 import DR2
 from torchdr.solvers.fixed import run_fixed
+from torchdr.solvers.methods.dr2 import DR2
 from torchdr.solvers.types import Steps
 
 _RELAXATION = 1.9

@@ -16,14 +16,14 @@ from torchdr.core.checks import (
     readable,
     require,
 )
-from torchdr.imaging import psf
-from torchdr.imaging.learned import Learned
-from torchdr.imaging.models import Model, Task
-from torchdr.imaging.pieces import solve_in_pieces
-from torchdr.imaging.scene import Scene, measure
+from torchdr.imaging.chunks import solve_in_chunks
+from torchdr.imaging.measure import psf
+from torchdr.imaging.measure.scene import Scene, measure
+from torchdr.imaging.models.base import Model, Task
+from torchdr.imaging.models.learned import Learned
 from torchdr.operators.base import check_dims
 from torchdr.operators.blur import as_kernel
-from torchdr.solvers.forms import FusionError
+from torchdr.solvers.forms.tensor import FusionError
 
 Advance = Callable[[float], object]
 
@@ -177,12 +177,12 @@ def _restore(
     )
     plan = (options.tile, options.iterations or model.blown_iterations or iterations, advance)
     try:
-        result, counts = solve_in_pieces(model, task, *plan)
+        result, counts = solve_in_chunks(model, task, *plan)
     except FusionError:
         if options.fused:
             raise
         _FAILED_TO_COMPILE.add(observed.device)
-        result, counts = solve_in_pieces(model, task._replace(fused=False), *plan)
+        result, counts = solve_in_chunks(model, task._replace(fused=False), *plan)
     return result, [
         Details(
             each.noise,

@@ -17,8 +17,8 @@ from torchdr.operators import Gradient, LinearOperator
 from torchdr.operators.base import Shape
 from torchdr.problem import Problem, Term
 from torchdr.solvers.base import Solver
-from torchdr.solvers.dr2 import DR2
-from torchdr.solvers.unrolled import Unrolled
+from torchdr.solvers.gradients.unrolled import Unrolled
+from torchdr.solvers.methods.dr2 import DR2
 
 # These hold in the network's units, where ‖A‖ = 1 and the start has a root mean square of 4.
 _TYPICAL_VALUE = 4.0

@@ -7,22 +7,24 @@ from torch import Tensor, nn
 
 from torchdr.core.batch import at_least_single, in_precision_of
 from torchdr.core.checks import as_positive, check_choice, check_count, check_data, readable
+from torchdr.core.trees import copied, map_tensors
 from torchdr.problem import Problem
-from torchdr.solvers import implicit, loop
-from torchdr.solvers.control import StepControl
-from torchdr.solvers.equilibration import (
+from torchdr.problem.pairs import Spaces
+from torchdr.problem.rescaling import (
     allowed_scales,
     converted_solution,
     converted_state,
     converting,
     rescaled,
 )
-from torchdr.solvers.forms import CompiledForm, TensorForm
+from torchdr.solvers import loop
+from torchdr.solvers.control.adaptation import StepControl
+from torchdr.solvers.control.steps import check_relaxation, summable_tolerance
+from torchdr.solvers.forms.sweeps import native_form
+from torchdr.solvers.forms.tensor import CompiledForm, TensorForm
+from torchdr.solvers.gradients import implicit
 from torchdr.solvers.method import Method
-from torchdr.solvers.native_form import native_form
-from torchdr.solvers.pairs import Spaces
-from torchdr.solvers.steps import check_relaxation, summable_tolerance
-from torchdr.solvers.types import Iterate, Schedule, Solution, State, copied, map_tensors
+from torchdr.solvers.types import Iterate, Schedule, Solution, State
 
 
 class Solver(Method, nn.Module):

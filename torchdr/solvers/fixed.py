@@ -4,9 +4,9 @@ from torch import Tensor
 
 from torchdr.core.checks import readable
 from torchdr.problem import Problem
-from torchdr.solvers.forms import CompiledForm, TensorForm
+from torchdr.solvers.control.steps import coefficients
+from torchdr.solvers.forms.tensor import CompiledForm, TensorForm
 from torchdr.solvers.method import Method
-from torchdr.solvers.steps import coefficients
 from torchdr.solvers.types import Steps
 
 

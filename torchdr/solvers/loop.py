@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 from torchdr.core.checks import readable
+from torchdr.core.trees import taken
 from torchdr.problem import Problem
-from torchdr.solvers.control import StepControl
-from torchdr.solvers.forms import TensorForm
+from torchdr.problem.subset import has_subsets, subset
+from torchdr.solvers.control.adaptation import StepControl
+from torchdr.solvers.control.stopping import Stopping
+from torchdr.solvers.forms.tensor import TensorForm
 from torchdr.solvers.report import Report
-from torchdr.solvers.stopping import Stopping
-from torchdr.solvers.subset import has_subsets, subset
-from torchdr.solvers.types import Iterate, Progress, Solution, State, Status, taken
+from torchdr.solvers.types import Iterate, Progress, Solution, State, Status
 
 Callback = Callable[[Progress], bool | None]
 

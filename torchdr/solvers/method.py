@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import in_precision_of
+from torchdr.core.trees import map_tensors
 from torchdr.problem import Problem
-from torchdr.solvers.types import Answer, Coefficients, Iterate, Resolved, State, map_tensors
+from torchdr.solvers.types import Answer, Coefficients, Iterate, Resolved, State
 
 
 class Method:

@@ -1,11 +1,11 @@
 """Reporting: each sample's result as it was when that sample finished, and the warnings."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from torchdr.core.checks import readable
+from torchdr.core.trees import Tree, copied, map_tensors
+from torchdr.core.warn import warn
 from torchdr.solvers.types import (
     Answer,
     ConvergenceWarning,
@@ -14,10 +14,7 @@ from torchdr.solvers.types import (
     Solution,
     State,
     Status,
-    Tree,
     Verdict,
-    copied,
-    map_tensors,
 )
 
 # Making the batch smaller costs about as much as starting a solve.
@@ -107,4 +104,4 @@ class Report:
 def _warn_of(samples: Tensor, message: str) -> None:
     if count := int(samples.sum()):
         text = message.format(f"{count} of {len(samples)} samples")
-        warnings.warn(text, ConvergenceWarning, stacklevel=9)
+        warn(text, ConvergenceWarning)

@@ -2,16 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
-from torchdr.core.batch import choose
-from torchdr.core.checks import readable
 from torchdr.problem import Problem
 
-Tree = TypeVar("Tree")
 Schedule = float | Sequence[float] | Callable[[int], float]
 
 
@@ -58,9 +54,6 @@ class Iterate(NamedTuple):
     """DR1's u and ΣLᵢ*vᵢ."""
 
 
-Point = Iterate  # Pickles of release 0.1 look for it by this name.
-
-
 class Resolved(NamedTuple):
     """One call of a resolvent, from which (argument − result) / step ∈ A(result) follows."""
 
@@ -100,7 +93,7 @@ class Answer(NamedTuple):
 Step = Callable[[Problem, Iterate, Coefficients], tuple[Iterate, Answer]]
 
 
-class Stretch(NamedTuple):
+class Anchor(NamedTuple):
     """What automatic steps remember of the iterations since they last changed."""
 
     anchor: tuple[Tensor, ...]
@@ -126,7 +119,7 @@ class State(NamedTuple):
     point: Iterate
     steps: Steps
     iteration: int
-    stretch: Stretch
+    stretch: Anchor
     form: str = "tensor"
     limits: Limits | None = None
 
@@ -220,34 +213,3 @@ class ConvergenceWarning(UserWarning):
         Traceback (most recent call last):
         torchdr.solvers.types.ConvergenceWarning: ...
     """
-
-
-def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
-    """Apply `function` to the tensors of nested tuples, and keep their other members."""
-    if not isinstance(tree, tuple):
-        return function(tree, *others) if isinstance(tree, Tensor) else tree
-    members = [map_tensors(function, *each) for each in zip(tree, *others, strict=True)]
-    result: Any = tuple(members) if type(tree) is tuple else type(tree)(*members)
-    return result
-
-
-def tensors_of(tree: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    map_tensors(found.append, tree)
-    return found
-
-
-def copied(tree: Tree) -> Tree:
-    return map_tensors(lambda t: t.clone(memory_format=torch.contiguous_format), tree)
-
-
-def merged(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
-    """The samples of `chosen` where the (B,) mask is true, and those of `other` elsewhere."""
-    if readable(mask) and (count := int(mask.sum())) in (0, len(mask)):
-        return chosen if count else other
-    return map_tensors(lambda a, b: choose(mask, a, b) if a.ndim else a, chosen, other)
-
-
-def taken(samples: Tensor, tree: Tree) -> Tree:
-    """A copy of the samples with these indices."""
-    return map_tensors(lambda t: t[samples].contiguous() if t.ndim else t, tree)

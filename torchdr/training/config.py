@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from torchdr.files.configs import Schema, read_config
-from torchdr.imaging.network import Architecture
+from torchdr.imaging.models.base import Architecture
 
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]

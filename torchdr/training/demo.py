@@ -10,7 +10,7 @@ from torchdr.core.distributed import choose_device
 from torchdr.files.images import read_image, write_image
 from torchdr.files.picture import Picture
 from torchdr.imaging import kernels
-from torchdr.imaging.kernel_fit import centred
+from torchdr.imaging.blind.kernel_fit import centred
 from torchdr.imaging.metrics import psnr
 from torchdr.imaging.simulate import simulate
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from torchvision.transforms import v2
 
 from torchdr.files.images import find_images, read_image
-from torchdr.imaging.faults import without_stuck_pixels
-from torchdr.imaging.models import Task
-from torchdr.imaging.scene import measure, with_kernel_error
+from torchdr.imaging.measure.faults import without_stuck_pixels
+from torchdr.imaging.measure.scene import measure, with_kernel_error
+from torchdr.imaging.models.base import Task
 from torchdr.training import camera
 from torchdr.training.config import Data
 from torchdr.training.draws import chance, choice, log_uniform, seeded, uniform

@@ -11,9 +11,9 @@ from tqdm import tqdm
 from torchdr.core.batch import flat
 from torchdr.core.distributed import Team, team
 from torchdr.files.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
-from torchdr.imaging.learned import Network
 from torchdr.imaging.metrics import psnr
-from torchdr.imaging.photo_network import PhotoNet
+from torchdr.imaging.models.base import Network
+from torchdr.imaging.models.photo_network import PhotoNet
 from torchdr.training.config import TrainConfig
 from torchdr.training.log import Row, write_log
 from torchdr.training.optimiser import Optimisers

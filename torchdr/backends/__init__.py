@@ -1,0 +1,1 @@
+"""The fast forms of a step, which all read one description of the problem."""

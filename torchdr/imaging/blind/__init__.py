@@ -1,0 +1,1 @@
+"""Estimating a blur from the blurred image alone."""

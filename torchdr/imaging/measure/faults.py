@@ -1,0 +1,108 @@
+"""Two things that a sensor does after the blur: it has stuck pixels, and it clips highlights."""
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn.functional import pad
+
+from torchdr.core.batch import per_sample
+from torchdr.core.checks import readable
+from torchdr.imaging.canvas import Canvas, laplacian
+from torchdr.imaging.measure.scene import Scene
+
+_STUCK_IN_NOISES = 4.5
+_STUCK_IN_RANGES, _STARK_IN_RANGES = 0.5, 10
+# The prediction of a pixel from all others assumes this ratio of noise to gradient, squared.
+_SMOOTHING = 2e-4
+# A stuck pixel's prediction misses by all that it stands out. A star's misses by far less.
+_LEAST_MISS, _MOST_MISS, _MISS_MARGIN = 0.7, 1.5, 1.25
+_SOLID_SHARE = 0.1
+_GLARE_ERROR = 0.1
+
+
+def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
+    """Replace pixels that stand out from their neighbours more than the blur allows.
+
+    A candidate lies far beyond its second most extreme neighbour, which finds pairs too. It is
+    kept if it is a star: those are spread like the kernel, so the other pixels predict them.
+    Volumes are returned as they are.
+    """
+    if images.ndim > 4 or min(images.shape[-2:]) < 3 or not readable(images):
+        return images
+    padded = pad(images, (1, 1, 1, 1), "reflect")
+    least = _STUCK_IN_NOISES * noise.detach()
+    around = padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1]
+    around.add_(padded[..., 1:-1, :-2]).add_(padded[..., 1:-1, 2:])
+    is_suspect = around.sub_(images, alpha=4).abs_() > per_sample(4 * least, images)
+    places = is_suspect.nonzero(as_tuple=True)
+    if not len(places[0]):
+        return images
+
+    values, neighbours = images[places], _sorted_neighbours(_windows(padded)[places])
+    low, high = neighbours[:, 1], neighbours[:, -2]
+    mended = neighbours[:, 2:6].mean(1)
+    beyond = (values - high).maximum(low - values)
+    is_stuck = beyond > least[places[0]] + _STUCK_IN_RANGES * (high - low)
+    if not is_stuck.any():
+        return images
+
+    trial = images.index_put(places, mended.where(is_stuck, values))
+    misses, star_share = _prediction_misses(images.detach(), trial.detach(), kernels.detach())
+    share = (_MISS_MARGIN * star_share).clamp_min(_LEAST_MISS).expand(images.shape[:2])
+    miss, share = misses[places] / (values - mended), share[places[:2]]
+    # Two stuck pixels side by side predict each other, so they must stand out beyond doubt.
+    is_stark = (beyond > least[places[0]] + _STARK_IN_RANGES * (high - low)) & (share < 1)
+    is_stuck = is_stuck & (((miss > share) & (miss < _MOST_MISS)) | is_stark)
+    return images.index_put(places, mended.where(is_stuck, values))
+
+
+def ceiling(scene: Scene) -> Tensor:
+    """From where on a pixel may have been clipped. Compression roughens a clipped area."""
+    return (
+        scene.brightest - scene.noise.minimum(0.02 * (scene.brightest - scene.darkest))
+    ).detach()
+
+
+def has_blown_highlights(images: Tensor, scene: Scene) -> Tensor:
+    """Whether whole patches sit at the brightest value. Noise on white only clips lone pixels."""
+    clipped = images >= per_sample(scene.brightest, images)
+    solid = clipped[..., 2:] & clipped[..., 1:-1] & clipped[..., :-2]
+    solid = solid[..., 2:, :] & solid[..., 1:-1, :] & solid[..., :-2, :]
+    counts = [each.flatten(1).count_nonzero(1) for each in (solid, clipped)]
+    return counts[0] > _SOLID_SHARE * counts[1]
+
+
+def trust_near_lights(images: Tensor, scene: Scene) -> Tensor:
+    """(B, 1, ...): the variance of the noise, over that of all errors in a pixel.
+
+    The kernel's error and the camera's tone curve spoil a share of the light. For a lamp in a dim
+    scene that is far above the noise, and fitting it would draw rings.
+    """
+    ordinary = (2 * scene.brightness).maximum(scene.brightest / 3)
+    glare = (images.amax(1, keepdim=True) - per_sample(ordinary, images)).relu()
+    return 1 / (1 + (glare * per_sample(_GLARE_ERROR / scene.noise, glare)).square())
+
+
+def _prediction_misses(images: Tensor, mended: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
+    """Each pixel minus its best linear prediction from all others, given the blur.
+
+    Also the most that this is for a star, as a share of how far the star stands out.
+    """
+    canvas = Canvas(mended, kernels)  # A stuck pixel on the border must not run into the margin.
+    extended = canvas.extended() + canvas.embed(images - mended)
+    roughness = laplacian(canvas.size, canvas.power)
+    precision = roughness / (canvas.power + _SMOOTHING * roughness)
+    precision = precision / irfft2(precision, canvas.size)[..., :1, :1]
+    misses = canvas.crop(irfft2(rfft2(extended) * precision, canvas.size))
+    star_miss = irfft2(canvas.spectrum * precision, canvas.size).amax((2, 3))
+    around = _sorted_neighbours(_windows(pad(kernels, (1, 1, 1, 1))))[..., 2:6].mean(-1)
+    return misses, star_miss / (kernels - around).amax((2, 3))
+
+
+def _windows(padded: Tensor) -> Tensor:
+    return padded.unfold(2, 3, 1).unfold(3, 3, 1)
+
+
+def _sorted_neighbours(windows: Tensor) -> Tensor:
+    nine = windows.flatten(-2)
+    return torch.cat([nine[..., :4], nine[..., 5:]], -1).sort().values

@@ -1,0 +1,1 @@
+"""The models of `deblur`. Each states a problem, or calls a network."""

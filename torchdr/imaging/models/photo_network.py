@@ -1,0 +1,143 @@
+"""The learned model: DR2 unrolled from the "tv" solution, with a U-Net for f's prox."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdr.core.batch import Scalar, per_sample
+from torchdr.functions import MonotoneOperator, Zero
+from torchdr.imaging.canvas import Canvas
+from torchdr.imaging.light import LUMA_AND_CHROMA
+from torchdr.imaging.measure.faults import ceiling
+from torchdr.imaging.models.base import Architecture, Network, Task
+from torchdr.imaging.models.variational import TV, trust_in_pixels
+from torchdr.networks.priors import Prior, PriorStep
+from torchdr.problem import Problem, Term
+from torchdr.solvers.gradients.unrolled import Unrolled
+from torchdr.solvers.methods.dr2 import DR2
+
+# The ratio of noise to contrast about which the network's dependence on it is centred.
+TYPICAL_NOISE = 0.05
+
+
+class PhotoNet(Network):
+    """Restores grey images, and colour ones as luma and chroma together. Units do not matter."""
+
+    format_version = 2
+    recovers_highlights = True
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.architecture, layers = architecture, architecture.layers
+        # A step of DR2 takes f's prox first, so one more puts a data step before the first prior.
+        self.unrolled = Unrolled(DR2, layers + 1, terms=1, bound=1, tau=1.0, relaxation=1.0)
+        self.priors = nn.ModuleList(
+            Prior(architecture.width, architecture.coarse_width, 3) for _ in range(layers)
+        )
+        # Each layer's data weight is a power of the noise, with a factor for luma and for chroma.
+        by_plane = torch.tensor([0.0, -1.0, -1.0])
+        self.log_weight = nn.Parameter(torch.linspace(3.0, 2.2, layers)[:, None] + by_plane)
+        self.weight_exponent = nn.Parameter(torch.linspace(-1.1, -0.8, layers))
+
+    def restore(self, task: Task) -> Tensor:
+        batch, channels = task.observed.shape[:2]
+        if channels == 1 or (channels == 3 and task.kernel.shape[1] == 1):
+            return self.forward(task)
+        samples = torch.arange(batch, device=task.observed.device).repeat_interleave(channels)
+        planes = task._replace(
+            observed=task.observed.flatten(0, 1)[:, None],
+            kernel=task.kernel.expand(batch, channels, -1, -1).flatten(0, 1)[:, None],
+            scene=task.scene.select(samples),
+        )
+        return self.forward(planes).reshape(task.observed.shape)
+
+    def forward(self, task: Task) -> Tensor:
+        """For one or three channels that share their kernel."""
+        scene, channels = task.scene, task.observed.shape[1]
+        canvas = Canvas(task.observed, task.kernel, quick=self.training)
+        trust = trust_in_pixels(task, canvas)
+        start = _tv_solution(task, canvas, trust)
+
+        luma_contrast = scene.contrast * math.sqrt(channels)
+        noisiness = (scene.noise / luma_contrast / TYPICAL_NOISE).log()
+        unit = per_sample((scene.noise * luma_contrast).sqrt(), start)
+        planes = _Planes(LUMA_AND_CHROMA.to(start) if channels == 3 else None, unit)
+        exponents = (self.weight_exponent[:, None] * noisiness)[..., None]
+        weights = (self.log_weight[:, None, :channels] + exponents).exp()[..., None, None]
+
+        priors: list[MonotoneOperator] = [PriorStep(each, noisiness) for each in self.priors]
+        most = None
+        if task.is_blown:
+            is_clipped = canvas.observed >= per_sample(ceiling(scene), start)
+            most = torch.full_like(start, math.inf).masked_fill(is_clipped, 0)
+            top = per_sample(scene.brightest + 2 * scene.contrast, start)
+            priors = [_BelowLamps(each, planes, top) for each in priors]
+        fits = [_DataStep(canvas, planes, trust, most, weight) for weight in weights]
+        problems = [
+            Problem(f, [Term(g)]) for f, g in zip([None, *priors], [*fits, Zero()], strict=True)
+        ]
+        return planes.to_image(canvas.crop(self.unrolled(problems, planes.of(start)).x))
+
+
+def _tv_solution(task: Task, canvas: Canvas, trust: Tensor) -> Tensor:
+    """It has found the margin and the lamps already, which would take many layers."""
+    tv = TV()
+    weight = tv.weight(task.scene, task.observed.shape[1])
+    steps = tv.blown_iterations if task.is_blown else tv.iterations
+    return tv.on_canvas(task._replace(weight=weight, iterations=steps or 1), canvas, trust)
+
+
+class _Planes(NamedTuple):
+    """The network's variables: grey, or luma and chroma, in units that suit its filters."""
+
+    mix: Tensor | None
+    unit: Tensor
+
+    def of(self, image: Tensor) -> Tensor:
+        mixed = image if self.mix is None else torch.einsum("pc,bchw->bphw", self.mix, image)
+        return mixed / self.unit
+
+    def to_image(self, x: Tensor) -> Tensor:
+        return self.unit * (x if self.mix is None else torch.einsum("pc,bphw->bchw", self.mix, x))
+
+
+class _BelowLamps(MonotoneOperator):
+    """A prior that sees nothing brighter than `top`, and leaves the light above it alone."""
+
+    iterative = True
+
+    def __init__(self, prior: MonotoneOperator, planes: _Planes, top: Tensor) -> None:
+        super().__init__()
+        self.prior, self.planes, self.top = prior, planes, top
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        excess = self.planes.of((self.planes.to_image(x) - self.top).relu())
+        result, warm = self.prior.inexact_resolvent(x - excess, step, tolerance, warm)
+        return result + excess, warm
+
+
+class _DataStep(MonotoneOperator):
+    """The dual step of ½ weight·‖Kx − b‖², as one solve in the Fourier domain.
+
+    As in graph.py, all that breaks the convolution is pointwise: a pixel's error counts by its
+    `trust`, and where the pixel was clipped it is at `most` 0.
+    """
+
+    def __init__(
+        self, canvas: Canvas, planes: _Planes, trust: Tensor, most: Tensor | None, weight: Tensor
+    ) -> None:
+        super().__init__()
+        self.canvas, self.planes = canvas, planes
+        self.trust, self.most, self.weight = trust, most, weight
+
+    def inverse_resolvent(self, x: Tensor, step: Scalar) -> Tensor:
+        canvas, step = self.canvas, per_sample(step, x)
+        blurred = self.planes.to_image(canvas.blurred(canvas.transform(x / step)))
+        error = (blurred - canvas.observed) * self.trust
+        error = self.planes.of(error if self.most is None else error.clamp_max(self.most))
+        gain = 1 / (1 / self.weight + canvas.power / step)
+        return canvas.image_of(canvas.transform(error) * canvas.spectrum.conj() * gain)

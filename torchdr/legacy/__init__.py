@@ -1,0 +1,1 @@
+"""What only old pickles, checkpoints and imports need."""

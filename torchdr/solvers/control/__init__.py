@@ -1,0 +1,1 @@
+"""What steers a solve: step sizes, residuals, stopping and diagnosis."""

@@ -1,0 +1,1 @@
+"""Differentiating a solve: through its steps, or at its fixed point."""

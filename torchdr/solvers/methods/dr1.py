@@ -1,0 +1,111 @@
+"""The paper's first algorithm, in the variables and names of docs/algorithms.md."""
+
+import torch
+from torch import Tensor
+
+from torchdr.core.trees import copied
+from torchdr.problem import Problem
+from torchdr.solvers.base import Solver
+from torchdr.solvers.method import relaxed
+from torchdr.solvers.resolvents import resolve_f, resolve_g, resolve_l
+from torchdr.solvers.types import Answer, Coefficients, Iterate, Resolved
+
+
+class DR1(Solver):
+    """Boţ and Hendrich's first Douglas-Rachford primal-dual method.
+
+    Without infimal convolutions, one step is as follows. docs/algorithms.md derives it.
+
+        p₁  = prox(τf)(x − τΣLᵢ*vᵢ + τz)
+        p₂ᵢ = prox(σᵢgᵢ*)(vᵢ + σᵢ(Lᵢ(p₁ + u) − rᵢ))
+        δ   = p₁ − x − τΣLᵢ*(p₂ᵢ − vᵢ)
+        x  ← x + λ(δ + τΣLᵢ*(p₂ᵢ − vᵢ)/2 − τΣσᵢLᵢ*Lᵢ(δ − u)/2)
+        vᵢ ← vᵢ + λ(p₂ᵢ − vᵢ),  u ← u + λ(δ/2 − u)
+
+    Call it as `solver(problem, x0)`, with the batch first in `x0`, to get a `Solution`.
+
+    Args:
+        tau: The primal step τ: a number, or (B,). Chosen and adapted if omitted.
+        sigma: The dual steps σᵢ: a number for all terms, (terms,) or (B, terms). Chosen and
+            adapted if omitted. The steps must have τΣσᵢ‖Lᵢ‖² < 4.
+        relaxation: λ in (0, 2): a number, a function of the iteration, or a sequence whose last
+            value then holds.
+        tol: A sample stops when its relative residual is at most this. 0 runs all iterations.
+        max_iter: The most iterations of one call.
+        stop: "residual", or "gap" for the relative duality gap wherever that is finite.
+        inner_tol: The summable tolerances for inexact resolvents, as a function of the iteration.
+        fused: None uses the native engine where it applies, and False tensor ops alone. True uses
+            the engine, or else `torch.compile`. The solution's `form` says what ran.
+
+    Example:
+        >>> problem = Problem(fn.L1(), [Term(fn.SquaredL2(), offset=3.0)])
+        >>> DR1()(problem, torch.zeros(1, 1)).x.round(decimals=3)
+        tensor([[2.]])
+    """
+
+    bound = bound_without_infconv = 4.0
+    automatic_fill, spare_fill = 0.7, 0.2  # Nearer the bound, the iterates oscillate for long.
+
+    @classmethod
+    def init(cls, problem: Problem, x0: Tensor) -> Iterate:
+        return super().init(problem, x0)._replace(extra=(-x0 / 2, torch.zeros_like(x0)))
+
+    @classmethod
+    def resume(cls, problem: Problem, point: Iterate) -> Iterate:
+        u = point.extra[0] if point.extra else torch.zeros_like(point.x)
+        # The sum of a single term may be v itself, and the engine needs memory of its own.
+        adjoint_sum = copied(problem.adjoint_sum(point.v, point.x))
+        return point._replace(extra=(u, adjoint_sum))
+
+    @staticmethod
+    def step(problem: Problem, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
+        x, (u, adjoint_sum), terms = point.x, point.extra, range(len(point.v))
+        p1 = resolve_f(problem, point, adjoint_sum, c)
+        x_bar = p1.result + u
+        p2 = tuple(DR1.dual(problem, i, point, x_bar, c)[0] for i in terms)
+        v = tuple(point.v[i].lerp(p2[i].result, c.relaxation) for i in terms)
+
+        next_sum = problem.adjoint_sum(v, x)
+        correction = (next_sum - adjoint_sum) * (c.tau / c.relaxation)  # τΣLᵢ*(p₂ᵢ − vᵢ)
+        delta = p1.result - x - correction
+        w, change, q = delta - u, torch.add(delta, correction, alpha=0.5), []
+        for i in terms:
+            change, split = DR1.couple(problem, i, point, p2[i], w, change, c)
+            q.append(split)
+
+        answer = Answer(p1, p2, tuple(q))
+        x, u = torch.addcmul(x, change, c.relaxation), u.lerp(delta / 2, c.relaxation)
+        y = tuple(relaxed(point.y[i], q[i], c) for i in terms)
+        return Iterate(x, v, y, answer.warm_starts(), (u, next_sum)), answer
+
+    engine_step = step
+
+    @staticmethod
+    def dual(
+        problem: Problem, i: int, point: Iterate, x_bar: Tensor, c: Coefficients
+    ) -> tuple[Resolved, None]:
+        """p₂ᵢ. The term's split comes later, in `couple`."""
+        image, y = problem.terms[i].argument(x_bar), point.y[i]
+        return resolve_g(problem, i, point, image if y is None else image - y, c), None
+
+    @staticmethod
+    def couple(
+        problem: Problem,
+        i: int,
+        point: Iterate,
+        p2: Resolved,
+        w: Tensor,
+        change: Tensor,
+        c: Coefficients,
+    ) -> tuple[Tensor, Resolved | None]:
+        """change − (τσᵢ/2)·Lᵢ*(Lᵢw + yᵢ − qᵢ), and qᵢ."""
+        operator, y, sigma = problem.terms[i].operator, point.y[i], c.sigma[i]
+        if y is None:
+            q, adjoint = None, operator.gram(w)
+        else:
+            image = operator(w) + y
+            q = resolve_l(
+                problem, i, point, image + (2 * p2.result - point.v[i]) / sigma, 1 / sigma, c
+            )
+            adjoint = operator.adjoint(image - q.result, w.shape)
+        return torch.addcmul(change, adjoint, c.tau * sigma.view_as(c.tau), value=-0.5), q
