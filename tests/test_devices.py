@@ -11,9 +11,9 @@ from tests.pictures import KERNEL, blurred_cat
 from torchdr import DR1, DR2, Problem, Term, Unrolled, deblur
 from torchdr import functions as fn
 from torchdr.api import find_model
+from torchdr.backends.native import binding
 from torchdr.core import batch
 from torchdr.imaging import restore
-from torchdr.solvers.forms import sweeps as native_form
 from torchdr.solvers.forms import tensor as forms
 
 
@@ -30,7 +30,7 @@ def failing_compiler(monkeypatch):
             raise RuntimeError("the backend failed") from None
 
     monkeypatch.setattr(forms, "_compiled", lambda: compiled)
-    monkeypatch.setattr(native_form, "library", lambda: None)
+    monkeypatch.setattr(binding, "library", lambda: None)
     return errors
 
 

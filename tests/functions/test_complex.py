@@ -7,6 +7,7 @@ from torchdr import operators as op
 from torchdr.testing import check_prox
 
 NEED_AN_ORDER = {"hinge", "kl", "box", "half line", "simplex", "normal cone"}
+NEED_AN_ORDER |= {"simplices", "large simplices", "saturated"}
 WITH_COMPLEX_DATA = {
     "complex least squares": lambda: fn.LeastSquares(
         op.Diagonal(rand(5, 6) < 0.5) @ op.Fourier(), complex_randn(*SHAPE)

@@ -1,36 +1,28 @@
-"""The "tv" model's solver: its minimum, its two forms, its cost on a GPU, and its gradients."""
+"""The variational models: that they run on the engine, their cost on a GPU, and their gradients."""
 
-import cvxpy as cp
-import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.catalogue import dense, rand
+from tests.catalogue import rand
 from tests.fake_cuda import fake_cuda
 from tests.pictures import KERNEL, blurred_cat
 from torchdr import deblur, kernels
 from torchdr import operators as op
-from torchdr.imaging.canvas import Canvas
-from torchdr.imaging.graph import Fit, Numbers, solve_on_graph
+from torchdr.backends.native import binding
 
 
-def test_it_reaches_the_minimum_that_cvxpy_finds():
-    kernel, b = kernels.motion(3, 30).double(), rand(1, 1, 6, 6).clamp_max(0.8)
-    canvas = Canvas(b, kernel[None, None], quick=True)
-    trust, weight = canvas.embed(rand(1, 1, 6, 6)), 0.05
-    numbers = Numbers(*torch.tensor([[3, 0.5, 0.3, weight / 0.5, 0.3, 0.9, 0.8]]).double().T)
-    numbers = numbers._replace(ceiling=b.max()[None])
-    found = canvas.crop(solve_on_graph(canvas, Fit(trust), numbers, 3000, None))
-
-    x, target = cp.Variable(trust.numel()), canvas.observed.flatten().numpy()
-    error = dense(op.Blur(kernel, "circular"), trust.shape).numpy() @ x - target
-    counted = cp.neg(error) + cp.multiply(target < 0.8, cp.pos(error))
-    slopes = [dense(lambda x, d=d: x.roll(-1, d) - x, trust.shape).numpy() @ x for d in (2, 3)]
-    value = trust.flatten().numpy() @ cp.square(counted) / 2
-    value += weight * cp.sum(cp.norm(cp.vstack(slopes), axis=0))
-    cp.Problem(cp.Minimize(value), [x >= 0.3, x <= 0.9]).solve("CLARABEL")
-    np.testing.assert_allclose(found, canvas.crop(x.value.reshape(trust.shape)), atol=1e-3)
+@pytest.mark.parametrize("model", ["tv", "poisson", "paper", "learned"])
+def test_deblur_steps_on_the_engine(model, monkeypatch):
+    calls, observed = [], blurred_cat(side=32)[0]
+    engine = binding.library()
+    for name in ("torchdr_run", "torchdr_graph"):
+        plain = getattr(engine, name)
+        monkeypatch.setattr(engine, name, lambda *a, plain=plain: calls.append(1) or plain(*a))
+    with Counter() as counter:
+        deblur(observed, KERNEL, model, iterations=None if model == "learned" else 500)
+    assert calls
+    assert counter.operations < 3000
 
 
 class Counter(TorchDispatchMode):

@@ -52,7 +52,7 @@ class Draw(random.Random):
 
     def function(self, shape, known):
         if not known:
-            return self.choice([Shrink(), fn.L2Norm(), fn.L21(dim=-1), fn.Translated(fn.L1(), 0.2)])
+            return self.choice([Shrink(), fn.L2Norm(), fn.L21(dim=-1), fn.ElasticNet()])
         planes = list(range(1, len(shape) - 2))
         dim = planes[: self.randint(1, 2)]
         one_per_group = [1 if d in dim else side for d, side in enumerate(shape)]
@@ -65,7 +65,9 @@ class Draw(random.Random):
             lambda: fn.KullbackLeibler(self.data(shape), self.weight(shape)),
             *[lambda: fn.L21(0.3 * self.weight(one_per_group), dim)] * (2 if dim else 0),
         ]
-        function = self.choice(choices)()
+        function = self.choice([*choices, lambda: fn.LeastSquares(None, self.data(shape), 0.7)])()
+        if self.random() < 0.2 and not isinstance(function, fn.L21):
+            function = fn.Translated(function, self.data(shape))
         return function * (0.5 + self.tensor(shape[:1])) if self.random() < 0.2 else function
 
     def blur(self, shape):
@@ -95,6 +97,14 @@ class Draw(random.Random):
             *[lambda: self.blur(shape)] * (5 if len(shape) == 4 else 0),
         ]
         operator = self.choice(choices)()
+        if isinstance(operator, op.Gradient) and self.random() < 0.2:
+            operator = op.Gradient(operator.dims, spacing=0.5 + self.tensor([operator.dims]))
+        if not isinstance(operator, op.Haar):
+            image = operator(torch.zeros(shape, dtype=torch.float64))
+            if self.random() < 0.25:
+                operator = op.Diagonal(self.data(image.shape)) @ operator
+            if self.random() < 0.25 and len(shape) > 2:
+                operator = op.Subsample(self.randint(1, 3)) @ operator
         for _ in range(self.choice([0, 0, 1, 2])):
             operator = self.choice([-0.7, 0.5 + self.tensor(shape[:1])]) * operator
         return operator

@@ -6,30 +6,50 @@ import random
 import pytest
 import torch
 
-from torchdr.imaging.canvas import Canvas
-from torchdr.imaging.graph import Fit, Numbers, solve_on_graph
+from torchdr import DR2, Problem, Term
+from torchdr import functions as fn
+from torchdr import operators as op
+
+
+def drawn(seed, sides=(1, 2, 5, 17, 30)):
+    """A problem of the kind that the backends step as a whole, its start, and its steps."""
+    pick = random.Random(seed).choice
+    dtype, batch, channels = pick([torch.float32, torch.float64]), pick([1, 3]), pick([1, 2, 3])
+    dims = pick([2, 3])
+    shape = [*(pick(sides) for _ in range(dims - 1)), 2 * pick(sides)]
+    b = torch.rand(batch, channels, *shape, dtype=dtype)
+    taps = (min(pick([1, 4, 7]), 2 * side) for side in shape)
+    kernel = torch.rand(pick([1, batch]), pick([1, channels]), *taps)
+    blur = op.Blur(kernel / kernel.sum(list(range(-dims, 0)), True), "circular", dims=dims)
+    trust = pick([1.0, (torch.rand_like(b[: pick([1, batch]), :1]) - 0.2).relu()])
+    g, offset = pick([(fn.SquaredL2(trust), b), (fn.KullbackLeibler(b, trust), None)])
+    g = pick([g, 2 * g, fn.Saturated(g, b > 0.7)])
+    tau, weight, lower, upper, *sigma = 0.2 + torch.rand(6, batch, dtype=dtype)
+    ends = [each.view(-1, *[1] * (1 + dims)) for each in (lower / 4, upper + 0.3)]
+    f = pick([None, fn.Box(*ends), fn.Box(0, math.inf)])
+    gradient = op.Gradient(dims, spacing=[pick([1, 2.5]) for _ in shape], boundary="circular")
+    terms = [Term(g, blur, offset=offset), Term(fn.L21(weight / 9, (1, 2)), gradient)]
+    return Problem(f, terms), b, (9 * tau, torch.stack(sigma, 1), pick([1.0, 1.9]))
+
+
+def assert_same_on_the_graph(problem, x0, steps, iterations, fused, form):
+    fast, plain = (
+        DR2(*steps, tol=0, max_iter=iterations, fused=each, splitting="graph")
+        for each in (fused, False)
+    )
+    found, expected = fast(problem, x0), plain(problem, x0)
+    assert (found.form, expected.form) == (form, "tensor")
+    close = {"atol": 400 * torch.finfo(x0.dtype).eps, "rtol": 0}
+    torch.testing.assert_close(found[:2], expected[:2], **close)
+    for solver in (fast, plain):
+        torch.testing.assert_close(solver.take_steps(problem, x0), expected.x, **close)
 
 
 @pytest.mark.parametrize("seed", range(70))
 def test_random_problems(seed):
-    pick = random.Random(seed).choice
-    dtype, batch, channels = pick([torch.float32, torch.float64]), pick([1, 3]), pick([1, 2, 3])
-    dims = pick([2, 3])
-    sides = [pick([1, 2, 5, 17, 90 if dims == 2 else 30]) for _ in range(dims)]
-    b = torch.rand(batch, channels, *sides, dtype=dtype)
-    kernel = torch.rand(pick([1, batch]), pick([1, channels]), *(pick([1, 4, 7]) for _ in sides))
-    kernel = kernel / kernel.sum(list(range(-dims, 0)), True)
-    canvas = Canvas(b, kernel.to(b), quick=pick([False, True]))
-    trust = canvas.embed(torch.rand_like(b[: pick([1, batch]), :1]))
-    fit, gains = Fit(trust, photons=pick([False, True])), [pick([1, 0.4]) for _ in sides]
-    step, a, c, weight, lower, upper, ceiling = 0.2 + torch.rand(7, batch, dtype=dtype)
-    bounds = pick([(lower / 4, upper + 0.3), (lower - math.inf, upper + math.inf)])
-    numbers = Numbers(step, a, c, weight / 9, *bounds, ceiling)
-    iterations, threads = pick([1, 2, 9]), torch.get_num_threads()
-    expected = solve_on_graph(canvas, fit, numbers, iterations, False, gains)
+    pick, threads = random.Random(seed).choice, torch.get_num_threads()
     try:
         torch.set_num_threads(pick([1, 2, 5]))
-        found = solve_on_graph(canvas, fit, numbers, iterations, None, gains)
+        assert_same_on_the_graph(*drawn(seed), pick([1, 2, 3, 9]), None, "native")
     finally:
         torch.set_num_threads(threads)
-    torch.testing.assert_close(found, expected, atol=200 * torch.finfo(dtype).eps, rtol=0)

@@ -13,7 +13,7 @@ from tests.pictures import KERNEL, blurred_cat
 from torchdr import DR1, DR2, FBF, ConvergenceWarning, Problem, Term, Unrolled, deblur, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.solvers.forms import sweeps as native_form
+from torchdr.backends.native import binding
 
 both = pytest.mark.parametrize("method", [DR1, DR2])
 
@@ -156,7 +156,7 @@ def test_a_fault_of_the_problem_is_blamed_on_neither_engine_nor_compiler(operato
 
 
 def test_without_the_engine_fusing_compiles_once(monkeypatch, device):
-    monkeypatch.setattr(native_form, "library", lambda: None)
+    monkeypatch.setattr(binding, "library", lambda: None)
     counters = torch._dynamo.utils.counters
     counters.clear()
     for weight in (0.1, 0.2):

@@ -11,7 +11,8 @@ from torchdr import DR1, DR2, FBF, Problem, Term
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.functions.rescaled import can_rescale, rescaled_function
-from torchdr.problem.rescaling import allowed_scales, rescaled
+from torchdr.problem.rescaling import Equilibration, may_scale
+from torchdr.problem.scales import find_scales
 from torchdr.testing import check_prox
 
 both = pytest.mark.parametrize("method", [DR1, DR2])
@@ -96,8 +97,8 @@ def uneven_problem(offset):
 @both
 def test_the_steps_obey_the_condition_in_the_new_variables(method):
     problem, x = uneven_problem(randn(1, 6)), randn(1, 3)
-    scales = allowed_scales(problem, x)
-    new = rescaled(problem, scales)
+    scales = find_scales(problem.prepare(x), x, may_scale(problem))
+    new = Equilibration(scales).problem(problem)
     torch.testing.assert_close(new.objective(x / scales.columns), problem.objective(x))
     matrices = (torch.autograd.functional.jacobian(t.operator, x).view(-1, 3) for t in new.terms)
     norms = torch.stack([torch.linalg.matrix_norm(each, 2) for each in matrices])

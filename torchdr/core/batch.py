@@ -1,10 +1,11 @@
 """Arithmetic on batches, whose samples lie along dimension 0 and never mix."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
-from torchdr.core.checks import check_broadcasts, check_complex, readable
+from torchdr.core.checks import check_broadcasts, check_complex, is_plain
 
 Scalar = float | Tensor
 """One number for the batch, or a (B,) tensor with one for each sample."""
@@ -43,6 +44,21 @@ def in_precision_of(x: Tensor, value: Tensor) -> Tensor:
     return value.to(
         x.device, torch.promote_types(real, torch.cfloat) if value.is_complex() else real
     )
+
+
+def blank(x: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+    """Zeros on the device of `x` that take no memory, to stand for a shape."""
+    return x.new_zeros((), dtype=dtype).expand(tuple(shape))
+
+
+def to_pairs(x: Tensor) -> Tensor:
+    """Complex numbers as pairs of real ones, in a last dimension of 2."""
+    return torch.view_as_real(x.to(torch.promote_types(x.dtype, torch.cfloat)).resolve_conj())
+
+
+def from_pairs(x: Tensor) -> Tensor:
+    is_aligned = torch.compiler.is_compiling() or x.storage_offset() % 2 == 0
+    return torch.view_as_complex(x.contiguous() if is_aligned else x.clone())
 
 
 def widest(device: torch.device) -> torch.dtype:
@@ -107,9 +123,7 @@ def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 def _is_plain_number(value: Tensor) -> bool:
     """Whether it can become a float with no wait for a device, and no derivative lost."""
-    if value.ndim or not value.is_cpu or value.requires_grad or not readable(value):
-        return False
-    return torch.func.debug_unwrap(value) is value and unpack_dual(value).tangent is None
+    return not value.ndim and value.is_cpu and not value.requires_grad and is_plain(value)
 
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

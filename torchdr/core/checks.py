@@ -1,16 +1,22 @@
 """Input checks whose messages name the argument and the cause."""
 
+import contextlib
 import functools
+import math
 import numbers
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+_TRUSTS_VALUES = ContextVar("trusts_values", default=False)
 
 
 def readable(tensor: Tensor) -> bool:
@@ -20,6 +26,33 @@ def readable(tensor: Tensor) -> bool:
     if type(tensor) is Tensor or tensor.layout != torch.strided:
         return True
     return torch.func.debug_unwrap(tensor).untyped_storage().device.type != "meta"
+
+
+@contextlib.contextmanager
+def trusting_values() -> Iterator[None]:
+    """Skip the checks of values, each of which waits for the device. Shapes are still checked.
+
+    It is for problems that the library states itself, from numbers that it has checked already.
+    """
+    if torch.compiler.is_compiling():
+        yield
+        return
+    token = _TRUSTS_VALUES.set(True)
+    try:
+        yield
+    finally:
+        _TRUSTS_VALUES.reset(token)
+
+
+def needs_checking(tensor: Tensor) -> bool:
+    return readable(tensor) and not _TRUSTS_VALUES.get()
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether it is only its values, with nothing attached by `vmap` or a forward derivative."""
+    if not readable(tensor) or torch.func.debug_unwrap(tensor) is not tensor:
+        return False
+    return tensor.layout != torch.strided or unpack_dual(tensor).tangent is None
 
 
 def outside_graphs(loop: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -38,7 +71,7 @@ def outside_graphs(loop: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 def require(condition: Tensor, message: str) -> None:
     """Raise ValueError unless every element is true. Passes where the values cannot be read."""
-    if readable(condition) and not bool(condition.all()):
+    if needs_checking(condition) and not bool(condition.all()):
         raise ValueError(message)
 
 
@@ -53,9 +86,28 @@ def check_data(name: str, tensor: Any, *, allow_complex: bool = False) -> None:
         )
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
+    _check_range(name, tensor)
+
+
+def _check_range(
+    name: str, tensor: Tensor, allow_infinite: bool = False, sign: str | None = None
+) -> None:
+    """One pass over the values, one read, and no temporary as large as they are."""
+    if not needs_checking(tensor):
+        return
     values = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-    ends = torch.stack(values.detach().aminmax())  # One pass, and no temporary as large as it.
-    require(ends.isfinite(), f"{name} contains NaN or infinite values")
+    values = torch.func.debug_unwrap(values.detach())
+    if not readable(values):  # A real tensor gives fake results where those are being made.
+        return
+    low, high = [values.item()] * 2 if values.ndim == 0 else torch.stack(values.aminmax()).tolist()
+    if allow_infinite and math.isnan(low):
+        raise ValueError(f"{name} contains NaN")
+    if not allow_infinite and not (math.isfinite(low) and math.isfinite(high)):
+        raise ValueError(f"{name} contains NaN or infinite values")
+    if sign == "positive" and low <= 0:
+        raise ValueError(f"{name} must be positive")
+    if sign == "nonnegative" and low < 0:
+        raise ValueError(f"{name} must not be negative")
 
 
 def check_real(function: object, x: Tensor) -> None:
@@ -72,7 +124,12 @@ def check_complex(name: str, x: Tensor) -> None:
 
 
 def as_constant(
-    name: str, value: Any, *, allow_infinite: bool = False, allow_complex: bool = False
+    name: str,
+    value: Any,
+    *,
+    allow_infinite: bool = False,
+    allow_complex: bool = False,
+    sign: str | None = None,
 ) -> Tensor:
     """A number, array or tensor as a floating-point tensor. Python numbers lose no digits."""
     if isinstance(value, Tensor):
@@ -91,10 +148,7 @@ def as_constant(
         tensor = tensor.double()
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
-    if allow_infinite:
-        require(~tensor.isnan(), f"{name} contains NaN")
-    else:
-        require(tensor.isfinite(), f"{name} contains NaN or infinite values")
+    _check_range(name, tensor, allow_infinite, sign)
     return tensor
 
 
@@ -104,15 +158,11 @@ def as_data(name: str, value: Any) -> Tensor:
 
 
 def as_nonnegative(name: str, value: Any) -> Tensor:
-    tensor = as_constant(name, value)
-    require(tensor >= 0, f"{name} must not be negative")
-    return tensor
+    return as_constant(name, value, sign="nonnegative")
 
 
 def as_positive(name: str, value: Any) -> Tensor:
-    tensor = as_constant(name, value)
-    require(tensor > 0, f"{name} must be positive")
-    return tensor
+    return as_constant(name, value, sign="positive")
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> None:
@@ -137,3 +187,8 @@ def check_one_per_sample(name: str, value: Tensor) -> None:
         raise ValueError(
             f"{name} must be one number, or one for each sample, not shape {tuple(value.shape)}"
         )
+
+
+def check_group_dims(dims: Sequence[int], shape: Sequence[int]) -> None:
+    if not dims or not all(0 < abs(d) < len(shape) for d in dims):
+        raise ValueError(f"dim={dims} must name dimensions of shape {tuple(shape)} after the batch")

@@ -21,10 +21,10 @@ class Component(nn.Module):
         else:
             self.register_buffer(name, value)
 
-    def cast_like(self, x: Tensor) -> Self:
+    def cast_like(self, x: Tensor, but: str | None = None) -> Self:
         """Return a copy in x's precision and on x's device. Gradients pass through.
 
-        Solvers cast once, so that no step copies from the host.
+        Solvers cast once, so that no step copies from the host. The child `but` is left as it is.
         """
         changes: dict[str, Tensor | nn.Module] = {}
         for members in (self.named_parameters, self.named_buffers):
@@ -35,7 +35,7 @@ class Component(nn.Module):
                     changes[name] = cast
         # `named_children` would leave out a module that stands under a second name.
         for name, child in self.named_modules(remove_duplicate=False):
-            if not name or "." in name or not isinstance(child, Component):
+            if name in ("", but) or "." in name or not isinstance(child, Component):
                 continue
             if (cast_child := child.cast_like(x)) is not child:
                 changes[name] = cast_child

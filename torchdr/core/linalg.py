@@ -1,6 +1,8 @@
 """Batched conjugate gradients and FFT sizes."""
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -44,3 +46,13 @@ def smooth_size(size: int, multiple: int = 2) -> int:
     while 30 ** size.bit_length() % size:
         size += multiple
     return size
+
+
+def laplacian(size: Sequence[int], like: Tensor, gains: Sequence[float] = (1, 1)) -> Tensor:
+    """The half spectrum of ∇*∇, where ∇ has a gain along each dimension."""
+    parts = []
+    for dim, (side, gain) in enumerate(zip(size, gains, strict=True), 1):
+        frequencies = torch.fft.rfftfreq if dim == len(size) else torch.fft.fftfreq
+        waves = (math.pi * frequencies(side, dtype=like.dtype, device=like.device)).sin()
+        parts.append(4 * gain**2 * waves.square())
+    return functools.reduce(lambda total, part: total[..., None] + part, parts)

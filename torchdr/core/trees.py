@@ -14,7 +14,7 @@ Tree = TypeVar("Tree")
 
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     """Apply `function` to the tensors of nested tuples, and keep their other members."""
-    if not isinstance(tree, tuple):
+    if not isinstance(tree, tuple) or (tree and isinstance(tree[0], str)):
         return function(tree, *others) if isinstance(tree, Tensor) else tree
     members = [map_tensors(function, *each) for each in zip(tree, *others, strict=True)]
     result: Any = tuple(members) if type(tree) is tuple else type(tree)(*members)

@@ -1,7 +1,7 @@
 """Convex functions and monotone operators, each known through its resolvent."""
 
 from torchdr.functions.base import Function, Indicator, MonotoneOperator, Scaled
-from torchdr.functions.calculus import Conjugate, SeparableSum, Translated
+from torchdr.functions.calculus import Conjugate, Saturated, SeparableSum, Translated
 from torchdr.functions.indicators import AffineSet, Ball, Box, HalfSpace, L1Ball, Point, Simplex
 from torchdr.functions.least_squares import LeastSquares
 from torchdr.functions.losses import ElasticNet, Hinge, Huber, KullbackLeibler, SquaredL2, Zero
@@ -34,6 +34,7 @@ __all__ = [
     "NuclearNorm",
     "PlugIn",
     "Point",
+    "Saturated",
     "Scaled",
     "SeparableSum",
     "Simplex",

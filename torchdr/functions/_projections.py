@@ -8,6 +8,8 @@ from torch import Tensor
 from torchdr.core.batch import choose, clip, flat, ratio, squared, total
 
 _MOST_NEWTON_STEPS = 60
+# Michelot's method takes a pass for each element of a group. Beyond so many, sorting is quicker.
+_MOST_LABELS_WITHOUT_SORTING = 12
 
 
 def onto_discs(x: Tensor, radius: Tensor) -> Tensor:
@@ -53,6 +55,29 @@ def onto_l2_ball_in_metric(x: Tensor, radius: Tensor, steps: Tensor) -> Tensor:
     # From the root, one more step has the root's derivative.
     p = rows / (1 + newton_step(t)[0] * steps)
     return (p * (radius > 0)).view_as(x)
+
+
+def onto_simplices(x: Tensor, amount: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """Each group along `dims` onto its own simplex. `amount` has one number for each sample."""
+    size = math.prod(x.shape[d] for d in dims)
+    if size > _MOST_LABELS_WITHOUT_SORTING:
+        last = tuple(range(-len(dims), 0))
+        groups = x.movedim(dims, last)
+        amounts = amount.reshape(-1, 1).expand(len(x), x[0].numel() // size)
+        return (
+            onto_simplex(groups.reshape(-1, size), amounts).view(groups.shape).movedim(last, dims)
+        )
+    # Michelot's method: the level rises, and each pass that is not the last drops an element.
+    # With the groups first, every pass runs along contiguous memory.
+    first = tuple(range(len(dims)))
+    groups = x.movedim(dims, first)
+    heights, amount = groups.contiguous().flatten(0, len(dims) - 1), amount.movedim(dims, first)
+    heights, amount = heights - heights.detach().amax(0), amount.flatten(0, len(dims) - 1)[0]
+    level = (heights.sum(0) - amount) / size
+    for _ in range(size - 1):
+        is_above = (heights.detach() - level.detach()).sign_().add_(1).clamp_max_(1)
+        level = ((heights * is_above).sum(0) - amount) / is_above.sum(0)
+    return (heights - level).clamp_min(0).view(groups.shape).movedim(first, dims).contiguous()
 
 
 def onto_simplex(x: Tensor, amount: Tensor, steps: Tensor | None = None) -> Tensor:

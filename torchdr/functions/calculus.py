@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import Scalar, aligned, dot, norm, per_sample
-from torchdr.core.checks import as_data
+from torchdr.core.checks import as_data, check_broadcasts, check_real
 from torchdr.core.component import ComponentList
-from torchdr.functions.base import Derived, Function
+from torchdr.functions.base import Derived, Function, zero_or_infinity
 
 
 class Translated(Derived):
@@ -52,6 +52,55 @@ class Translated(Derived):
 
     def _shift(self, x: Tensor) -> Tensor:
         return aligned(self.shift, x, "shift")
+
+
+class Saturated(Derived):
+    """A data term for a sensor that clips: where `clipped`, an x above the data costs nothing.
+
+    Args:
+        function: A sum over real elements that is least at the data, such as `SquaredL2` in a term
+            with an offset, or `KullbackLeibler`.
+        clipped: A boolean tensor that broadcasts against x.
+
+    Example:
+        >>> fn.Saturated(fn.SquaredL2(), torch.tensor(True))(torch.tensor([[-2.0], [2.0]]))
+        tensor([2., 0.])
+    """
+
+    clipped: Tensor
+
+    def __init__(self, function: Function, clipped: Tensor) -> None:
+        super().__init__(function)
+        if not (isinstance(clipped, Tensor) and clipped.dtype == torch.bool):
+            raise TypeError("clipped must be a boolean tensor, as in observed >= 1")
+        if function.iterative:
+            raise ValueError(f"function must be a sum over elements, not {type(function).__name__}")
+        self.store("clipped", clipped)
+
+    def forward(self, x: Tensor) -> Tensor:
+        # So long a step reaches the nearest minimiser.
+        best = self.function.prox(x.detach(), torch.finfo(x.dtype).eps ** -2)
+        return self.function(torch.where(self._clipped(x), x.minimum(best), x))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        outside = zero_or_infinity(norm(y.relu() * self._clipped(y)), norm(y))
+        return self.function.conjugate(y) + outside
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        p = self.function.prox(x, step)
+        return torch.where(self._clipped(x) & (p < x), x, p)
+
+    def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
+        p = self.function.prox_conjugate(x, step)
+        return p.masked_fill(self._clipped(x) & (p > 0), 0)
+
+    def typical_norm(self, x: Tensor) -> Tensor:
+        return self.function.typical_norm(x)
+
+    def _clipped(self, x: Tensor) -> Tensor:
+        check_real(self, x)
+        check_broadcasts("clipped", self.clipped.shape, x.shape)
+        return self.clipped.to(x.device)
 
 
 class Conjugate(Derived):

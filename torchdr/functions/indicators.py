@@ -1,21 +1,25 @@
 """Indicators of convex sets. The conjugate of each is the set's support function."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchdr.core.batch import Scalar, aligned, clip, dot, flat, norm, per_sample
+from torchdr.core.batch import total as sum_of_each
 from torchdr.core.checks import (
     as_constant,
     as_data,
     as_nonnegative,
     check_complex,
+    check_group_dims,
     check_one_per_sample,
     check_real,
+    needs_checking,
     require,
 )
-from torchdr.functions._projections import onto_l1_ball, onto_l2_ball, onto_simplex
+from torchdr.functions._projections import onto_l1_ball, onto_l2_ball, onto_simplices
 from torchdr.functions.base import Indicator, zero_or_infinity
 
 # From far away, a projection on a plane misses it by rounding. The next one starts nearer.
@@ -40,7 +44,8 @@ class Box(Indicator):
         super().__init__()
         self.store("lower", as_constant("lower", lower, allow_infinite=True))
         self.store("upper", as_constant("upper", upper, allow_infinite=True))
-        require(self.lower <= self.upper, "the box is empty: lower exceeds upper")
+        if needs_checking(self.lower):
+            require(self.lower <= self.upper, "the box is empty: lower exceeds upper")
 
     def project(self, x: Tensor) -> Tensor:
         return clip(x, *self._bounds(x))
@@ -153,10 +158,12 @@ class L1Ball(_Ball):
 
 
 class Simplex(Indicator):
-    """The set of real x with x ≥ 0 and Σx = total, over the whole of each sample.
+    """The set of real x with x ≥ 0 and Σx = total.
 
     Args:
         total: A number, or (B,) with one for each sample.
+        dim: The dimension, or dimensions, that each sum runs along. With 1, each pixel of a
+            (B, labels, H, W) tensor has a simplex of its own. By default a sample has one.
 
     Example:
         >>> fn.Simplex().project(torch.tensor([[2.0, 2.0, 0.0]]))
@@ -164,19 +171,29 @@ class Simplex(Indicator):
     """
 
     total: Tensor
+    dim: tuple[int, ...] | None = None
 
-    def __init__(self, total: Scalar = 1.0) -> None:
+    def __init__(self, total: Scalar = 1.0, dim: int | Sequence[int] | None = None) -> None:
         super().__init__()
         self.store("total", as_nonnegative("total", total))
         check_one_per_sample("total", self.total)
+        if dim is not None:
+            self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
 
     def project(self, x: Tensor) -> Tensor:
-        check_real(self, x)
-        return onto_simplex(x, per_sample(self.total, x, "total"))
+        return onto_simplices(x, self._total(x), self._dims(x))
 
     def conjugate(self, y: Tensor) -> Tensor:
-        check_real(self, y)
-        return per_sample(self.total, y, "total").flatten() * flat(y).amax(1)
+        return sum_of_each(self._total(y) * y.amax(self._dims(y), keepdim=True))
+
+    def _total(self, x: Tensor) -> Tensor:
+        return per_sample(self.total.flatten(), x, "total")
+
+    def _dims(self, x: Tensor) -> tuple[int, ...]:
+        check_real(self, x)
+        dims = tuple(range(1, x.ndim)) if self.dim is None else self.dim
+        check_group_dims(dims, x.shape)
+        return dims
 
 
 class HalfSpace(Indicator):

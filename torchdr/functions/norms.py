@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import Scalar, flat, group_norms, norm, per_sample, total
-from torchdr.core.checks import as_nonnegative, check_one_per_sample
+from torchdr.core.checks import as_nonnegative, check_group_dims, check_one_per_sample
 from torchdr.functions._projections import (
     onto_discs,
     onto_l1_ball,
@@ -94,10 +94,7 @@ class L21(Norm):
         self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
 
     def weight_for(self, x: Tensor) -> Tensor:
-        if not self.dim or not all(0 < abs(d) < x.ndim for d in self.dim):
-            raise ValueError(
-                f"dim={self.dim} must name dimensions of shape {tuple(x.shape)} after the batch"
-            )
+        check_group_dims(self.dim, x.shape)
         return per_sample(self.weight, x[tuple(self._first_of_each_group(x.ndim))])
 
     def forward(self, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torchdr.core.batch import Scalar, dot, flat, per_sample
 from torchdr.core.component import is_stock
 from torchdr.functions._projections import onto_l1_ball, onto_l2_ball_in_metric, onto_simplex
 from torchdr.functions.base import Function, Indicator, MonotoneOperator, Scaled
-from torchdr.functions.calculus import Conjugate, Translated
+from torchdr.functions.calculus import Conjugate, Saturated, Translated
 from torchdr.functions.indicators import Ball, Box, HalfSpace, L1Ball, Point, Simplex
 from torchdr.functions.least_squares import LeastSquares
 from torchdr.functions.losses import ElasticNet, Hinge, Huber, KullbackLeibler, SquaredL2, Zero
@@ -23,8 +23,11 @@ _NORMS = (L2Norm, LInf)
 
 def can_rescale(function: MonotoneOperator) -> bool:
     parts = list(function.modules())
-    is_sum = all(isinstance(each, (*_SUMS, Scaled, Translated, Conjugate)) for each in parts)
-    return all(map(is_stock, parts)) and (is_sum or isinstance(function, _SETS + _NORMS))
+    is_sum = all(
+        isinstance(each, (*_SUMS, Scaled, Translated, Conjugate, Saturated)) for each in parts
+    )
+    is_whole = isinstance(function, _SETS + _NORMS) and getattr(function, "dim", None) is None
+    return all(map(is_stock, parts)) and (is_sum or is_whole)
 
 
 def rescaled_function(function: MonotoneOperator, factors: Tensor) -> MonotoneOperator:

@@ -7,7 +7,7 @@ from torchdr.core.batch import Scalar, choose, dot, group_norms, norm, per_sampl
 from torchdr.core.checks import check_count, check_one_per_sample, outside_graphs, readable
 from torchdr.functions._projections import onto_l2_balls
 from torchdr.functions.norms import Weighted
-from torchdr.operators.gradient import differences, differences_adjoint
+from torchdr.operators import Gradient
 
 _STEPS_BETWEEN_READS = 10
 
@@ -39,7 +39,7 @@ class TotalVariation(Weighted):
         self.max_iter = max_iter
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.weight_for(x).flatten() * _variation(differences(x, self.dims))
+        return self.weight_for(x).flatten() * _variation(Gradient(self.dims)(x))
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         return self.inexact_resolvent(x, per_sample(step, x, "step"), x.real.new_zeros(()), None)[0]
@@ -49,7 +49,8 @@ class TotalVariation(Weighted):
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
         reach = (step * self.weight_for(x)).flatten()
-        dual = torch.zeros_like(differences(x, self.dims)) if warm is None else warm
+        gradient = Gradient(self.dims)
+        dual = x.new_zeros(gradient.image_like(x).shape) if warm is None else warm
         # Half the squared error is at most the duality gap, which rounding keeps above zero.
         wanted_gap = (tolerance * norm(x)).square() / 2 + (
             4 * torch.finfo(x.dtype).eps * reach * total(x.abs())
@@ -58,16 +59,16 @@ class TotalVariation(Weighted):
         ahead, result = dual, dual
         radius = per_sample(reach, dual)
         for index in range(1, self.max_iter + 1):
-            slope = differences(x - differences_adjoint(ahead), self.dims)
+            slope = gradient(x - gradient.adjoint(ahead, x.shape))
             previous, dual = dual, onto_l2_balls(ahead + slope / (4 * self.dims), radius, (1,))
             ahead = dual + (index - 1) / (index + 3) * (dual - previous)
             if index % _STEPS_BETWEEN_READS == 0 or index == self.max_iter:
                 result = choose(done, result, dual)
-                slope = differences(x - differences_adjoint(dual), self.dims)
+                slope = gradient(x - gradient.adjoint(dual, x.shape))
                 done = done | ~(reach * _variation(slope) - dot(slope, dual) > wanted_gap)
                 if readable(done) and done.all():
                     break
-        return x - differences_adjoint(result), result
+        return x - gradient.adjoint(result, x.shape), result
 
 
 def _variation(gradient: Tensor) -> Tensor:

@@ -5,8 +5,6 @@ light free, so nothing rings, and the blur is still a product in the Fourier dom
 """
 
 import functools
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -15,27 +13,21 @@ from torch.fft import irfftn, rfftn
 from torch.nn.functional import pad
 
 from torchdr.core.batch import per_sample, squared
-from torchdr.core.component import Component
-from torchdr.core.linalg import conjugate_gradient, smooth_size
+from torchdr.core.linalg import conjugate_gradient, laplacian, smooth_size
+from torchdr.operators._blur_methods import circular_spectrum
 
 # Pixels between opposite margins, so that their difference does not ring into the frame.
 _GAP = 16
 _MARGIN_STEPS = 40
 
 
-class Canvas(Component):
+class Canvas:
     """Holds (B, C, ...) images or volumes, and their (B or 1, C or 1, ...) kernels.
 
     A `quick` canvas has no gap, and fits its margin in half the steps. Volumes always get one.
     """
 
-    observed: Tensor
-    outside: Tensor
-    spectrum: Tensor
-    power: Tensor
-
     def __init__(self, observed: Tensor, kernel: Tensor, quick: bool = False) -> None:
-        super().__init__()
         sides, taps = observed.shape[2:], kernel.shape[2:]
         is_quick = quick or len(sides) > 2
         gap, self.steps = (0, _MARGIN_STEPS // 2) if is_quick else (_GAP, _MARGIN_STEPS)
@@ -50,12 +42,28 @@ class Canvas(Component):
         self.padding = [
             n for d in self.dims[::-1] for n in (starts[d], self.size[d] - sides[d] - starts[d])
         ]
-        padded = pad(kernel, [n for d in self.dims[::-1] for n in (0, self.size[d] - taps[d])])
-        spectrum = self.transform(padded.roll([-(count // 2) for count in taps], self.dims))
-        self.store("observed", self.embed(observed))
-        self.store("outside", 1 - self.embed(observed.new_ones(sides)))
-        self.store("spectrum", spectrum)
-        self.store("power", squared(spectrum))
+        self.image, self.kernel = observed, kernel
+
+    @functools.cached_property
+    def observed(self) -> Tensor:
+        """The image, with zeros around it."""
+        return self.embed(self.image)
+
+    @functools.cached_property
+    def inside(self) -> Tensor:
+        return self.embed(self.image.new_ones(self.image.shape[2:]))
+
+    @functools.cached_property
+    def outside(self) -> Tensor:
+        return 1 - self.inside
+
+    @functools.cached_property
+    def spectrum(self) -> Tensor:
+        return circular_spectrum(self.kernel, self.size)
+
+    @functools.cached_property
+    def power(self) -> Tensor:
+        return squared(self.spectrum)
 
     def transform(self, x: Tensor) -> Tensor:
         spectrum: Tensor = rfftn(x, self.size)
@@ -82,7 +90,7 @@ class Canvas(Component):
 
     def extended(self) -> Tensor:
         """The observation, with the margin running straight from each edge to the opposite one."""
-        image = self.crop(self.observed)
+        image = self.image
         for dim in self.dims:
             gap = self.size[dim] - image.shape[dim]
             ramp = torch.arange(1, gap + 1, dtype=image.dtype, device=image.device) / (gap + 1)
@@ -103,13 +111,3 @@ class Canvas(Component):
 
         change = conjugate_gradient(slope, -slope(guess), torch.zeros_like(guess), self.steps)
         return self.image_of(self.transform(guess + change) * self.spectrum.conj() / denominator)
-
-
-def laplacian(size: Sequence[int], like: Tensor, gains: Sequence[float] = (1, 1)) -> Tensor:
-    """The half spectrum of ∇*∇, where ∇ has a gain along each dimension."""
-    parts = []
-    for dim, (side, gain) in enumerate(zip(size, gains, strict=True), 1):
-        frequencies = torch.fft.rfftfreq if dim == len(size) else torch.fft.fftfreq
-        waves = (math.pi * frequencies(side, dtype=like.dtype, device=like.device)).sin()
-        parts.append(4 * gain**2 * waves.square())
-    return functools.reduce(lambda total, part: total[..., None] + part, parts)

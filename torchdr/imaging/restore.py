@@ -163,18 +163,13 @@ def _restore(
     cautions = [model.caution(each.darkest, each.brightest, each.noise) for each in facts]
     iterations = options.iterations or (dims == 3 and model.volume_iterations) or model.iterations
     fused = options.fused
-    if fused is None and _compiling_pays(observed, iterations * repeats, model):
+    if (
+        fused is None
+        and not options.differentiable
+        and _compiling_pays(observed, iterations * repeats, model)
+    ):
         fused = True
-    task = Task(
-        observed,
-        kernel,
-        scene,
-        chosen,
-        iterations,
-        fused,
-        options.differentiable,
-        gains=options.gains,
-    )
+    task = Task(observed, kernel, scene, chosen, iterations, fused, gains=options.gains)
     plan = (options.tile, options.iterations or model.blown_iterations or iterations, advance)
     try:
         result, counts = solve_in_chunks(model, task, *plan)

@@ -5,7 +5,7 @@ from torchdr.operators.blur import Blur
 from torchdr.operators.convolution import Convolution
 from torchdr.operators.fourier import Fourier
 from torchdr.operators.from_callable import FromCallable
-from torchdr.operators.gradient import Gradient
+from torchdr.operators.gradient import Gradient, SymmetricGradient
 from torchdr.operators.matrix import Matrix
 from torchdr.operators.sampling import Diagonal, Subsample
 from torchdr.operators.wavelets import Haar, Wavelet
@@ -24,5 +24,6 @@ __all__ = [
     "Matrix",
     "Scaled",
     "Subsample",
+    "SymmetricGradient",
     "Wavelet",
 ]

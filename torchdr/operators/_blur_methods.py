@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdr.core.component import ComponentList
 from torchdr.core.linalg import smooth_size
@@ -120,6 +121,17 @@ class FourierBlur(LinearOperator):
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         x = filtered(y, self.spectrum, self.grid)[self.extended]
         return fold_all(x, self.taps, self.boundary)
+
+
+def circular_spectrum(kernel: Tensor, sides: Sequence[int]) -> Tensor:
+    """The half spectrum of a centred kernel that is wrapped round an image with these sides."""
+    taps, dims = kernel.shape[-len(sides) :], tuple(range(-len(sides), 0))
+    kernel = pad(kernel, [n for dim in dims[::-1] for n in (0, -taps[dim] % sides[dim])])
+    for dim in dims:
+        if taps[dim] > sides[dim]:
+            kernel = kernel.unflatten(dim, (-1, sides[dim])).sum(dim - 1)
+    spectrum: Tensor = torch.fft.rfftn(kernel.roll([-(n // 2) for n in taps], dims), dim=dims)
+    return spectrum
 
 
 def filtered(x: Tensor, spectrum: Tensor, grid: Sequence[int]) -> Tensor:

@@ -8,14 +8,18 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import norm, per_sample, precise, ratio
-from torchdr.core.checks import readable
+from torchdr.core.batch import dot, norm, per_sample, precise, ratio, total
+from torchdr.core.checks import is_plain, readable
 from torchdr.operators._backward import Map
 
 Result = TypeVar("Result")
 
-_STEPS = 100
+_POWER_STEPS = 100
+# Estimates approach the norm from below, so they are raised by this factor.
 _MARGIN = 1.05
+# The chance, over random starts, that Lanczos's estimate falls short by more than the margin.
+_RISK = 1e-3
+# How many shapes of input each operator's norm is remembered for.
 _MOST_SHAPES = 4
 _KNOWN: WeakKeyDictionary[object, dict[object, tuple[Tensor, Any]]] = WeakKeyDictionary()
 
@@ -25,7 +29,7 @@ def estimated_norm(apply: Map, gram: Map, like: Tensor, owner: object) -> Tensor
 
     def most_amplified() -> Tensor:
         x = _chirp(like)
-        for _ in range(_STEPS):
+        for _ in range(_POWER_STEPS):
             x = gram(x)
             x = ratio(x, per_sample(norm(x), x))
         return x
@@ -34,13 +38,56 @@ def estimated_norm(apply: Map, gram: Map, like: Tensor, owner: object) -> Tensor
 
 
 @torch.no_grad()
+def lanczos_norm(operator: Any, like: Tensor) -> Tensor:
+    """(B,) estimates with the same margin, in about a fifth of the steps and with no gradient.
+
+    After k steps in n dimensions, the chance that ‖L‖² is still a share ε above its estimate is at
+    most 1.648·√n·exp(−√ε·(2k − 1)) (Kuczyński and Woźniakowski, 1992).
+    """
+    if not is_plain(like):
+        bound: Tensor = operator.norm_bound_for(like)
+        return bound
+    size, share = like[0].numel() * (1 + like.is_complex()), 1 - _MARGIN**-2
+    count = math.ceil((math.log(1.648 * math.sqrt(size) / _RISK) / math.sqrt(share) + 1) / 2)
+    prepared = operator.prepare(like)
+
+    def estimate() -> Tensor:
+        x, before, lengths, diagonal = start, torch.zeros_like(start), [], []
+        for _ in range(min(count, size)):
+            lengths.append(norm(x))
+            length = per_sample(lengths[-1], x)
+            x = x / length.clamp_min(torch.finfo(length.dtype).tiny)
+            # Dividing x first keeps the squares of a large operator within range.
+            image = prepared.gram(x * unit) * unit
+            diagonal.append(dot(x, image))
+            x, before = image - per_sample(diagonal[-1], x) * x - length * before, x
+        matrix = torch.stack(diagonal, 1).diag_embed() + torch.stack(lengths, 1)[:, 1:].diag_embed(
+            -1
+        )
+        matrix = precise(matrix)
+        largest = torch.linalg.eigvalsh(matrix.nan_to_num(0, 0, 0))[:, -1] + 0 * total(matrix)
+        return _MARGIN * largest.clamp_min(0).sqrt() / precise(unit).flatten()
+
+    start = _chirp(like)
+    response = prepared(start)
+    gain = ratio(norm(start), norm(response))
+    unit = per_sample(gain.where(gain > 0, 1), like)
+    return _recalled(response, like, operator, "lanczos", estimate)
+
+
+@torch.no_grad()
 def remembered(apply: Map, like: Tensor, owner: object, compute: Callable[[], Result]) -> Result:
     """`compute()`, or its last result for `owner` while the operator answers a probe alike."""
-    response = apply(_chirp(like))
+    return _recalled(apply(_chirp(like)), like, owner, "bound", compute)
+
+
+def _recalled(
+    response: Tensor, like: Tensor, owner: object, kind: str, compute: Callable[[], Result]
+) -> Result:
     if not readable(response) or torch.func.debug_unwrap(response) is not response:
         return compute()
     known = _KNOWN.setdefault(owner, {})
-    key = (like.shape, like.dtype, like.device, torch.is_inference_mode_enabled())
+    key = (kind, like.shape, like.dtype, like.device, torch.is_inference_mode_enabled())
     last = known.pop(key, None)
     known[key] = last = last if last and _is_close(last[0], response) else (response, compute())
     if len(known) > _MOST_SHAPES:

@@ -5,10 +5,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, in_precision_of, in_space_of, per_sample, precise, squared
-from torchdr.core.checks import as_data
-from torchdr.core.component import Component
-from torchdr.operators._norms import estimated_norm
+from torchdr.core.batch import (
+    Scalar,
+    blank,
+    in_precision_of,
+    in_space_of,
+    per_sample,
+    precise,
+    squared,
+)
+from torchdr.core.checks import as_data, is_plain
+from torchdr.core.component import Component, is_stock
+from torchdr.operators._norms import estimated_norm, lanczos_norm
 
 Shape = Sequence[int]
 
@@ -18,6 +26,7 @@ class LinearOperator(Component):
 
     A subclass defines `forward(x)`. Without `adjoint(y, shape)`, autograd supplies the adjoint.
     Without `norm_bound(shape)`, the norm is estimated. In both, `shape` is that of x.
+    Operators combine as `A @ B`, `A + B`, `A - B`, `-A` and `2 * A`.
 
     Example:
         >>> class RunningSum(op.LinearOperator):
@@ -46,7 +55,15 @@ class LinearOperator(Component):
         return type(self).adjoint is LinearOperator.adjoint
 
     def _by_autograd(self, y: Tensor, zeros: Tensor) -> Tensor:
-        image, pull_back = torch.func.vjp(self, zeros)[:2]
+        tensors = (y, *self.parameters(), *self.buffers())
+        if not (torch.is_grad_enabled() or torch.is_inference_mode_enabled()) and all(
+            map(is_plain, tensors)
+        ):
+            with torch.enable_grad():  # Several times quicker than `vjp`, which also nests.
+                image = self(zeros.requires_grad_())
+            if image.requires_grad:
+                return torch.autograd.grad(image, zeros, in_space_of(image, y))[0]
+        image, pull_back = torch.func.vjp(self, zeros.detach())[:2]
         result: Tensor = pull_back(in_space_of(image, y))[0]
         return result
 
@@ -56,6 +73,15 @@ class LinearOperator(Component):
 
     def input_shape(self, output: Shape) -> Shape | None:
         """The input shape that gives this output shape, if only one does."""
+        return None
+
+    def image_like(self, x: Tensor) -> Tensor:
+        """A tensor with the shape and dtype of Lx. Its values mean nothing."""
+        image = self._blank_image(x) if is_stock(self) else None
+        return self(x.contiguous()) if image is None else image
+
+    def _blank_image(self, x: Tensor) -> Tensor | None:
+        """`image_like`, after the checks of `forward` but without its work."""
         return None
 
     def gram(self, x: Tensor) -> Tensor:
@@ -89,6 +115,12 @@ class LinearOperator(Component):
         bound = self.norm_bound(x.shape)
         return bound if isinstance(bound, Tensor) else exactly(bound)
 
+    def quick_norm_for(self, x: Tensor) -> Tensor:
+        """The norm that automatic steps use: the bound if that is cheap, and else an estimate."""
+        if type(self).norm_bound is LinearOperator.norm_bound:
+            return lanczos_norm(self, x)
+        return self.norm_bound_for(x)
+
     def _sample_input(self, shape: Shape) -> Tensor:
         """Zeros where this operator's own tensors are."""
         tensors = [*self.parameters(), *self.buffers()]
@@ -109,6 +141,12 @@ class LinearOperator(Component):
 
     def __neg__(self) -> "LinearOperator":
         return Scaled(self, -1.0)
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        return Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __sub__(self, other: "LinearOperator") -> "LinearOperator":
+        return Sum(self, -other) if isinstance(other, LinearOperator) else NotImplemented
 
 
 class Orthogonal(LinearOperator):
@@ -144,6 +182,9 @@ class Identity(Orthogonal):
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         return y
+
+    def _blank_image(self, x: Tensor) -> Tensor:
+        return x
 
 
 class Scaled(LinearOperator):
@@ -192,6 +233,9 @@ class Scaled(LinearOperator):
     def norm_bound_for(self, x: Tensor) -> Tensor:
         return _product(precise(self.factor.abs()), self.operator.norm_bound_for(x))
 
+    def quick_norm_for(self, x: Tensor) -> Tensor:
+        return _product(precise(self.factor.abs()), self.operator.quick_norm_for(x))
+
     @property
     def solves_normal_equations(self) -> bool:
         return self.operator.solves_normal_equations
@@ -234,16 +278,17 @@ class Composition(LinearOperator):
         return self.outer(self.inner(x))
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        between = self.inner(y.new_zeros(tuple(shape))).shape
+        between = self._between(y.new_zeros(tuple(shape))).shape
         return self.inner.adjoint(self.outer.adjoint(y, between), shape)
 
     def adjoint_for(self, y: Tensor, x: Tensor) -> Tensor:
         return self.inner.adjoint_for(self.outer.adjoint_for(y, self._between(x)), x)
 
     def _between(self, x: Tensor) -> Tensor:
-        """A tensor like inner(x)."""
-        result: Tensor = self.inner(x)
-        return result
+        return self.inner.image_like(x)
+
+    def _blank_image(self, x: Tensor) -> Tensor:
+        return self.outer.image_like(self._between(x))
 
     def input_shape(self, output: Shape) -> Shape | None:
         between = self.outer.input_shape(output)
@@ -259,9 +304,11 @@ class Composition(LinearOperator):
         return _product(self.outer.norm_bound_for(self._between(x)), self.inner.norm_bound_for(x))
 
     def prepare(self, x: Tensor) -> LinearOperator:
-        inner = self.inner.prepare(x)
-        between = inner(x)
-        return _PreparedComposition(self.outer.prepare(between), inner, between)
+        between = self._between(x)
+        return _PreparedComposition(self.outer.prepare(between), self.inner.prepare(x), between)
+
+    def quick_norm_for(self, x: Tensor) -> Tensor:
+        return _product(self.outer.quick_norm_for(self._between(x)), self.inner.quick_norm_for(x))
 
 
 class _PreparedComposition(Composition):
@@ -275,14 +322,58 @@ class _PreparedComposition(Composition):
         return self.inner.adjoint(self.outer.adjoint(y, self.between), shape)
 
     def _between(self, x: Tensor) -> Tensor:
-        return x.new_zeros((), dtype=self.between_dtype).expand(self.between)
+        return blank(x, (len(x), *self.between[1:]), self.between_dtype)
+
+
+class Sum(LinearOperator):
+    """Lx = first(x) + second(x), written `first + second`. Its norm bound is the sum of theirs."""
+
+    def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
+        super().__init__()
+        self.first, self.second = first, second
+
+    def forward(self, x: Tensor) -> Tensor:
+        first, second = self.first(x), self.second(x)
+        if first.shape != second.shape:
+            raise ValueError(
+                f"operators can be added only if their results have one shape, but these have "
+                f"{tuple(first.shape)} and {tuple(second.shape)}"
+            )
+        result: Tensor = first + second
+        return result
+
+    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        return self.first.adjoint(y, shape) + self.second.adjoint(y, shape)
+
+    def adjoint_for(self, y: Tensor, x: Tensor) -> Tensor:
+        return self.first.adjoint_for(y, x) + self.second.adjoint_for(y, x)
+
+    def input_shape(self, output: Shape) -> Shape | None:
+        return self.first.input_shape(output) or self.second.input_shape(output)
+
+    def norm_bound(self, shape: Shape) -> Tensor:
+        return self.norm_bound_for(self._sample_input(shape))
+
+    def norm_bound_for(self, x: Tensor) -> Tensor:
+        return torch.add(*_together(self.first.norm_bound_for(x), self.second.norm_bound_for(x)))
+
+    def quick_norm_for(self, x: Tensor) -> Tensor:
+        """The sum of the bounds can be far too large, as for I − blur."""
+        return lanczos_norm(self, x)
+
+    def prepare(self, x: Tensor) -> LinearOperator:
+        return self._replace(first=self.first.prepare(x), second=self.second.prepare(x))
 
 
 def _product(first: Tensor, second: Tensor) -> Tensor:
+    return torch.mul(*_together(first, second))
+
+
+def _together(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """Each operator's bound is where its own tensors are, which may differ."""
     first, second = torch.as_tensor(first), torch.as_tensor(second)
     device = second.device if first.is_cpu else first.device
-    return precise(first, device) * precise(second, device)
+    return precise(first, device), precise(second, device)
 
 
 def exactly(value: float) -> Tensor:

@@ -5,16 +5,24 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import at_least_single, precise, squared
-from torchdr.core.checks import as_constant, check_broadcasts, check_choice, readable, require
+from torchdr.core.batch import at_least_single, blank, precise, squared
+from torchdr.core.checks import (
+    as_constant,
+    check_broadcasts,
+    check_choice,
+    needs_checking,
+    readable,
+    require,
+)
 from torchdr.operators._blur_methods import (
     DirectBlur,
     FourierBlur,
     SeparableBlur,
+    circular_spectrum,
     filtered,
     rank_one_factors,
 )
-from torchdr.operators._borders import BOUNDARIES, by_dim, check_reach, fold, input_size, pad_zeros
+from torchdr.operators._borders import BOUNDARIES, by_dim, check_reach, fold, input_size
 from torchdr.operators.base import LinearOperator, Shape, check_dims, check_images
 
 # Beyond so many multiplications for each pixel, the FFT is faster.
@@ -69,13 +77,19 @@ class Blur(LinearOperator):
     def prepare(self, x: Tensor) -> LinearOperator:
         return self._method_for(x, x.shape)
 
+    def _blank_image(self, x: Tensor) -> Tensor:
+        _check_floating(x)
+        sides = zip(x.shape[2:], self.kernel_for(x.shape).shape[2:], strict=True)
+        lost = self.boundary == "valid"
+        return blank(x, (*x.shape[:2], *(side - lost * (taps - 1) for side, taps in sides)))
+
     def input_shape(self, output: Shape) -> Shape | None:
         return (*output[:2], *input_size(output, self.kernel.shape[-self.dims :], self.boundary))
 
     def norm_bound(self, shape: Shape) -> Tensor:
         kernel = precise(self.kernel_for(shape))
         if self.boundary == "circular":
-            bounds = _circular_spectrum(kernel, shape).abs().flatten(2).amax(2)
+            bounds = circular_spectrum(kernel, shape[2:]).abs().flatten(2).amax(2)
         else:
             # Schur's test: ‖L‖² is at most the largest row sum times the largest column sum.
             row_sums = kernel.abs().flatten(2).sum(2)
@@ -97,9 +111,12 @@ class Blur(LinearOperator):
     def factorise(self, x: Tensor) -> LinearOperator:
         return self._replace(power=self._power(x))
 
+    def spectrum_for(self, x: Tensor) -> Tensor:
+        """The half spectrum that a circular blur multiplies that of `x` by."""
+        return circular_spectrum(self.kernel_for(x.shape).to(x.real), x.shape[2:])
+
     def _power(self, x: Tensor) -> Tensor:
-        spectrum = _circular_spectrum(self.kernel_for(x.shape).to(x.real), x.shape)
-        return squared(spectrum)
+        return squared(self.spectrum_for(x))
 
     def kernel_for(self, shape: Shape) -> Tensor:
         """The kernel with a batch and a channel dimension, checked against this shape."""
@@ -148,18 +165,11 @@ def as_kernel(kernel: Tensor, dims: int = 2) -> Tensor:
             f"kernel must have shape ({sides}), (C, {sides}) or (B, C, {sides}), "
             f"not {tuple(kernel.shape)}"
         )
-    require((kernel != 0).flatten(-dims).any(-1), "kernel is all zero")
+    if needs_checking(kernel):
+        require(kernel.flatten(-dims).any(-1), "kernel is all zero")
     return kernel
 
 
 def _check_floating(x: Tensor) -> None:
     if not (x.is_floating_point() or x.is_complex()):
         raise TypeError(f"Blur needs floating-point images, not {x.dtype}")
-
-
-def _circular_spectrum(kernel: Tensor, shape: Shape) -> Tensor:
-    """The spectrum, up to a phase, of the kernel wrapped round the image."""
-    for taps, dim in by_dim(kernel.shape[2:]):
-        padded = pad_zeros(kernel, 0, -taps % shape[dim], dim)
-        kernel = padded.unflatten(dim, (-1, shape[dim])).sum(dim - 1)
-    return torch.fft.rfftn(kernel, tuple(shape[2:]))

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchdr.core.batch import at_least_single, precise
 from torchdr.core.checks import as_constant, check_choice
 from torchdr.core.linalg import smooth_size
+from torchdr.operators._blur_methods import circular_spectrum
 from torchdr.operators._borders import (
     BOUNDARIES,
     check_reach,
@@ -15,6 +16,9 @@ from torchdr.operators._borders import (
     input_size,
 )
 from torchdr.operators.base import LinearOperator, Shape, check_images
+
+# One FFT takes about as long as copying this many shifted images, measured at 64² to 256².
+_FFT_COST = 5
 
 
 class Convolution(LinearOperator):
@@ -30,6 +34,8 @@ class Convolution(LinearOperator):
     """
 
     filters: Tensor
+    response: tuple[Tensor, Tensor] | None = None
+    """In a prepared copy that uses FFTs, the filters' spectra and their conjugates."""
 
     def __init__(self, filters: Tensor, boundary: str = "zero") -> None:
         super().__init__()
@@ -44,6 +50,8 @@ class Convolution(LinearOperator):
         if x.is_complex():
             return torch.complex(self(x.real), self(x.imag))
         work, (rows, columns) = at_least_single(x), self.filters.shape[-2:]
+        if self._uses_fft():
+            return self._through_spectra(work).to(x.dtype)
         work = extend_all(work, (rows, columns), self.boundary)
         # A matrix product, unlike cuDNN's convolution, keeps full precision by default.
         patches = torch.nn.functional.unfold(work, (rows, columns))
@@ -55,6 +63,8 @@ class Convolution(LinearOperator):
         if y.is_complex():
             return torch.complex(self.adjoint(y.real, shape), self.adjoint(y.imag, shape))
         work, (rows, columns) = at_least_single(y), self.filters.shape[-2:]
+        if self._uses_fft():
+            return self._back_through_spectra(work, shape).to(y.dtype)
         with torch.autocast(y.device.type, enabled=False):
             patches = self._matrix(work).T @ work.flatten(-2)
         size = (y.shape[-2] + rows - 1, y.shape[-1] + columns - 1)
@@ -86,6 +96,52 @@ class Convolution(LinearOperator):
             gains = torch.linalg.matrix_norm(response, 2)
         return gains.amax() * copies.sqrt()
 
+    def prepare(self, x: Tensor) -> LinearOperator:
+        if not self._uses_fft():
+            return self
+        return self._replace(response=self._response(at_least_single(x.real), x.shape))
+
+    def with_entries_squared(self) -> "Convolution":
+        """But for entries that the border adds together."""
+        return self._replace(filters=self.filters.square(), response=None)
+
+    def _uses_fft(self) -> bool:
+        outputs, inputs, rows, columns = self.filters.shape
+        # In multiplications for each pixel: copying out patches, against transforms and products.
+        return inputs * rows * columns > _FFT_COST * (inputs + outputs) + inputs * outputs
+
+    def _grid(self, shape: Shape) -> list[int]:
+        """Large enough that nothing wraps into the result, unless it should."""
+        if self.boundary == "circular":
+            return list(shape[2:])
+        extra = (taps - 1 if self.boundary != "valid" else 0 for taps in self.filters.shape[2:])
+        return [smooth_size(side + more) for side, more in zip(shape[2:], extra, strict=True)]
+
+    def _response(self, like: Tensor, shape: Shape) -> tuple[Tensor, Tensor]:
+        if self.response:
+            return self.response
+        filters, grid = self.filters.to(like), self._grid(shape)
+        if self.boundary == "circular":
+            spectra = circular_spectrum(filters, grid)
+        else:
+            spectra = torch.fft.rfft2(filters.flip(-2, -1), grid).conj().resolve_conj()
+        return spectra, spectra.conj().resolve_conj()
+
+    def _through_spectra(self, x: Tensor) -> Tensor:
+        spectra, grid, taps = self._response(x, x.shape)[0], self._grid(x.shape), self.filters.shape
+        if self.boundary == "circular":
+            return _mixed(x, spectra, grid)
+        x = extend_all(x, taps[2:], self.boundary)
+        return _mixed(x, spectra, grid)[..., : x.shape[2] - taps[2] + 1, : x.shape[3] - taps[3] + 1]
+
+    def _back_through_spectra(self, y: Tensor, shape: Shape) -> Tensor:
+        x = _mixed(y, self._response(y, shape)[1].transpose(0, 1), self._grid(shape))
+        if self.boundary == "circular":
+            return x
+        taps = self.filters.shape[2:]
+        x = x[..., : y.shape[2] + taps[0] - 1, : y.shape[3] + taps[1] - 1]
+        return fold_all(x, taps, self.boundary)
+
     def _matrix(self, like: Tensor) -> Tensor:
         return self.filters.to(like).flip(-2, -1).flatten(1)
 
@@ -95,3 +151,11 @@ class Convolution(LinearOperator):
             raise ValueError(f"filters take {self.filters.shape[1]} channels, not {shape[1]}")
         for dim in (-2, -1):
             check_reach(self.boundary, self.filters.shape[dim], shape[dim])
+
+
+def _mixed(x: Tensor, spectra: Tensor, grid: list[int]) -> Tensor:
+    """Each frequency of x times its (outputs, inputs) matrix."""
+    products = torch.fft.rfft2(x, grid).unsqueeze(1) * spectra
+    summed = products.sum(2) if x.shape[1] > 1 else products.squeeze(2)
+    result: Tensor = torch.fft.irfft2(summed, grid)
+    return result

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchdr.core.batch import Scalar, precise
 from torchdr.core.checks import as_positive, require
+from torchdr.operators._norms import lanczos_norm
 from torchdr.operators.base import LinearOperator, Shape
 
 
@@ -57,5 +58,14 @@ class FromCallable(LinearOperator):
     def norm_bound_for(self, x: Tensor) -> Tensor:
         if self.norm is not None:
             return precise(self.norm)
-        require(self(x.new_zeros(x.shape)) == 0, "function is not linear: it maps zero elsewhere")
+        self._check_linear(x)
         return self._estimate_norm(x)
+
+    def quick_norm_for(self, x: Tensor) -> Tensor:
+        if self.norm is not None or type(self)._estimate_norm is not LinearOperator._estimate_norm:
+            return self.norm_bound_for(x)
+        self._check_linear(x)
+        return lanczos_norm(self, x)
+
+    def _check_linear(self, x: Tensor) -> None:
+        require(self(x.new_zeros(x.shape)) == 0, "function is not linear: it maps zero elsewhere")

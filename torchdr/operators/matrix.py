@@ -1,14 +1,21 @@
 """Dense and sparse matrices."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import flat, in_precision_of, widest
-from torchdr.core.checks import as_data, readable
-from torchdr.operators._norms import remembered
+from torchdr.core.batch import blank, flat, in_precision_of, in_space_of, widest
+from torchdr.core.checks import as_data, is_plain, readable
+from torchdr.operators._backward import apply_linear
+from torchdr.operators._norms import lanczos_norm, remembered
 from torchdr.operators.base import LinearOperator, Shape
 
+# Up to this size a sparse matrix gets its exact norm, in a fraction of a second.
 _MOST_ELEMENTS_TO_DENSIFY = 2**20
+# Up to this size an SVD takes no longer than an estimate of the norm does.
+_MOST_ELEMENTS_FOR_A_QUICK_SVD = 2**14
+# The bound for a larger sparse matrix holds after any number of steps, and tightens with each.
 _SCHUR_STEPS = 30
 
 
@@ -26,6 +33,8 @@ class Matrix(LinearOperator):
     matrix: Tensor
     singular_values: Tensor | None
     row_basis: Tensor
+    compressed: tuple[Tensor, Tensor] | None = None
+    """In a prepared copy, a sparse matrix and its transpose by rows, which multiply far sooner."""
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
@@ -47,22 +56,40 @@ class Matrix(LinearOperator):
         self.store("row_basis", None)
 
     def forward(self, x: Tensor) -> Tensor:
+        self._check(x)
+        if not self.compressed:
+            return self._times(flat(x))
+        return apply_linear(self._times, lambda y: in_space_of(x, self._adjoint_times(y)), flat(x))
+
+    def _blank_image(self, x: Tensor) -> Tensor:
+        self._check(x)
+        dtype = torch.promote_types(x.dtype, torch.cfloat) if self.matrix.is_complex() else x.dtype
+        return blank(x, (len(x), self.matrix.shape[-2]), dtype)
+
+    def _check(self, x: Tensor) -> None:
         matrix = self.matrix
         if x[0].numel() != matrix.shape[-1] or matrix.shape[:-2] not in ((), (1,), x.shape[:1]):
             raise ValueError(
                 f"matrix has shape {tuple(matrix.shape)}, which does not fit a batch of shape "
                 f"{tuple(x.shape)}"
             )
-        return _multiply(in_precision_of(x, matrix), flat(x))
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        transposed = in_precision_of(y, self.matrix).transpose(-2, -1)
-        return (
-            _multiply(transposed, y.conj().resolve_conj())
-            .conj()
-            .resolve_conj()
-            .reshape(tuple(shape))
-        )
+        if not self.compressed:
+            return self._adjoint_times(y).reshape(tuple(shape))
+        x = apply_linear(self._adjoint_times, lambda x: in_space_of(y, self._times(x)), y)
+        return x.reshape(tuple(shape))
+
+    def _times(self, rows: Tensor) -> Tensor:
+        matrix = self.compressed[0] if self.compressed else self.matrix
+        return _multiply(in_precision_of(rows, matrix), rows)
+
+    def _adjoint_times(self, y: Tensor) -> Tensor:
+        transposed = self.compressed[1] if self.compressed else self.matrix.transpose(-2, -1)
+        if not transposed.is_complex():
+            return _multiply(in_precision_of(y, transposed), y)
+        x = _multiply(in_precision_of(y, transposed), y.conj().resolve_conj())
+        return x.conj().resolve_conj()
 
     def input_shape(self, output: Shape) -> Shape | None:
         return (output[0], self.matrix.shape[-1])
@@ -80,6 +107,29 @@ class Matrix(LinearOperator):
         if matrix.is_sparse and matrix.numel() > _MOST_ELEMENTS_TO_DENSIFY:
             return _sparse_norm_bound(matrix)
         return torch.linalg.matrix_norm(matrix.to_dense(), 2).squeeze(0)
+
+    def quick_norm_for(self, x: Tensor) -> Tensor:
+        is_small = self.matrix.shape[-2:].numel() <= _MOST_ELEMENTS_FOR_A_QUICK_SVD
+        return self.norm_bound(x.shape) if is_small else lanczos_norm(self, x)
+
+    def prepare(self, x: Tensor) -> LinearOperator:
+        matrix = self.matrix
+        if not matrix.is_sparse or matrix.requires_grad or self.compressed or not is_plain(x):
+            return self
+        (rows, columns), values = matrix.indices(), in_precision_of(x, matrix.values())
+        # The sparse libraries take indices of 32 bits, and torch would convert in every product.
+        kind = torch.int32 if max(*matrix.shape, len(values)) < 2**31 else torch.int64
+        rows, columns = rows.to(kind), columns.to(kind)
+        # The entries are sorted by row, so a stable sort by column gives the transpose.
+        columns_in_order, order = columns.sort(stable=True)
+        by_rows = _by_rows(rows, columns, values, matrix.shape)
+        by_columns = _by_rows(columns_in_order, rows[order], values[order], matrix.shape[::-1])
+        return self._replace(compressed=(by_rows, by_columns))
+
+    def with_entries_squared(self) -> "Matrix":
+        if self.compressed:
+            return self._replace(compressed=tuple(each * each for each in self.compressed))
+        return self._replace(matrix=self.matrix.square())
 
     @property
     def solves_normal_equations(self) -> bool:
@@ -123,7 +173,20 @@ def _multiply(matrix: Tensor, rows: Tensor) -> Tensor:
     with torch.autocast(rows.device.type, enabled=False):
         if matrix.is_sparse:
             return torch.sparse.mm(matrix, rows.T).T
+        if matrix.is_sparse_csr:
+            rows = rows.resolve_conj()
+            return torch.mv(matrix, rows[0])[None] if len(rows) == 1 else (matrix @ rows.T).T
         return (rows.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+
+
+def _by_rows(rows: Tensor, columns: Tensor, values: Tensor, shape: Shape) -> Tensor:
+    """CSR, from entries that are sorted by row."""
+    starts = torch.searchsorted(rows, torch.arange(shape[0] + 1, device=rows.device).to(rows))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            starts.to(columns), columns, values, tuple(shape), check_invariants=False
+        )
 
 
 def _sparse_norm_bound(matrix: Tensor) -> Tensor:

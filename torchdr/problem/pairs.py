@@ -5,81 +5,57 @@ real numbers in a last dimension of 2, which copies nothing, and functions and o
 as it was.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar
+from torchdr.core.batch import Scalar, blank, from_pairs, to_pairs
 from torchdr.core.checks import check_complex
 from torchdr.core.component import ComponentList
 from torchdr.functions import Function, Indicator, MonotoneOperator
 from torchdr.operators.base import LinearOperator, Shape
+from torchdr.problem.rewriting import Duals, Rewriting
 from torchdr.problem.statement import Problem, Term
-from torchdr.solvers.types import Progress, Solution
 
 
-def to_pairs(x: Tensor) -> Tensor:
-    return torch.view_as_real(x.to(torch.promote_types(x.dtype, torch.cfloat)).resolve_conj())
+class Pairing(Rewriting):
+    """It knows whether x, and each term's argument, are complex."""
 
-
-def from_pairs(x: Tensor) -> Tensor:
-    return torch.view_as_complex(x.contiguous())
-
-
-class Spaces(NamedTuple):
-    """Whether x, and each term's argument, are complex."""
-
-    primal: bool
-    duals: tuple[bool, ...]
+    def __init__(self, has_complex_x: bool, complex_duals: Sequence[bool]) -> None:
+        self.has_complex_x, self.complex_duals = has_complex_x, complex_duals
+        self.known: dict[LinearOperator, LinearOperator] = {}
 
     @classmethod
-    def of(cls, prepared: Problem, x: Tensor) -> "Spaces | None":
+    def of(cls, prepared: Problem, x: Tensor) -> "Pairing | None":
         """None for a real problem."""
-        dtypes = (term.dual_dtype or term.zero_dual(x).dtype for term in prepared.terms)
-        spaces = cls(x.is_complex(), tuple(each.is_complex for each in dtypes))
-        return spaces if spaces.primal or any(spaces.duals) else None
+        dtypes = (term.dual_dtype or term.dual_like(x).dtype for term in prepared.terms)
+        complex_duals = [each.is_complex for each in dtypes]
+        return cls(x.is_complex(), complex_duals) if x.is_complex() or any(complex_duals) else None
 
-    def real_start(self, x: Tensor) -> Tensor:
-        return to_pairs(x) if self.primal else x
-
-    def real_problem(
-        self, problem: Problem, known: dict[LinearOperator, LinearOperator]
-    ) -> Problem:
-        """Problems that are given the same `known` go on sharing their operators."""
-        terms = [
-            self._real_term(term, is_complex, known) if is_complex or self.primal else term
-            for term, is_complex in zip(problem.terms, self.duals, strict=True)
-        ]
-        if not self.primal:
+    def problem(self, problem: Problem) -> Problem:
+        terms = ComponentList(map(self._real_term, problem.terms, self.complex_duals))
+        if not self.has_complex_x:
             if problem.linear is not None and problem.linear.is_complex():
                 check_complex("linear", problem.linear.real)
-            return problem._replace(terms=ComponentList(terms))
+            return problem._replace(terms=terms)
         linear = None if problem.linear is None else to_pairs(problem.linear)
-        return problem._replace(f=on_pairs(problem.f), terms=ComponentList(terms), linear=linear)
+        return problem._replace(f=on_pairs(problem.f), terms=terms, linear=linear)
 
-    def solution(self, real: Solution) -> Solution:
-        """Its state stays real, since only solvers read that."""
-        layers = tuple(from_pairs(each) if self.primal else each for each in real.layers)
-        x, v = self._points(real.x, real.v)
-        return real._replace(x=x, v=v, layers=layers)
+    def start(self, x: Tensor) -> Tensor:
+        return to_pairs(x) if self.has_complex_x else x
 
-    def converting(
-        self, callback: Callable[[Progress], bool | None]
-    ) -> Callable[[Progress], bool | None]:
-        return lambda seen: callback(Progress(seen.iteration, *self._points(seen.x, seen.v)))
+    def primal(self, x: Tensor) -> Tensor:
+        return from_pairs(x) if self.has_complex_x else x
 
-    def _points(self, x: Tensor, v: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:
-        kinds = zip((x, *v), (self.primal, *self.duals), strict=True)
-        x, *duals = (from_pairs(each) if is_complex else each for each, is_complex in kinds)
-        return x, tuple(duals)
+    def duals(self, v: Sequence[Tensor]) -> Duals:
+        kinds = zip(v, self.complex_duals, strict=True)
+        return tuple(from_pairs(each) if is_complex else each for each, is_complex in kinds)
 
-    def _real_term(
-        self, term: Term, is_complex: bool, known: dict[LinearOperator, LinearOperator]
-    ) -> Term:
-        operator = known.setdefault(
-            term.operator, PairOperator(term.operator, self.primal, is_complex)
+    def _real_term(self, term: Term, is_complex: bool) -> Term:
+        if not (is_complex or self.has_complex_x):
+            return term
+        operator = self.known.setdefault(
+            term.operator, PairOperator(term.operator, self.has_complex_x, is_complex)
         )
         term = term._replace(operator=operator, dual_shape=None, dual_dtype=None)
         if not is_complex:
@@ -115,6 +91,13 @@ class PairOperator(LinearOperator):
 
     def norm_bound_for(self, x: Tensor) -> Tensor:
         return self.operator.norm_bound_for(self.own_input(x))
+
+    def quick_norm_for(self, x: Tensor) -> Tensor:
+        return self.operator.quick_norm_for(self.own_input(x))
+
+    def _blank_image(self, x: Tensor) -> Tensor:
+        shape = self.operator.image_like(self.own_input(x)).shape
+        return blank(x, (*shape, 2) if self.gives_pairs else shape)
 
     def prepare(self, x: Tensor) -> LinearOperator:
         return self._replace(operator=self.operator.prepare(self.own_input(x)))

@@ -5,7 +5,7 @@ the offsets Eᵢrᵢ and the linear term Dz. The methods run on that problem as 
 that obey the paper's condition for its norms.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,67 +13,56 @@ from torch import Tensor
 from torchdr import operators as op
 from torchdr.core.batch import flat
 from torchdr.core.component import ComponentList, is_stock
-from torchdr.core.trees import Tree, map_tensors
 from torchdr.functions.rescaled import can_rescale, rescaled_function
-from torchdr.problem.scales import Scales, find_scales
+from torchdr.operators._norms import lanczos_norm
+from torchdr.problem.rewriting import Duals, Rewriting, Scales
 from torchdr.problem.statement import Problem, Term
-from torchdr.solvers.types import Iterate, Progress, Solution, State
 
 
-def allowed_scales(problem: Problem, x: Tensor) -> Scales | None:
-    """The scales for those rows and columns whose functions can follow them."""
-    parts = [(problem.f, None), *((term.g, term.infconv) for term in problem.terms)]
-    if not all(map(is_stock, (problem, *problem.terms))):
-        return None
-    may_scale = [all(can_rescale(h) for h in each if h) for each in parts]
-    return find_scales(problem, x, may_scale) if any(may_scale) else None
+class Equilibration(Rewriting):
+    note = (
+        "The rows or columns of an operator differ greatly in size, so the problem was solved in "
+        "rescaled variables; rescale=False turns that off."
+    )
+    scales: Scales
 
+    def __init__(self, scales: Scales) -> None:
+        self.scales = scales
 
-def rescaled(problem: Problem, scales: Scales) -> Problem:
-    """The problem in the new variables. Gradients reach the original's tensors."""
-    columns = scales.columns
+    def problem(self, problem: Problem) -> Problem:
+        """Gradients reach the original's tensors."""
+        columns = self.scales.columns
+        problem = problem.cast_like(columns)
 
-    def new_term(term: Term, rows: Tensor) -> Term:
-        return term._replace(
-            operator=_between(rows, term.operator, columns),
-            offset=None if term.offset is None else term.offset * rows,
-            g=rescaled_function(term.g, 1 / rows),
-            infconv=term.infconv and rescaled_function(term.infconv, 1 / rows),
+        def new_term(term: Term, rows: Tensor) -> Term:
+            return term._replace(
+                operator=_between(rows, term.operator, columns),
+                offset=None if term.offset is None else term.offset * rows,
+                g=rescaled_function(term.g, 1 / rows),
+                infconv=term.infconv and rescaled_function(term.infconv, 1 / rows),
+            )
+
+        return problem._replace(
+            f=rescaled_function(problem.f, columns),
+            terms=ComponentList(map(new_term, problem.terms, self.scales.rows)),
+            linear=None if problem.linear is None else problem.linear * columns,
         )
 
-    return problem._replace(
-        f=rescaled_function(problem.f, columns),
-        terms=ComponentList(map(new_term, problem.terms, scales.rows)),
-        linear=None if problem.linear is None else problem.linear * columns,
-    )
+    def start(self, x: Tensor) -> Tensor:
+        return x / self.scales.columns
+
+    def primal(self, x: Tensor) -> Tensor:
+        return x * self.scales.columns
+
+    def duals(self, v: Sequence[Tensor]) -> Duals:
+        return tuple(map(torch.mul, v, self.scales.rows))
 
 
-def converted_state(state: State, scales: Scales) -> State:
-    """From the new variables to the user's. The inverse scales convert the other way."""
-    columns, rows = scales
-
-    def converted(point: Iterate) -> Iterate:
-        x, v = _times((point.x, point.v), scales)
-        y = map_tensors(torch.div, point.y, rows)
-        extra = point.extra and (point.extra[0] * columns, point.extra[1] / columns)
-        return Iterate(x, v, y, point.warm, extra)
-
-    stretch = state.stretch._replace(
-        anchor=_times(state.stretch.anchor, (columns, *rows)),
-        mean=state.stretch.mean and converted(state.stretch.mean),
-    )
-    return state._replace(point=converted(state.point), stretch=stretch)
-
-
-def converted_solution(solution: Solution, scales: Scales) -> Solution:
-    x, v = _times((solution.x, solution.v), scales)
-    return solution._replace(x=x, v=v, state=converted_state(solution.state, scales))
-
-
-def converting(
-    callback: Callable[[Progress], bool | None], scales: Scales
-) -> Callable[[Progress], bool | None]:
-    return lambda seen: callback(Progress(seen.iteration, *_times((seen.x, seen.v), scales)))
+def may_scale(problem: Problem) -> list[bool]:
+    """Whether f, and then each term's functions, can follow a factor for each element."""
+    parts = [(problem.f, None), *((term.g, term.infconv) for term in problem.terms)]
+    is_ours = all(map(is_stock, (problem, *problem.terms)))
+    return [is_ours and all(can_rescale(h) for h in each if h) for each in parts]
 
 
 class _Sandwich(op.Composition):
@@ -81,6 +70,9 @@ class _Sandwich(op.Composition):
 
     def norm_bound_for(self, x: Tensor) -> Tensor:
         return self.prepare(x)._estimate_norm(x)
+
+    def quick_norm_for(self, x: Tensor) -> Tensor:
+        return lanczos_norm(self, x)
 
 
 def _between(rows: Tensor, operator: op.LinearOperator, columns: Tensor) -> op.LinearOperator:
@@ -95,11 +87,7 @@ def _between(rows: Tensor, operator: op.LinearOperator, columns: Tensor) -> op.L
             return op.Diagonal(rows * plain.weights * columns)
         case op.Scaled() as plain:
             return plain._replace(operator=_between(rows, plain.operator, columns))
-        case op.Matrix() as plain if not plain.matrix.is_sparse or len(rows) == len(columns) == 1:
+        case op.Matrix() as plain if not plain.matrix.is_sparse:
             down, across = rows[:, :, None].squeeze(0), flat(columns)[:, None].squeeze(0)
             return op.Matrix(plain.matrix * down * across)
     return _Sandwich(op.Diagonal(rows), operator @ op.Diagonal(columns))
-
-
-def _times(tree: Tree, factors: tuple[object, ...]) -> Tree:
-    return map_tensors(torch.mul, tree, factors)

@@ -3,36 +3,43 @@
 This is Ruiz's scaling in the 2-norm: rows and columns take turns to be divided by their norms.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchdr import operators as op
-from torchdr.core.batch import flat, per_sample, ratio, total
-from torchdr.core.component import is_stock
+from torchdr.core.batch import choose, flat, per_sample, ratio, total
+from torchdr.core.component import ComponentList, is_stock
+from torchdr.operators.block_row import BlockRow
 from torchdr.problem.pairs import PairOperator
+from torchdr.problem.rewriting import Scales
 from torchdr.problem.statement import Problem
 
+# Rounds of Ruiz's method. The factors are rounded to powers of 2, so more change little.
 _ROUNDS = 4
-_PROBES = 16
-# Factors that span less than this do no good.
+# Rows, or columns, whose norms differ by less than this factor solve no sooner when rescaled.
 _LEAST_SPREAD = 16
-_EVEN = (op.Identity, op.Gradient, op.Blur, op.Haar, op.Wavelet, op.Subsample, op.Fourier)
+# An operator that hides its entries gets so many random inputs, for as long as they leave doubt.
+_PROBES = (16, 64, 256)
+# The chance that the noise of those inputs alone passes for a spread.
+_RISK = 1e-3
+_EVEN = (
+    *(op.Identity, op.Gradient, op.SymmetricGradient, op.Blur),
+    *(op.Haar, op.Wavelet, op.Subsample, op.Fourier),
+)
+_COMBINATIONS = (op.Scaled, op.Composition, PairOperator, BlockRow, ComponentList)
 
 
-class Scales(NamedTuple):
-    """The diagonals of D and of each Eᵢ, for which the EᵢLᵢD are well scaled. All powers of 2."""
-
-    columns: Tensor
-    rows: tuple[Tensor, ...]
-
-
+@torch.no_grad()
 def find_scales(
     problem: Problem, x: Tensor, may_scale: Sequence[bool] | None = None
 ) -> Scales | None:
-    """The scales, or None if all are 1. `may_scale` has a flag for x, then one for each term."""
+    """Powers of 2 that make each rowsᵢ ⊙ Lᵢ(columns ⊙ x) well scaled, or None if all are 1.
+
+    The problem is prepared. `may_scale` has a flag for x, and then one for each term.
+    """
     operators = [term.operator for term in problem.terms]
     if all(is_of_kind(each, _EVEN) for each in operators):
         return None
@@ -64,7 +71,7 @@ def find_scales(
         scaled = sizes[i] if columns.eq(1).all() else each.of_rows(columns)
         rows[i] = torch.ones_like(scaled)
         if may_scale_rows[i]:
-            rows[i] = _if_spread(_inverse(scaled))
+            rows[i] = _if_spread(_inverse(_with_offset(scaled, problem.terms[i].offset)))
             # Each operator keeps its Frobenius norm, and so stays near its own units.
             change = ratio(total(sizes[i]), total(rows[i] * scaled))
             rows[i] = rows[i] * per_sample(torch.where(change > 0, change, 1), scaled)
@@ -75,10 +82,7 @@ def find_scales(
 def is_of_kind(operator: op.LinearOperator, kinds: tuple[type, ...]) -> bool:
     """Whether it is one of these classes of ours, or a multiple or a product of such."""
     parts = operator.modules()
-    return all(
-        is_stock(p) and isinstance(p, (*kinds, op.Scaled, op.Composition, PairOperator))
-        for p in parts
-    )
+    return all(is_stock(p) and isinstance(p, (*kinds, *_COMBINATIONS)) for p in parts)
 
 
 class _Squares:
@@ -86,7 +90,7 @@ class _Squares:
 
     def __init__(self, operator: op.LinearOperator, x: Tensor) -> None:
         self.shape, self.squared = x.shape, _squared(operator)
-        self.operator = operator.prepare(x)
+        self.operator = operator
 
     def of_rows(self, weights: Tensor) -> Tensor:
         return self.squared(weights) if self.squared else _probed(self.operator, weights)
@@ -101,8 +105,8 @@ def _squared(operator: op.LinearOperator) -> op.LinearOperator | None:
     match operator if is_stock(operator) else None:
         case op.Identity():
             return operator
-        case op.Matrix() as plain:
-            return plain._replace(matrix=plain.matrix.square())
+        case op.Matrix() | op.Convolution() as plain:
+            return plain.with_entries_squared()
         case op.Diagonal() as plain:
             return plain._replace(weights=plain.weights * plain.weights)
         case op.Scaled() as plain if inner := _squared(plain.operator):
@@ -111,14 +115,65 @@ def _squared(operator: op.LinearOperator) -> op.LinearOperator | None:
 
 
 def _probed(apply: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:
-    """The mean square of the answers to noise, which is the same noise for every sample."""
-    generator, result = torch.Generator().manual_seed(0), weights.new_zeros(())
-    for _ in range(_PROBES):
-        noise = torch.randn(weights.shape[1:], generator=generator, device="cpu").to(weights)
-        result = result + apply(weights.sqrt() * (noise.sign() + noise / 8)).square()
-    # What is left of a zero after an FFT is no row or column.
-    rounding = (10 * torch.finfo(result.dtype).eps) ** 2 * per_sample(flat(result).amax(1), result)
-    return result.where(result > rounding, 0) / _PROBES
+    """The mean squares of the answers to noise, levelled unless they prove a spread.
+
+    With Gaussian noise, each is its true value times χ²/k after k probes, whatever the operator.
+    """
+    roots, noises, count = weights.sqrt(), _noises(weights), 0
+    sums = result = weights.new_zeros(())
+    is_open = torch.ones(len(weights), dtype=torch.bool, device=weights.device)
+    for wanted in _PROBES:
+        for _ in range(wanted - count):
+            answer = apply(roots * next(noises))
+            sums = torch.addcmul(sums, answer, answer)
+        count, high = wanted, flat(sums).amax(1)
+        # What is left of a zero after an FFT is no row or column.
+        is_there = sums > per_sample((10 * torch.finfo(sums.dtype).eps) ** 2 * high, sums)
+        spread = high / flat(sums.where(is_there, math.inf)).amin(1) / _LEAST_SPREAD**2
+        is_proved = spread > _spread_of_noise(count, sums[0].numel())
+        level = per_sample(ratio(total(sums), total(is_there)), sums)
+        sizes = choose(is_proved, sums, level) * is_there / count
+        result, is_open = choose(is_open, sizes, result), is_open & ~is_proved & (spread > 1)
+        if not is_open.any():
+            break
+    return result
+
+
+def _noises(like: Tensor) -> Iterator[Tensor]:
+    """The same for every sample. Shifting two draws against each other is quicker than drawing."""
+    generator, size = torch.Generator().manual_seed(0), like[0].numel()
+    length = 2 * size + 16 * _PROBES[-1]
+    values = torch.randn(length, generator=generator, device="cpu").to(like)
+    signs = values.flip(0).sign()
+    while True:
+        a, b = torch.randint(length - size, (2,), generator=generator, device="cpu").tolist()
+        yield (values[a : a + size] * signs[b : b + size]).view(like.shape[1:])
+
+
+def _spread_of_noise(probes: int, size: int) -> float:
+    """How far apart `size` draws of χ²/k may lie, by Chernoff's bound (t·e¹⁻ᵗ)^(k/2) on a tail."""
+    level = 2 / probes * math.log(2 * size / _RISK)
+    low, high = 0.0, 1 + level
+    for _ in range(50):  # Both solve t − 1 − log t = level.
+        low, high = math.exp(low - 1 - level), 1 + level + math.log(high)
+    return high / low
+
+
+def _with_offset(sizes: Tensor, offset: Tensor | None) -> Tensor:
+    """Squared row norms, raised where a row is far too small to explain its offset.
+
+    Such a row, like a ray that grazes a corner, holds only noise. Scaled up, its offset would
+    dwarf all the others, and every error would look small beside it.
+    """
+    if offset is None:
+        return sizes
+    squares, is_there = offset.to(sizes).square().expand_as(sizes), sizes > 0
+    # What |x|² must be to explain the offsets, by the large rows and by the usual row.
+    ratios = flat((squares / sizes).where(is_there, math.nan))
+    usual = -(-ratios).nanmedian(1).values.nan_to_num(0)
+    usual = usual.maximum(ratio(total(squares), total(sizes)))
+    least = ratio(squares, per_sample(_LEAST_SPREAD**2 * usual, sizes))
+    return sizes.maximum(least.minimum(per_sample(flat(sizes).amax(1), sizes)) * is_there)
 
 
 def _inverse(sizes: Tensor) -> Tensor:

@@ -3,24 +3,35 @@
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import aligned, at_least_single, dot, in_precision_of, norm, precise
-from torchdr.core.checks import as_data, check_broadcasts, readable
-from torchdr.core.component import Component, ComponentList
-from torchdr.functions import Function, MonotoneOperator, Zero
+from torchdr.core.batch import (
+    aligned,
+    at_least_single,
+    blank,
+    dot,
+    in_precision_of,
+    norm,
+    per_sample,
+    precise,
+)
+from torchdr.core.blocks import Blocks
+from torchdr.core.checks import as_data, check_broadcasts, needs_checking, readable
+from torchdr.core.component import Component, ComponentList, is_stock
+from torchdr.functions import Function, MonotoneOperator, Point, Zero
+from torchdr.functions.block_sum import BlockOperator, block_sum
 from torchdr.functions.infconv import best_split
 from torchdr.operators import Identity, LinearOperator
+from torchdr.operators.block_row import BlockRow
+from torchdr.problem.shapes import unknowns_like
 
 # With so small a step, a prox is the projection onto the function's domain.
 _VANISHING_STEP = 1e-15
-# The shape of the last x, and whether it was complex, for `dual_objective`. They are kept here, so
-# that solving changes no problem.
-_LAST_INPUTS: WeakKeyDictionary["Problem", tuple[tuple[int, ...], bool]] = WeakKeyDictionary()
 
+Unknowns = Tensor | Sequence[Tensor]
+"""One unknown, or several."""
 Prepared = dict[LinearOperator, tuple[LinearOperator, Tensor]]
 """For each operator, its prepared copy and its image of zero."""
 
@@ -30,7 +41,8 @@ class Term(Component):
 
     Args:
         g: A function, or a monotone operator.
-        operator: L. By default the identity.
+        operator: L. By default the identity. For several unknowns, a list with an operator for
+            each, or None for one that is absent. Their results are added.
         offset: r, which broadcasts against Lx.
         infconv: l. For monotone operators, □ is their parallel sum.
 
@@ -47,7 +59,7 @@ class Term(Component):
     def __init__(
         self,
         g: MonotoneOperator,
-        operator: LinearOperator | None = None,
+        operator: LinearOperator | Sequence[LinearOperator | None] | None = None,
         *,
         offset: Tensor | float | None = None,
         infconv: MonotoneOperator | None = None,
@@ -55,31 +67,30 @@ class Term(Component):
         super().__init__()
         self.g = _checked("g", g)
         self.infconv = None if infconv is None else _checked("infconv", infconv)
-        if operator is not None and not isinstance(operator, LinearOperator):
-            raise TypeError(
-                f"operator must be a LinearOperator, not {type(operator).__name__}; "
-                "wrap a tensor in operators.Matrix, or a function in operators.FromCallable"
-            )
-        self.operator = Identity() if operator is None else operator
+        self.operator = _as_operator(operator)
         self.store("offset", None if offset is None else as_data("offset", offset))
 
-    def argument(self, x: Tensor) -> Tensor:
+    def argument(self, x: Unknowns) -> Tensor:
         """Lx − r."""
         image = self.operator(x)
         return image if self.offset is None else image - aligned(self.offset, image, "offset")
 
-    def zero_dual(self, x: Tensor) -> Tensor:
+    def dual_like(self, x: Tensor) -> Tensor:
+        """A tensor with the shape and dtype of Lx."""
         if self.dual_shape is None:
-            return torch.zeros_like(self.argument(x), memory_format=torch.contiguous_format)
-        return x.new_zeros(self.dual_shape, dtype=self.dual_dtype)
+            return self.argument(x)
+        return blank(x, self.dual_shape, self.dual_dtype)
 
     def prepare(self, x: Tensor, known: Prepared) -> "Term":
         if self.operator not in known:
-            operator = self.operator.cast_like(x).prepare(x)
-            known[self.operator] = operator, in_precision_of(x, operator(x))
+            operator = self.operator.cast_like(x)
+            image = in_precision_of(x, operator.image_like(x))
+            image = image.contiguous() if x.is_contiguous() else image
+            known[self.operator] = operator.prepare(x), image
         operator, u = known[self.operator]
-        cast = self._replace(operator=Identity()).cast_like(x)
-        u = cast.argument(u)
+        cast = self.cast_like(x, but="operator")
+        if cast.offset is not None:
+            aligned(cast.offset, u, "offset")
         g, infconv = (None if h is None else h.prepare(u) for h in (cast.g, cast.infconv))
         return cast._replace(
             operator=operator, g=g, infconv=infconv, dual_shape=u.shape, dual_dtype=u.dtype
@@ -92,9 +103,10 @@ class Problem(Component):
     With monotone operators in place of functions: find x with linear ∈ f(x) + Σᵢ termᵢ(x).
 
     Args:
-        f: A function of x itself, or None for zero.
+        f: A function of x itself, or None for zero. For several unknowns, a list with one for each.
         terms: The `Term`s, each a function of a linear map of x.
-        linear: The paper's z, which broadcasts against x.
+        linear: The paper's z, which broadcasts against x. For several unknowns, a list with a
+            tensor or None for each.
 
     Example:
         >>> problem = Problem(fn.L1(0.5), [Term(fn.SquaredL2(), offset=3.0)])
@@ -103,76 +115,91 @@ class Problem(Component):
     """
 
     linear: Tensor | None
-    _input_shape: tuple[int, ...] | None = None  # Only pickles of release 0.1 have one.
+    linear_parts: ComponentList[Point]
+    """Each unknown's part of z, if those were given."""
 
     def __init__(
         self,
-        f: MonotoneOperator | None,
+        f: MonotoneOperator | Sequence[MonotoneOperator | None] | None,
         terms: Iterable[Term] = (),
         *,
-        linear: Tensor | None = None,
+        linear: Tensor | Sequence[Tensor | None] | None = None,
     ) -> None:
         super().__init__()
         terms = [terms] if isinstance(terms, Term) else list(terms)
         for index, term in enumerate(terms):
             if not isinstance(term, Term):
                 raise TypeError(f"terms[{index}] must be a Term, not {type(term).__name__}")
-        self.f = Zero() if f is None else _checked("f", f)
+        self.f: MonotoneOperator = _as_f(f)
         self.terms: ComponentList[Term] = ComponentList(terms)
+        if isinstance(linear, list | tuple) and self.has_several_unknowns:
+            self.linear_parts = ComponentList(Point(0 if z is None else z) for z in linear)
+            linear = None
         self.store("linear", None if linear is None else as_data("linear", linear))
+
+    @property
+    def has_several_unknowns(self) -> bool:
+        parts = (self.f, *(term.operator for term in self.terms))
+        return any(isinstance(p, BlockOperator | BlockRow) and p.blocks is None for p in parts)
 
     @property
     def has_infconv(self) -> bool:
         return any(term.infconv is not None for term in self.terms)
 
-    def objective(self, x: Tensor, *, slack: float = 1e-4) -> Tensor:
+    def objective(self, x: Unknowns, *, slack: float = 1e-4) -> Tensor:
         """The objective of each sample, of shape (B,).
 
         Solvers meet a term's constraint only in the limit, so an argument within `slack`,
         relatively, of a function's domain counts as being at the nearest point inside.
         """
+        if not isinstance(x, Tensor):
+            return self.joined(x).objective(Blocks.of(x).join(x), slack=slack)
+        self._check_one_unknown()
         x = at_least_single(x)
         f = _function(self.f)
         value = _lenient(f, f.prox, x, slack * norm(x))
         for term in self.terms:
             g, u = _function(term.g), term.argument(x)
-            reach = slack * norm(u)
+            radius = slack * norm(u)
             if term.offset is not None:
-                reach = reach + slack * norm(aligned(term.offset, u, "offset").expand_as(u))
+                radius = radius + slack * norm(aligned(term.offset, u, "offset").expand_as(u))
             if slack and readable(u) and not g(u).isfinite().all():
-                reach = reach.maximum(slack * term.operator.norm_bound_for(x).to(reach) * norm(x))
+                radius = radius.maximum(
+                    slack * term.operator.norm_bound_for(x).to(radius) * norm(x)
+                )
             if term.infconv is not None:
                 ell = _function(term.infconv)
                 u, rest = best_split(g, ell, u)
-                value = value + _lenient(ell, ell.prox, rest, reach)
-            value = value + _lenient(g, g.prox, u, reach)
+                value = value + _lenient(ell, ell.prox, rest, radius)
+            value = value + _lenient(g, g.prox, u, radius)
         return value if self.linear is None else value - dot(x, aligned(self.linear, x, "linear"))
 
     def dual_objective(
-        self, v: Sequence[Tensor], shape: Sequence[int] | None = None, *, slack: float = 1e-4
+        self, v: Sequence[Tensor], shape: Sequence[Any] | None = None, *, slack: float = 1e-4
     ) -> Tensor:
         """−f*(z − Σ Lᵢ*vᵢ) − Σ [gᵢ*(vᵢ) + lᵢ*(vᵢ) + ⟨vᵢ, rᵢ⟩], which is −∞ for an infeasible v.
 
-        `shape` is that of x, and defaults to the last that this problem was solved for.
+        `shape` is that of x, or a list with that of each unknown. A solution's v knows it. For any
+        other v it follows from the operators and the data, or else it must be given.
         `slack` is as in `objective`; with `slack=0` the value is a true lower bound.
         """
         if len(v) != len(self.terms) or not v:
             raise ValueError(f"v must hold one tensor for each of the {len(self.terms)} terms")
+        like = unknowns_like(self, v, shape)
         v = [at_least_single(dual) for dual in v]
-        last, is_complex = _LAST_INPUTS.get(
-            self, (self._input_shape, any(map(Tensor.is_complex, v)))
-        )
-        shape = (len(v[0]), *(shape or last or self._guess_input_shape(v))[1:])
-        zero = v[0].real.new_zeros(())
-        like = (torch.complex(zero, zero) if is_complex else zero).expand(shape)
+        if not isinstance(like, Tensor):
+            return self.joined(like)._dual_objective(v, Blocks.of(like).join(like), slack)
+        return self._dual_objective(v, like, slack)
+
+    def _dual_objective(self, v: Sequence[Tensor], like: Tensor, slack: float) -> Tensor:
         adjoints = [
             t.operator.adjoint_for(dual, like) for t, dual in zip(self.terms, v, strict=True)
         ]
         if self.linear is not None:
-            adjoints.append(-aligned(self.linear, adjoints[0], "linear").expand(shape))
+            adjoints.append(-aligned(self.linear, adjoints[0], "linear").expand_as(like))
         f, forces = _function(self.f), torch.stack(adjoints)
-        reach = slack * torch.stack([norm(each) for each in adjoints]).amax(0)
-        value = -_lenient(f.conjugate, f.prox_conjugate, -forces.sum(0), reach)
+        radius = slack * torch.stack([norm(each) for each in adjoints]).amax(0)
+        value = -_lenient(f.conjugate, f.prox_conjugate, -forces.sum(0), radius)
         for term, dual in zip(self.terms, v, strict=True):
             for part in (term.g,) if term.infconv is None else (term.g, term.infconv):
                 h = _function(part)
@@ -186,12 +213,20 @@ class Problem(Component):
         parts = (t.operator.adjoint(dual, x.shape) for t, dual in zip(self.terms, v, strict=True))
         return functools.reduce(torch.add, parts) if v else torch.zeros_like(x)
 
-    def norm_bounds(self, x: Tensor, known: dict[LinearOperator, Tensor] | None = None) -> Tensor:
-        """Each ‖Lᵢ‖ in float64: (terms,), or (B, terms) if an operator differs between samples."""
+    def norm_bounds(
+        self, x: Unknowns, known: dict[LinearOperator, Tensor] | None = None, *, quick: bool = False
+    ) -> Tensor:
+        """Each ‖Lᵢ‖ in float64: (terms,), or (B, terms) if an operator differs between samples.
+
+        With `quick`, a bound that takes long to find gives way to an estimate.
+        """
+        if not isinstance(x, Tensor):
+            return self.joined(x).norm_bounds(Blocks.of(x).join(x), quick=quick)
         known = {} if known is None else known
         for term in self.terms:
-            if term.operator not in known:
-                known[term.operator] = precise(term.operator.norm_bound_for(x), x.device)
+            if (operator := term.operator) not in known:
+                bound = operator.quick_norm_for(x) if quick else operator.norm_bound_for(x)
+                known[operator] = precise(bound, x.device)
         bounds = [known[term.operator] for term in self.terms]
         if not bounds:
             return precise(x.real.new_zeros(0))
@@ -202,27 +237,102 @@ class Problem(Component):
 
         Problems that are given the same `known` share the work on their common operators.
         """
+        self._check_one_unknown()
         if self.linear is not None:
             check_broadcasts("linear", self.linear.shape, x.shape)
         if torch.compiler.is_compiling():
             return self
-        _LAST_INPUTS[self] = tuple(x.shape), x.is_complex()
-        cast, blank = self._replace(terms=ComponentList()).cast_like(x), torch.zeros_like(x)
+        # A user's own `prepare` gets ordinary tensors.
+        is_ours = all(map(is_stock, self.modules()))
+        zeros = blank(x, x.shape) if is_ours else torch.zeros_like(x)
+        cast = self.cast_like(x, but="terms")
         known, terms = {} if known is None else known, []
         for index, term in enumerate(self.terms):
             try:
-                terms.append(term.prepare(blank, known))
+                terms.append(term.prepare(zeros, known))
             except ValueError as error:
                 raise ValueError(
                     f"terms[{index}], with x of shape {tuple(x.shape)}: {error}"
                 ) from error
-        return cast._replace(f=cast.f.prepare(blank), terms=ComponentList(terms))
+        return cast._replace(f=cast.f.prepare(zeros), terms=ComponentList(terms))
 
-    def _guess_input_shape(self, v: Sequence[Tensor]) -> tuple[int, ...]:
-        for term, dual in zip(self.terms, v, strict=True):
-            if shape := term.operator.input_shape(dual.shape):
-                return tuple(shape)
-        raise ValueError("the shape of x does not follow from v: pass shape=x.shape")
+    def joined(
+        self,
+        unknowns: Sequence[Tensor],
+        units: Tensor | None = None,
+        known: dict[LinearOperator, LinearOperator] | None = None,
+    ) -> "Problem":
+        """The problem of one unknown x̃ that holds all of these, with xⱼ = units[:, j]·x̃ⱼ.
+
+        Problems that are given the same `known` go on sharing their operators.
+        """
+        blocks, count, known = Blocks.of(unknowns), len(unknowns), {} if known is None else known
+        terms = []
+        for index, term in enumerate(self.terms):
+            if (row := term.operator) not in known:
+                row = row if isinstance(row, BlockRow) else BlockRow([row])
+                try:
+                    row.check(unknowns)
+                except ValueError as error:
+                    raise ValueError(f"terms[{index}]: {error}") from error
+                known[term.operator] = row.joined(blocks, units)
+            terms.append(term._replace(operator=known[term.operator]))
+        parts = [self.f] * (count if isinstance(self.f, Zero) else 1)
+        parts = list(self.f.parts) if isinstance(self.f, BlockOperator) else parts
+        _check_one_for_each("f", len(parts), count)
+        for j, (part, x) in enumerate(zip(parts, unknowns, strict=True)):
+            try:
+                part.typical_norm(x) if needs_checking(x) else None
+            except ValueError as error:
+                raise ValueError(f"f[{j}], for unknown {j}: {error}") from error
+        linear = self._joined_linear(unknowns, units)
+        return Problem(block_sum(parts, blocks, units), terms, linear=linear)
+
+    def _joined_linear(self, unknowns: Sequence[Tensor], units: Tensor | None) -> Tensor | None:
+        parts = [each.point for each in getattr(self, "linear_parts", ())]
+        if not (parts := parts if self.linear is None else [self.linear]):
+            return None
+        _check_one_for_each("linear", len(parts), len(unknowns))
+        for j, x in enumerate(unknowns):
+            parts[j] = aligned(parts[j], x, f"linear[{j}]").expand_as(x)
+            parts[j] = parts[j] if units is None else parts[j] * per_sample(units[:, j], x)
+        return Blocks.of(unknowns).join(parts)
+
+    def _check_one_unknown(self) -> None:
+        if self.has_several_unknowns:
+            raise ValueError(
+                "the problem has lists for several unknowns, so x must be a tuple of tensors"
+            )
+
+
+def _check_one_for_each(name: str, given: int, unknowns: int) -> None:
+    if given != unknowns:
+        raise ValueError(
+            f"{name} has {given} entries for {unknowns} unknowns; "
+            "give a list with one for each unknown, with None for zero"
+        )
+
+
+def _as_f(f: Any, name: str = "f") -> MonotoneOperator:
+    if isinstance(f, list | tuple):
+        return block_sum([_as_f(each, f"f[{j}]") for j, each in enumerate(f)])
+    return Zero() if f is None else _checked(name, f)
+
+
+def _as_operator(operator: Any) -> LinearOperator:
+    several = operator if isinstance(operator, list | tuple) else None
+    for j, each in enumerate([operator] if several is None else several):
+        if each is not None and not isinstance(each, LinearOperator):
+            raise TypeError(
+                f"operator{'' if several is None else [j]} must be a LinearOperator, not "
+                f"{type(each).__name__}; wrap a tensor in operators.Matrix, or a function in "
+                "operators.FromCallable"
+            )
+    if several is None:
+        return Identity() if operator is None else operator
+    if all(each is None for each in several):
+        raise ValueError("a term needs an operator for at least one unknown")
+    return BlockRow(several)
 
 
 def _checked(name: str, value: Any) -> MonotoneOperator:
@@ -244,11 +354,11 @@ def _lenient(
     value_of: Callable[[Tensor], Tensor],
     prox: Callable[[Tensor, Tensor], Tensor],
     u: Tensor,
-    reach: Tensor,
+    radius: Tensor,
 ) -> Tensor:
-    """The value at `u` or, if that is infinite, at a point of the domain within `reach`."""
+    """The value at `u` or, if that is infinite, at a point of the domain within `radius`."""
     value = value_of(u)
     if not readable(value) or not value.isinf().any():
         return value
     inside = prox(u, u.real.new_full((), _VANISHING_STEP))
-    return torch.where(value.isinf() & (norm(u - inside) <= reach), value_of(inside), value)
+    return torch.where(value.isinf() & (norm(u - inside) <= radius), value_of(inside), value)

@@ -6,8 +6,11 @@ from torch import Tensor
 
 from torchdr import functions as fn
 from torchdr import operators as op
+from torchdr.core.batch import from_pairs
 from torchdr.core.component import is_stock
-from torchdr.problem.pairs import OnPairs, PairOperator, from_pairs
+from torchdr.functions.block_sum import BlockOperator
+from torchdr.operators.block_row import BlockRow
+from torchdr.problem.pairs import OnPairs, PairOperator
 from torchdr.problem.statement import Problem, Term
 
 # Where a tensor with a batch dimension has not as many dimensions as the argument.
@@ -18,7 +21,8 @@ _NUMBERS = {"weight", "delta", "l1", "l2", "factor", "radius", "total", "bound"}
 
 def has_subsets(problem: Problem) -> bool:
     """Nobody can tell which tensors of a user's class belong to which sample."""
-    return all(is_stock(each) and not isinstance(each, fn.PlugIn) for each in problem.modules())
+    opaque = (fn.PlugIn, BlockOperator, BlockRow)
+    return all(is_stock(each) and not isinstance(each, opaque) for each in problem.modules())
 
 
 def subset(part: Any, samples: Tensor, x: Tensor) -> Any:
@@ -27,9 +31,9 @@ def subset(part: Any, samples: Tensor, x: Tensor) -> Any:
     if isinstance(part, OnPairs | PairOperator):
         x = from_pairs(x) if isinstance(part, OnPairs) else part.own_input(x)
     if isinstance(part, Term | fn.LeastSquares) and part.operator is not None:
-        inner = part.operator(x)
+        inner = part.operator.image_like(x)
     elif isinstance(part, op.Composition):
-        inner = part.inner(x)
+        inner = part.inner.image_like(x)
 
     changes: dict[str, Any] = {}
     for name, member in _members(part):

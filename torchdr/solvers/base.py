@@ -1,34 +1,49 @@
 """What all solvers share: their arguments, their start, and the call that solves."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchdr.core.batch import at_least_single, in_precision_of
-from torchdr.core.checks import as_positive, check_choice, check_count, check_data, readable
+from torchdr.core.checks import as_positive, check_choice, check_count, readable
 from torchdr.core.trees import copied, map_tensors
 from torchdr.problem import Problem
-from torchdr.problem.pairs import Spaces
-from torchdr.problem.rescaling import (
-    allowed_scales,
-    converted_solution,
-    converted_state,
-    converting,
-    rescaled,
-)
+from torchdr.problem.graph import GraphSplitting
+from torchdr.problem.normal_form import ShiftsAsOffsets
+from torchdr.problem.rescaling import Equilibration, may_scale
+from torchdr.problem.rewriting import Scales
+from torchdr.problem.scales import find_scales
+from torchdr.problem.statement import Unknowns
 from torchdr.solvers import loop
+from torchdr.solvers.control import balance
 from torchdr.solvers.control.adaptation import StepControl
-from torchdr.solvers.control.steps import check_relaxation, summable_tolerance
-from torchdr.solvers.forms.sweeps import native_form
-from torchdr.solvers.forms.tensor import CompiledForm, TensorForm
+from torchdr.solvers.control.steps import (
+    StepPlan,
+    check_relaxation,
+    coefficients,
+    expanded,
+    is_scheduled,
+    relaxation_at,
+    scheduled,
+    summable_tolerance,
+    usable_norms,
+)
+from torchdr.solvers.control.stopping import Stopping
+from torchdr.solvers.forms.choice import check_fused, choose_form, needs_gradient
 from torchdr.solvers.gradients import implicit
 from torchdr.solvers.method import Method
-from torchdr.solvers.types import Iterate, Schedule, Solution, State
+from torchdr.solvers.rewritten import Rewritten
+from torchdr.solvers.types import Callback, Schedule, Solution, State, Steps
+
+# The τΣσᵢ‖Lᵢ‖² of automatic steps on the graph, where it is free. It is about what `deblur` uses.
+_GRAPH_PRODUCT = 100.0
 
 
 class Solver(Method, nn.Module):
     """A primal-dual method, run until each sample converges. `DR1` describes the arguments."""
+
+    rescale, splitting = True, "terms"
 
     def __init__(
         self,
@@ -40,113 +55,151 @@ class Solver(Method, nn.Module):
         max_iter: int = 20_000,
         stop: str = "residual",
         inner_tol: Callable[[int], float] = summable_tolerance,
-        fused: bool | None = None,
+        fused: bool | str | None = None,
+        rescale: bool = True,
+        splitting: str = "terms",
     ) -> None:
         super().__init__()
         if not tol >= 0:
             raise ValueError(f"tol must not be negative or NaN, but is {tol}")
         check_count("max_iter", max_iter)
         check_choice("stop", stop, ("residual", "gap"))
+        check_choice("splitting", splitting, ("terms", "graph"))
+        check_fused(fused)
         if not callable(inner_tol):
             raise TypeError("inner_tol must be a function of the iteration, with a finite sum")
-        # Not buffers: casting the module to half precision must not round the user's steps.
-        self.tau = None if tau is None else as_positive("tau", tau).detach()
-        self.sigma = None if sigma is None else as_positive("sigma", sigma).detach()
+        # Views, so neither parameters nor buffers: casting the module must not round the steps.
+        self.tau = None if tau is None else as_positive("tau", tau)[...]
+        self.sigma = None if sigma is None else as_positive("sigma", sigma)[...]
         self.relaxation = check_relaxation(relaxation)
         self.tol = tol
         self.max_iter = max_iter
         self.stop = stop
         self.inner_tol = inner_tol
         self.fused = fused
+        self.rescale = rescale
+        self.splitting = splitting
 
     def forward(
         self,
         problem: Problem,
-        x0: Tensor,
+        x0: Unknowns,
         *,
         state: State | None = None,
-        callback: loop.Callback | None = None,
+        callback: Callback | None = None,
     ) -> Solution:
-        """Solve `problem` from `x0`, or go on from `state`.
+        """Solve `problem` from `x0`, which is a tuple for several unknowns, or go on from `state`.
 
         `callback` is called after each iteration, and stops the run by returning True.
         Gradients of the answer are those of the exact solution, by implicit differentiation.
         """
-        x = checked_start(problem, x0).detach()
-        with torch.autocast(x.device.type, enabled=False):
-            prepared = problem.prepare(x)
-            if spaces := Spaces.of(prepared, x):
-                real = spaces.real_problem(problem, {})
-                callback = callback and spaces.converting(callback)
-                solution = self.forward(real, spaces.real_start(x), state=state, callback=callback)
-                return in_dtype_of(x0, spaces.solution(solution))
-
+        x0 = map_tensors(Tensor.detach, tuple(x0) if isinstance(x0, list) else x0)
+        with _in_full_precision(x0):
+            may_rescale = self.rescale and self.tau is None and self.sigma is None
+            task, plan = self._rewritten(problem, x0, may_rescale, detach=True)
+            scales = self._equilibrate(task, may_rescale)
+            problem, prepared, x = task.problems[0], task.prepared[0], task.x.detach()
             with torch.no_grad():
-                is_automatic = self.tau is None and self.sigma is None and readable(x)
-                scales = allowed_scales(problem.cast_like(x), x) if is_automatic else None
-            if scales is None:
-                return in_dtype_of(x0, self._solve(problem, prepared, x, state, callback))
+                if state is not None:
+                    self.check_state(prepared, x, state)
+                    state = task.state(state)
+                point = self.start(prepared, x, state)
+                if state is None and plan.is_automatic:
+                    # The paper's start jolts DR1 by σᵢLᵢx₀/2, which throws a good x₀ away.
+                    point = point._replace(extra=map_tensors(torch.zeros_like, point.extra))
+                norms = self._norms(problem, x, plan)
+                control = StepControl(self, plan, prepared, norms, point, state)
+                stopping = Stopping(self, problem, x, norms, scales)
+                form, notes = choose_form(self, self.fused, problem, prepared, point)
+                first = 0 if state is None else state.iteration
+                starts = [copied(point)]  # The loop overwrites its start, and may free it.
+                del point
+                solution = loop.run(
+                    problem, form, starts.pop(), first, control, stopping, task.callback(callback)
+                )
+            if torch.is_grad_enabled():
+                solution = implicit.attach_gradient(self.step, self, prepared, norms, solution)
+            return task.solution(solution, notes)
 
-            if state is not None:
-                self.start(prepared, x, state)  # Checks its shapes.
-                inverse = map_tensors(torch.reciprocal, scales)
-                state = converted_state(map_tensors(lambda t: t.to(x.device), state), inverse)
-            problem, x = rescaled(problem.cast_like(x), scales), x / scales.columns
-            callback = callback and converting(callback, scales)
-            solution = self._solve(problem, problem.prepare(x), x, state, callback)
-            return in_dtype_of(x0, converted_solution(solution, scales))
+    def take_steps(self, problem: Problem, x0: Unknowns) -> Any:
+        """The x after `max_iter` steps with the given `sigma`, with nothing measured on the way.
 
-    def _solve(
-        self,
-        problem: Problem,
-        prepared: Problem,
-        x: Tensor,
-        state: State | None,
-        callback: loop.Callback | None,
-    ) -> Solution:
-        with torch.no_grad():
-            point = self._first_iterate(prepared, x, state)
-            control = StepControl(self, self, problem, point, state)
-            form, norms = self._form(problem, prepared, point), control.norms
-            first = 0 if state is None else state.iteration
-            starts = [copied(point)]  # The loop overwrites its start, and may free it.
-            del point
-            solution = loop.run(problem.cast_like(x), form, starts.pop(), first, control, callback)
-        if not torch.is_grad_enabled():
-            return solution
-        return implicit.attach_gradient(self.step, self, prepared, norms, solution)
+        It equals that of a call with `tol=0`. Its gradients are those of the steps that were taken.
+        """
+        if self.sigma is None:
+            raise ValueError("take_steps adapts nothing, so the solver needs its sigma")
+        with _in_full_precision(x0):
+            task, plan = self._rewritten(problem, x0, may_rescale=False, detach=False)
+            problem, prepared, x = task.problems[0], task.prepared[0], task.x
+            norms = self._norms(problem, x, plan)
+            tau, sigma = plan.completed(1 / norms if plan.sigma is None else plan.sigma, norms)
+            steps = Steps(tau, sigma, x.new_full((), relaxation_at(self.relaxation, 0)))
+            outline = self.outline(prepared, x)
+            c = coefficients(steps, norms, outline, 0.0)
+            fused = False if needs_gradient(prepared, x, tau, sigma) else self.fused
+            form = choose_form(self, fused, problem, prepared, outline)[0]
+            if not is_scheduled(self, problem):
+                return task.primal(form.last_x(x, c, self.max_iter))
+            point = copied(self.init(prepared, x))
+            for iteration in range(self.max_iter):
+                point, answer = form.step(point, scheduled(c, self, iteration))
+            return task.primal(answer.x)
 
-    def _first_iterate(self, problem: Problem, x: Tensor, state: State | None) -> Iterate:
-        point = self.start(problem, x, state)
-        if state is None and self.tau is None and self.sigma is None:
-            # The paper's start jolts DR1 by σᵢLᵢx₀/2, which throws a good x₀ away.
-            return point._replace(extra=map_tensors(torch.zeros_like, point.extra))
-        return point
+    def _rewritten(
+        self, problem: Problem, x0: Unknowns, may_rescale: bool, detach: bool
+    ) -> tuple[Rewritten, StepPlan]:
+        """The problem with one real unknown, and the steps that are given for that."""
+        task = Rewritten([problem], x0, may_rescale)
+        x, given = task.x, (self.tau, self.sigma)
+        tau, sigma = map_tensors(Tensor.detach, given) if detach else given
+        tau = expanded("tau", tau, (len(x),), x)
+        sigma = expanded("sigma", sigma, (len(x), len(problem.terms)), x)
+        if self.splitting == "graph":
+            return task, self._move_to_graph(task, StepPlan(tau, sigma, _GRAPH_PRODUCT))
+        task.make_real()
+        task.apply(ShiftsAsOffsets.of(task.problems[0]))
+        bound = self.bound_for(problem)
+        return task, StepPlan(tau, sigma, self.automatic_fill * bound, self.spare_fill * bound)
 
-    def _form(self, problem: Problem, prepared: Problem, point: Iterate) -> TensorForm:
-        wants_engine = self.fused is None or self.fused
-        if wants_engine and (native := native_form(self, problem, prepared, point)):
-            return native
-        return (CompiledForm if self.fused and readable(point.x) else TensorForm)(self, prepared)
+    def _move_to_graph(self, task: Rewritten, plan: StepPlan) -> StepPlan:
+        """The steps set the metric on the graph. Only their common factor can adapt there."""
+        problem, x, tau, sigma = task.problems[0], task.x, plan.tau, plan.sigma
+        if tau is None or sigma is None:
+            prepared, norms = task.prepared[0], usable_norms(problem, x).expand(len(x), -1)
+            if sigma is None:
+                with torch.no_grad():
+                    sigma = balance.first_sigma(prepared, self.init(prepared, x), norms, 1.0)
+            tau, sigma = plan.completed(sigma, norms)
+        task.apply(graph := GraphSplitting(problem, x, tau, sigma))
+        return StepPlan(None if plan.is_automatic else graph.step, None, self.product_on_graph)
+
+    def _equilibrate(self, task: Rewritten, may_rescale: bool) -> Scales | None:
+        """Rescale where that is allowed and called for. Return the scales that are still due."""
+        flags = may_scale(task.problems[0]) if may_rescale else []
+        if not (readable(task.x) and (self.tol > 0 or any(flags))):
+            return None
+        due = find_scales(task.prepared[0], task.x)
+        if due is None or not any(flags):
+            return due
+        if (allowed := due if all(flags) else find_scales(task.prepared[0], task.x, flags)) is None:
+            return due
+        task.apply(Equilibration(allowed))
+        return find_scales(task.prepared[0], task.x) if self.tol > 0 else None
+
+    def _norms(self, problem: Problem, x: Tensor, plan: StepPlan) -> Tensor:
+        norms = usable_norms(problem, x, quick=plan.is_automatic).expand(len(x), len(problem.terms))
+        plan.check(self, self.bound_for(problem), norms)
+        return norms
+
+    def __getstate__(self) -> dict[str, Any]:
+        tau, sigma = map_tensors(Tensor.detach, (self.tau, self.sigma))
+        return super().__getstate__() | {"tau": tau, "sigma": sigma}
 
     def extra_repr(self) -> str:
         steps = [None if step is None else step.tolist() for step in (self.tau, self.sigma)]
         return f"tau={steps[0]}, sigma={steps[1]}, tol={self.tol}, max_iter={self.max_iter}"
 
 
-def checked_start(problem: Problem, x0: Tensor) -> Tensor:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-    check_data("x0", x0, allow_complex=True)
-    if x0.ndim < 2:
-        raise ValueError(
-            f"x0 has shape {tuple(x0.shape)}, but needs the batch in dimension 0; use x0[None]"
-        )
-    return at_least_single(x0).contiguous()
-
-
-def in_dtype_of(x0: Tensor, solution: Solution) -> Solution:
-    x, v, layers = map_tensors(
-        lambda t: in_precision_of(x0, t), (solution.x, solution.v, solution.layers)
-    )
-    return solution._replace(x=x, v=v, layers=layers)
+def _in_full_precision(x0: Any) -> torch.autocast:
+    first = x0[0] if isinstance(x0, list | tuple) and x0 else x0
+    return torch.autocast(first.device.type if isinstance(first, Tensor) else "cpu", enabled=False)

@@ -1,7 +1,5 @@
 """The one loop that runs every solver."""
 
-from collections.abc import Callable
-
 from torchdr.core.checks import readable
 from torchdr.core.trees import taken
 from torchdr.problem import Problem
@@ -10,9 +8,7 @@ from torchdr.solvers.control.adaptation import StepControl
 from torchdr.solvers.control.stopping import Stopping
 from torchdr.solvers.forms.tensor import TensorForm
 from torchdr.solvers.report import Report
-from torchdr.solvers.types import Iterate, Progress, Solution, State, Status
-
-Callback = Callable[[Progress], bool | None]
+from torchdr.solvers.types import Callback, Iterate, Solution, State, Status
 
 
 def run(
@@ -21,10 +17,10 @@ def run(
     point: Iterate,
     first: int,
     control: StepControl,
+    stopping: Stopping,
     callback: Callback | None,
 ) -> Solution:
     """Step from `point`, which has had `first` iterations, until every sample has finished."""
-    stopping = Stopping(control.options, problem, point.x, control.norms)
     report, done = Report(control.options, point.x), first
     may_shrink = form.shrinks and readable(point.x) and has_subsets(problem)
     while True:
@@ -45,14 +41,17 @@ def run(
         if checks or stopped:
             otherwise = Status.STOPPED if stopped else Status.MAX_ITER
             verdict = stopping.judge(form, answer, done - first, otherwise)
-            state = State(point, control.steps, done, control.stretch, form.name, control.limits)
+            state = State(point, control.steps, done, control.anchor, form.name, control.limits)
             if solution := report.record(answer, verdict, state, done - first):
                 return solution
             del state
         del answer  # The next steps need its memory.
 
         if may_shrink and (samples := report.drop_finished()) is not None:
-            problem, point = subset(problem, samples, point.x), taken(samples, point)
+            problem, point = (
+                subset(problem.cast_like(point.x), samples, point.x),
+                taken(samples, point),
+            )
             form = form.for_problem(problem, point)
             control.keep(samples, point)
             stopping.keep(samples)

@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from torchdr.core.batch import in_precision_of
@@ -18,23 +17,29 @@ class Method:
     """How much of the bound automatic steps use."""
     spare_fill: ClassVar[float] = 0.0
     """How much more they use while progress is slow and steady."""
+    product_on_graph: ClassVar[float]
+    """τσ with `splitting="graph"`, where the one operator is the identity."""
     engine_step: ClassVar[object] = None
-    """The step that the native engine reproduces. A subclass's own step runs as tensor ops."""
+    """The step that the backends reproduce. A subclass's own step runs as tensor ops."""
 
     @classmethod
     def bound_for(cls, problem: Problem) -> float:
         """What τΣσᵢ‖Lᵢ‖² must stay below."""
         return cls.bound if problem.has_infconv else cls.bound_without_infconv
 
+    @staticmethod
+    def outline(problem: Problem, x0: Tensor) -> Iterate:
+        """An iterate whose duals have the right shapes, but no memory of their own."""
+        v = tuple(term.dual_like(x0) for term in problem.terms)
+        y = tuple(None if t.infconv is None else d for t, d in zip(problem.terms, v, strict=True))
+        return Iterate(x0, v, y, (None,) * (1 + 2 * len(v)))
+
     @classmethod
     def init(cls, problem: Problem, x0: Tensor) -> Iterate:
         """The paper's start: x₀, with every dual at zero."""
-        v = tuple(term.zero_dual(x0) for term in problem.terms)
-        y = tuple(
-            None if t.infconv is None else torch.zeros_like(d)
-            for t, d in zip(problem.terms, v, strict=True)
-        )
-        return Iterate(x0, v, y, (None,) * (1 + 2 * len(v)))
+        point = cls.outline(problem, x0)
+        v, y = map_tensors(lambda t: t.new_zeros(t.shape), (point.v, point.y))
+        return point._replace(v=v, y=y)
 
     @classmethod
     def resume(cls, problem: Problem, point: Iterate) -> Iterate:
@@ -43,14 +48,17 @@ class Method:
 
     @classmethod
     def start(cls, problem: Problem, x: Tensor, state: State | None) -> Iterate:
-        point = cls.init(problem, x)
         if state is None:
-            return point
+            return cls.init(problem, x)
+        cls.check_state(problem, x, state)
+        return cls.resume(problem, map_tensors(lambda t: in_precision_of(x, t), state.point))
+
+    @classmethod
+    def check_state(cls, problem: Problem, x: Tensor, state: State) -> None:
         if not isinstance(state, State):
             raise TypeError(f"state must be a solution's .state, not {type(state).__name__}")
-        if (found := _shapes(state.point)) != (wanted := _shapes(point)):
+        if (found := _shapes(state.point)) != (wanted := _shapes(cls.outline(problem, x))):
             raise ValueError(f"state has shapes {found}, but this problem needs {wanted}")
-        return cls.resume(problem, map_tensors(lambda t: in_precision_of(x, t), state.point))
 
     @staticmethod
     def step(problem: Problem, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:

@@ -30,8 +30,9 @@ class Report:
         self.running, self.finished = torch.ones_like(self.places, dtype=torch.bool), 0
 
     def progress(self, iteration: int, answer: Answer) -> Progress:
+        """Copies, so that nothing a callback does to them can reach the solve."""
         if self.kept is None:
-            return Progress(iteration, answer.x, answer.v)
+            return Progress(iteration, *copied((answer.x, answer.v)))
         seen = copied((self.kept[0].x, self.kept[0].v))
         self._write(seen, (answer.x, answer.v))
         return Progress(iteration, *seen)
@@ -46,7 +47,7 @@ class Report:
             return None
 
         if self.kept is not None or not is_over:  # Samples that end apart share no mean.
-            state = state._replace(stretch=state.stretch._replace(mean=None, points=0))
+            state = state._replace(anchor=state.anchor._replace(mean=None, points=0))
         converged, iterations = status == Status.CONVERGED, torch.full_like(status, count)
         result = Solution(answer.x, answer.v, converged, iterations, error, status, state)
         if self.kept is not None:
@@ -76,6 +77,8 @@ class Report:
 
     def _warn(self, solution: Solution, lacks_gap: Tensor) -> None:
         tol, slow = self.options.tol, solution.status == Status.MAX_ITER
+        if ((solution.converged | (slow & (tol == 0))) & ~lacks_gap).all():
+            return
         _warn_of(
             solution.status == Status.NON_FINITE,
             "{} became NaN or infinite; check the proxes and the operators' norms",

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -14,8 +14,6 @@ Schedule = float | Sequence[float] | Callable[[int], float]
 class Options(Protocol):
     """A solver's arguments, as the parts of its loop read them."""
 
-    tau: Tensor | None
-    sigma: Tensor | None
     relaxation: Schedule
     tol: float
     max_iter: int
@@ -96,21 +94,22 @@ Step = Callable[[Problem, Iterate, Coefficients], tuple[Iterate, Answer]]
 class Anchor(NamedTuple):
     """What automatic steps remember of the iterations since they last changed."""
 
-    anchor: tuple[Tensor, ...]
-    """The x and vᵢ at its start."""
+    position: tuple[Tensor, ...]
+    """The x and vᵢ at that time."""
     mean: Iterate | None = None
+    """The mean of so many `points` since."""
     points: int = 0
 
 
 class Limits(NamedTuple):
-    """How far automatic steps may still adapt: |log(σ / first_sigma)| stays within `reach`."""
+    """How far automatic steps may still adapt: |log(σ / first_sigma)| stays within `log_range`."""
 
     first_sigma: Tensor
-    reach: Tensor
+    log_range: Tensor
     residual: Tensor
     """The residual when the steps last changed."""
-    creeps: Tensor
-    """1 where the stretch before that was slow and did not circle, else 0."""
+    is_slow: Tensor
+    """1 where progress before that was slow and did not circle, else 0."""
 
 
 class State(NamedTuple):
@@ -119,9 +118,11 @@ class State(NamedTuple):
     point: Iterate
     steps: Steps
     iteration: int
-    stretch: Anchor
+    anchor: Anchor
     form: str = "tensor"
     limits: Limits | None = None
+    rescaled: bool = False
+    notes: tuple[str, ...] = ()
 
 
 class Status(IntEnum):
@@ -161,7 +162,7 @@ class Solution(NamedTuple):
     """What a solver, or `Unrolled`, returns.
 
     Attributes:
-        x: The primal answer, shaped like x0.
+        x: The primal answer, shaped like x0. For several unknowns, a tuple.
         v: The dual answer of each term, shaped like its Lᵢx.
         converged: (B,), whether each sample reached the tolerance.
         iterations: (B,), the number that each sample took.
@@ -176,28 +177,40 @@ class Solution(NamedTuple):
         (torch.Size([2, 5]), tensor([True, True]))
     """
 
-    x: Tensor
+    x: Any
     v: tuple[Tensor, ...]
     converged: Tensor
     iterations: Tensor
     residual: Tensor
     status: Tensor
     state: State
-    layers: tuple[Tensor, ...] = ()
-    """The x of every layer of an unrolled network, if asked for."""
+    layers: tuple[Any, ...] = ()
 
     @property
     def form(self) -> str:
         """How the steps ran: "native", "mixed" (with tensor ops), "tensor" or "compiled"."""
         return self.state.form
 
+    @property
+    def rescaled(self) -> bool:
+        """Whether the solver chose other units for the variables. `rescale=False` forbids it."""
+        return self.state.rescaled
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """In sentences: what the solver chose by itself, and why a part ran as tensor ops."""
+        return self.state.notes
+
 
 class Progress(NamedTuple):
     """What a callback sees. `iteration` is the paper's k, counted from 0."""
 
     iteration: int
-    x: Tensor
+    x: Any
     v: tuple[Tensor, ...]
+
+
+Callback = Callable[[Progress], bool | None]
 
 
 class ConvergenceWarning(UserWarning):

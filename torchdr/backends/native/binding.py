@@ -8,14 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 _BUILD = "avx2" if torch.backends.cpu.get_cpu_capability().startswith("AVX") else "baseline"
 LIBRARY = Path(__file__).with_name(f"engine_{_BUILD}.so.1")
-PRIMAL_PROX, EXTRAPOLATE, DUALS, ADJOINT, GRAM = 1, 2, 4, 8, 16
 PACK, SOLVE, UPDATE_AND_PACK = range(3)
-_VERSION = 3
+_VERSION = 4
 # OpenMP's threads are gone after a fork.
 _FIRST_PROCESS = os.getpid()
 
@@ -39,14 +36,14 @@ TermSpec = _structure(
     "TermSpec",
     (OperatorSpec, "op"),
     (FunctionSpec, "g"),
-    (Constant, "offset"),
-    (c_int64, "has_offset planes height width"),
-    (c_void_p, "sigma v argument result image"),
+    (Constant, "offset weights"),
+    (c_int64, "has_offset planes height width stride full_height full_width"),
+    (c_void_p, "sigma v argument result image spread"),
 )
 ProblemSpec = _structure(
     "ProblemSpec",
     (FunctionSpec, "f"),
-    (Constant, "linear"),
+    (Constant, "linear shift"),
     (c_int64, "samples planes height width depth is_double is_dr1 term_count"),
     (POINTER(TermSpec), "terms"),
     (c_void_p, "tau x x_bar u adjoint_sum w argument result other_adjoints"),
@@ -56,7 +53,7 @@ ProblemSpec = _structure(
 GraphSpec = _structure(
     "GraphSpec",
     (c_int64, "samples channels dims depth height width is_double counts_photons"),
-    (Constant, "observed spectrum trust"),
+    (Constant, "observed spectrum trust clipped"),
     (c_void_p, "laplacian numbers state input output"),
     (c_double, "relaxation deep_gain down_gain across_gain"),
     (c_int64, "threads may_borrow_threads"),
@@ -82,9 +79,3 @@ def call(name: str, spec: Any, *arguments: object) -> None:
     spec.threads, spec.may_borrow_threads = torch.get_num_threads(), os.getpid() == _FIRST_PROCESS
     if status := getattr(library(), name)(spec, *arguments):
         raise MemoryError if status == 1 else RuntimeError("the engine failed; try fused=False")
-
-
-def is_plain(tensor: Tensor) -> bool:
-    """The engine would drop what `vmap` and forward-mode derivatives attach to a tensor."""
-    is_wrapped = torch.func.debug_unwrap(tensor) is not tensor
-    return not is_wrapped and (tensor.is_sparse or unpack_dual(tensor).tangent is None)

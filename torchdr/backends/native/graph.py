@@ -1,39 +1,44 @@
-"""The steps of torchdr/imaging/graph.py on the engine, with torch's FFTs between its passes."""
-
-from collections.abc import Sequence
+"""Steps on the graph: the engine's passes, with torch's FFTs between them."""
 
 import torch
 from torch import Tensor
 
+from torchdr.backends.description import GraphDescription
+from torchdr.backends.memory import empty_like
 from torchdr.backends.native.binding import PACK, SOLVE, UPDATE_AND_PACK, Constant, GraphSpec, call
-from torchdr.backends.native.memory import empty_like
+from torchdr.backends.native.constants import Constants
+from torchdr.core.linalg import laplacian
 
 
 def run_on_graph(
-    state: Tensor,
-    images: tuple[Tensor, Tensor, Tensor, Tensor],
-    numbers: Tensor,
-    gains: Sequence[float],
-    photons: bool,
-    relaxation: float,
-    iterations: int,
+    graph: GraphDescription, state: Tensor, step: Tensor, relaxation: Tensor, steps: int
 ) -> Tensor:
-    """Overwrite the contiguous `state`, and return the last x.
+    x, constants, size = graph.like, Constants(), graph.like.shape[2:]
 
-    `images` are the observation, the kernel's spectrum, the trust, and the Laplacian's spectrum.
-    """
-    observed, spectrum, trust, laplacian = (each.contiguous() for each in images)
-    numbers, size = numbers.contiguous(), observed.shape[2:]
-    spec = GraphSpec(*observed.shape[:2], len(size), *(1, *size)[-3:])
-    spec.is_double, spec.counts_photons = state.dtype == torch.float64, photons
-    spec.deep_gain, spec.down_gain, spec.across_gain = (0, *gains)[-3:]
-    spec.observed, spec.spectrum, spec.trust = map(_broadcasting, (observed, spectrum, trust))
-    spec.laplacian, spec.numbers = laplacian.data_ptr(), numbers.data_ptr()
-    packed = torch.view_as_complex(empty_like(observed[..., None].expand(*observed.shape, 2)))
+    def images(value: Tensor, sides: torch.Size = size) -> object:
+        value = value[(None,) * (x.ndim - value.ndim)]
+        rows = constants.own(value.expand(-1, -1, *sides)).flatten(2, -2)
+        parts = 1 + rows.is_complex()
+        strides = (parts * rows.stride(dim) * (rows.shape[dim] > 1) for dim in range(3))
+        return Constant(rows.data_ptr(), *strides, False)
+
+    spec = GraphSpec(*x.shape[:2], len(size), *(1, *size)[-3:])
+    spec.is_double, spec.counts_photons = x.dtype == torch.float64, graph.counts_photons
+    spec.deep_gain, spec.down_gain, spec.across_gain = (0, *graph.axis_gains)[-3:]
+    spec.observed, spec.trust = images(graph.observed), images(graph.trust)
+    spec.spectrum = images(graph.spectrum, graph.spectrum.shape[2:])
+    spec.clipped = images(
+        x.new_zeros((), dtype=torch.bool) if graph.clipped is None else graph.clipped
+    )
+    numbers = (step, graph.gradient_gain, graph.image_gain, graph.weight, graph.lower, graph.upper)
+    table = torch.stack([each.flatten().expand(len(x)) for each in numbers], 1)
+    roughness = laplacian(size, x, graph.axis_gains)
+    spec.laplacian, spec.numbers = roughness.data_ptr(), table.data_ptr()
+    packed = torch.view_as_complex(empty_like(x[..., None].expand(*x.shape, 2)))
     spec.state, spec.output, spec.relaxation = state.data_ptr(), packed.data_ptr(), relaxation
 
     result = packed
-    for iteration in range(iterations):
+    for iteration in range(steps + 1):
         call("torchdr_graph", spec, UPDATE_AND_PACK if iteration else PACK)
         del result  # So that the next FFT gets the same memory, which is still in the cache.
         result = torch.fft.fftn(packed, size).contiguous()
@@ -43,9 +48,3 @@ def run_on_graph(
         result = torch.fft.ifftn(packed, size, norm="forward").contiguous()
         spec.input = result.data_ptr()
     return result.imag
-
-
-def _broadcasting(images: Tensor) -> object:
-    rows, parts = images.flatten(2, -2), 1 + images.is_complex()
-    strides = (parts * rows.stride(dim) * (rows.shape[dim] > 1) for dim in range(3))
-    return Constant(rows.data_ptr(), *strides, False)

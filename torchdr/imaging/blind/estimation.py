@@ -15,9 +15,10 @@ from torch.fft import irfft2, rfft2
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
 from torchdr.core.batch import at_least_single
+from torchdr.core.linalg import laplacian
 from torchdr.imaging import kernels
 from torchdr.imaging.blind import evidence, kernel_fit
-from torchdr.imaging.canvas import Canvas, laplacian
+from torchdr.imaging.canvas import Canvas
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.models.variational import TV
 from torchdr.imaging.restore import Advance, Details, Options, restore

@@ -6,8 +6,8 @@ from torch.fft import rfft2
 from torch.nn.functional import avg_pool2d
 
 from torchdr.core.batch import ratio
+from torchdr.core.linalg import laplacian
 from torchdr.imaging import kernels
-from torchdr.imaging.canvas import laplacian
 from torchdr.operators import Blur, Gradient
 
 _SPECTRAL_SLOPES = (0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0)

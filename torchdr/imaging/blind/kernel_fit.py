@@ -12,11 +12,10 @@ from torch.nn.functional import avg_pool2d, grid_sample, max_pool2d, pad
 
 from torchdr import functions as fn
 from torchdr.core.batch import Scalar
+from torchdr.core.checks import trusting_values
 from torchdr.core.linalg import smooth_size
 from torchdr.problem import Problem, Term
-from torchdr.solvers.fixed import run_fixed
 from torchdr.solvers.methods.dr2 import DR2
-from torchdr.solvers.types import Steps
 
 # Few, short steps from the last kernel fit the broad shape and leave the noise out.
 _ITERATIONS, _STEP, _RELAXATION = 10, 1.5, 1.6
@@ -42,9 +41,10 @@ def fitted(kernel: Tensor, sharp: Tensor, blurred: Tensor, size: tuple[int, ...]
 
     misfit = _Quadratic(curvature, _corner(_lags(cross, (rows, columns)), grid))
     start = _corner(kernel, grid)[None]
-    term = Term(_OnSupport(_corner(torch.ones_like(kernel), grid)))._replace(dual_shape=start.shape)
-    steps = Steps(step, 1 / step[None], step.new_full((), _RELAXATION))
-    found = run_fixed(DR2(), Problem(misfit, [term]), start, steps, step.new_ones(1), _ITERATIONS)
+    problem = Problem(misfit, [Term(_OnSupport(_corner(torch.ones_like(kernel), grid)))])
+    with trusting_values():  # With τσ = 1, DR2 is the classical Douglas-Rachford method.
+        solver = DR2(step, 1 / step, _RELAXATION, max_iter=_ITERATIONS, fused=False)
+        found = solver.take_steps(problem, start)
     found = _without_specks(found[0, :rows, :columns].relu())
     return torch.where(found.sum() > 0, found / found.sum(), kernel)
 

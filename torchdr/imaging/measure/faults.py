@@ -7,7 +7,8 @@ from torch.nn.functional import pad
 
 from torchdr.core.batch import per_sample
 from torchdr.core.checks import readable
-from torchdr.imaging.canvas import Canvas, laplacian
+from torchdr.core.linalg import laplacian
+from torchdr.imaging.canvas import Canvas
 from torchdr.imaging.measure.scene import Scene
 
 _STUCK_IN_NOISES = 4.5

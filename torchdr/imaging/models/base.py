@@ -17,8 +17,7 @@ class Task(NamedTuple):
     scene: Scene
     weight: Tensor | None
     iterations: int
-    fused: bool | None
-    differentiable: bool = False
+    fused: bool | str | None
     is_blown: bool = False
     """Whether highlights were clipped, so that the scene may be far brighter than white."""
     gains: tuple[float, ...] = (1, 1)

@@ -123,7 +123,7 @@ class _BelowLamps(MonotoneOperator):
 class _DataStep(MonotoneOperator):
     """The dual step of ½ weight·‖Kx − b‖², as one solve in the Fourier domain.
 
-    As in graph.py, all that breaks the convolution is pointwise: a pixel's error counts by its
+    All that breaks the convolution is pointwise: a pixel's error counts by its
     `trust`, and where the pixel was clipped it is at `most` 0.
     """
 

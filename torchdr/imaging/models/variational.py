@@ -11,17 +11,14 @@ from torch import Tensor
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.core.batch import per_sample
+from torchdr.core.checks import trusting_values
 from torchdr.imaging.canvas import Canvas
-from torchdr.imaging.graph import Fit, Numbers, solve_on_graph
 from torchdr.imaging.measure.faults import ceiling, trust_near_lights
 from torchdr.imaging.measure.scene import Scene
 from torchdr.imaging.models.base import Model, Task
 from torchdr.operators._borders import margins
 from torchdr.problem import Problem, Term
-from torchdr.solvers.control.steps import load, relaxation_at, usable_norms
-from torchdr.solvers.fixed import run_fixed
 from torchdr.solvers.methods.dr2 import DR2
-from torchdr.solvers.types import Steps
 
 _COUPLED = (1, 2)
 _CHANNEL_POWER = 0.3
@@ -43,10 +40,13 @@ class TV(Model):
         canvas = Canvas(task.observed, task.kernel)
         return canvas.crop(self.on_canvas(task, canvas, trust_in_pixels(task, canvas)))
 
+    @trusting_values()
     def on_canvas(self, task: Task, canvas: Canvas, trust: Tensor) -> Tensor:
         """The solution with its margin."""
-        assert task.weight is not None
-        return _solve_on_graph(task, canvas, Fit(trust), _numbers(task, task.weight))
+        guess = canvas.extended()
+        is_clipped = guess >= per_sample(ceiling(task.scene), guess)
+        fit = Term(fn.Saturated(fn.SquaredL2(trust), is_clipped), _blur(task), offset=guess)
+        return _solve_with_variation(task, fit, guess)
 
 
 class Poisson(Model):
@@ -69,51 +69,59 @@ class Poisson(Model):
         # With only a few photons on black, the rule would flatten them all.
         return factor * (scene.contrast / _counts(scene) * scene.noisiness**1.5).clamp_max(1)
 
+    @trusting_values()
     def solve(self, task: Task) -> Tensor:
         assert task.weight is not None
-        level, mean = task.scene.pedestal, _counts(task.scene)
+        scene, level, mean = task.scene, task.scene.pedestal, _counts(task.scene)
         # A few photons on black lie far above their mean.
-        counts = (mean * mean.hypot(task.scene.contrast)).sqrt()
+        counts = (mean * mean.hypot(scene.contrast)).sqrt()
         pedestal = per_sample(level, task.observed)
         canvas = Canvas(task.observed - pedestal, task.kernel)
+        guess = canvas.extended()
         # Times a typical count, the divergence curves like the squared error, and takes its steps.
-        fit = Fit((1 - canvas.outside) * per_sample(counts, task.observed), photons=True)
-        n = _numbers(task, task.weight * counts)
-        top = n.ceiling if task.is_blown else torch.full_like(level, math.inf)
-        n = n._replace(lower=n.lower - level, upper=n.upper - level, ceiling=top - level)
-        return canvas.crop(_solve_on_graph(task, canvas, fit, n)) + pedestal
+        g: fn.Function = fn.KullbackLeibler(guess, canvas.inside * per_sample(counts, guess))
+        if task.is_blown:
+            g = fn.Saturated(g, guess >= per_sample(ceiling(scene) - level, guess))
+        scene = scene._replace(lower=scene.lower - level, upper=scene.upper - level)
+        task = task._replace(scene=scene, weight=task.weight * counts)
+        return canvas.crop(_solve_with_variation(task, Term(g, _blur(task)), guess)) + pedestal
 
 
 def _counts(scene: Scene) -> Tensor:
     return (scene.brightness - scene.pedestal).maximum(1e-3 * scene.contrast)
 
 
-def _numbers(task: Task, weight: Tensor) -> Numbers:
-    scene = task.scene
-    gain = 2 * scene.noisiness.sqrt()
+def _blur(task: Task) -> op.Blur:
+    return op.Blur(task.kernel, "circular", dims=len(task.gains))
+
+
+def _gradient(task: Task, boundary: str) -> op.Gradient:
+    spacing = [1 / each for each in task.gains] if min(task.gains) < 1 else None
+    return op.Gradient(len(task.gains), spacing=spacing, boundary=boundary)
+
+
+def _solve_with_variation(task: Task, fit: Term, start: Tensor) -> Tensor:
+    """Minimise the fit plus the total variation on a periodic canvas, by DR2 on the graph."""
+    assert task.weight is not None
+    variation = Term(fn.L21(task.weight, _COUPLED), _gradient(task, "circular"))
+    # A blown highlight may be far brighter than white.
+    problem = Problem(_box(task, has_top=not task.is_blown), [fit, variation])
     # In a volume, or behind a blown highlight, x has far to go, which takes longer steps.
-    is_far = task.is_blown or len(task.gains) > 2
-    return Numbers(
-        step=(15 if is_far else 1.3) / scene.noisiness**0.6,
-        gradient_gain=gain,
-        image_gain=(0.3 if len(task.gains) == 2 else 0.1) * gain,
-        weight=weight / gain,
-        lower=scene.lower,
-        upper=torch.full_like(scene.upper, math.inf) if task.is_blown else scene.upper,
-        ceiling=ceiling(scene),
-    )
-
-
-def _solve_on_graph(task: Task, canvas: Canvas, fit: Fit, numbers: Numbers) -> Tensor:
-    fused = False if task.differentiable else task.fused
-    return solve_on_graph(canvas, fit, numbers, task.iterations, fused, task.gains)
+    noisiness, is_volume = task.scene.noisiness, len(task.gains) > 2
+    fit_sigma = noisiness**0.6 / (15 if task.is_blown or is_volume else 1.3)
+    variation_sigma = 4 * noisiness * fit_sigma
+    tau = (100 if is_volume else 1 / 0.09) / variation_sigma
+    sigma = torch.stack([fit_sigma, variation_sigma], 1)
+    solver = DR2(tau, sigma, 1.9, max_iter=task.iterations, fused=task.fused, splitting="graph")
+    x: Tensor = solver.take_steps(problem, start)
+    return x
 
 
 def trust_in_pixels(task: Task, canvas: Canvas) -> Tensor:
     """The weight of each pixel's squared error. It is 0 outside the frame."""
     if task.is_blown:
         return canvas.embed(trust_near_lights(task.observed, task.scene))
-    return (1 - canvas.outside)[None, None]
+    return canvas.inside[None, None]
 
 
 class Paper(Model):
@@ -126,17 +134,14 @@ class Paper(Model):
         factor = 0.5 * channels**_CHANNEL_POWER if dims == 2 else _VOLUME_WEIGHT["paper"]
         return factor * scene.noisiness.sqrt()
 
+    @trusting_values()
     def solve(self, task: Task) -> Tensor:
         assert task.weight is not None
         weight, sparsity, gain, dims = task.weight, task.weight / 150, 2**-8, len(task.gains)
-        gradient: op.LinearOperator = op.Gradient(dims)
-        if min(task.gains) < 1:
-            gains = task.observed.new_tensor(task.gains).view(-1, *[1] * (1 + dims))
-            gradient = op.Diagonal(gains) @ gradient
         terms = [
             Term(fn.L1(), op.Blur(task.kernel, "valid", dims=dims), offset=task.observed),
             Term(fn.L1(sparsity), gain * op.Haar(4, dims)),
-            Term(fn.L21(weight, _COUPLED), gradient),
+            Term(fn.L21(weight, _COUPLED), _gradient(task, "symmetric")),
         ]
         sigma = _sigma(task.scene, torch.ones_like(weight), sparsity / gain, weight / 3)
         return _solve_with_margin(Problem(_box(task), terms), task, sigma)
@@ -149,8 +154,9 @@ def _sigma(scene: Scene, *duals: Tensor) -> Tensor:
     return torch.where(ratios > 0, ratios, 1e-6)
 
 
-def _box(task: Task) -> fn.Box:
-    return fn.Box(*(per_sample(end, task.observed) for end in (task.scene.lower, task.scene.upper)))
+def _box(task: Task, has_top: bool = True) -> fn.Box:
+    lower, upper = (per_sample(end, task.observed) for end in (task.scene.lower, task.scene.upper))
+    return fn.Box(lower, upper if has_top else math.inf)
 
 
 def _solve_with_margin(problem: Problem, task: Task, sigma: Tensor) -> Tensor:
@@ -158,12 +164,5 @@ def _solve_with_margin(problem: Problem, task: Task, sigma: Tensor) -> Tensor:
     around = [margins(taps) for taps in task.kernel.shape[2:]]
     padding = [each for pair in around[::-1] for each in pair]
     start = torch.nn.functional.pad(task.observed, padding, "replicate")
-    solver = DR2(sigma=sigma / 2, tol=0, max_iter=task.iterations, fused=task.fused)
-    if task.differentiable:  # The solver's own gradient is that of a run to convergence.
-        norms = usable_norms(problem, start)
-        tau = solver.automatic_fill / load(sigma / 2, norms)
-        steps = Steps(tau, sigma / 2, start.new_full((), relaxation_at(solver.relaxation, 0)))
-        x = run_fixed(solver, problem.prepare(start), start, steps, norms, task.iterations)
-    else:
-        x = solver(problem, start).x
+    x = DR2(sigma=sigma / 2, max_iter=task.iterations, fused=task.fused).take_steps(problem, start)
     return torch.nn.functional.pad(x, [-each for each in padding])

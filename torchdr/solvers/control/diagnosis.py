@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchdr import functions as fn
 from torchdr.core.batch import dot, norm, per_sample, ratio
+from torchdr.functions.block_sum import BlockOperator
 from torchdr.functions.norms import Weighted
 from torchdr.functions.rescaled import Rescaled
 from torchdr.problem import Problem
@@ -163,7 +164,9 @@ def _onto_domain(part: fn.MonotoneOperator | None, conjugate: bool = False) -> P
 
 def _is_penalty(part: object, or_set: bool = False) -> bool:
     """Whether it is known to be bounded below and, unless `or_set`, finite."""
-    if isinstance(part, fn.Scaled | fn.Translated | Rescaled | OnPairs):
+    if isinstance(part, BlockOperator):
+        return all(_is_penalty(each, or_set) for each in part.parts)
+    if isinstance(part, fn.Scaled | fn.Translated | fn.Saturated | Rescaled | OnPairs):
         return _is_penalty(part.function, or_set)
     if isinstance(part, fn.Indicator | fn.KullbackLeibler):
         return or_set

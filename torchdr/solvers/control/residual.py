@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchdr.core.batch import dot, norm, ratio
 from torchdr.functions import Function, Indicator, Zero
 from torchdr.problem import Problem
-from torchdr.problem.scales import Scales
+from torchdr.problem.rewriting import Scales
 from torchdr.solvers.types import Answer
 
 # Against the largest seen, a scale counts as no smaller than this.

@@ -1,13 +1,64 @@
 """Step sizes: the condition that they obey, and their shape in a step."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdr.core.batch import precise
+from torchdr.core.checks import needs_checking
 from torchdr.operators import LinearOperator
 from torchdr.problem import Problem
-from torchdr.solvers.types import Coefficients, Iterate, Schedule, Steps
+from torchdr.solvers.types import Coefficients, Iterate, Options, Schedule, Steps
+
+
+class StepPlan(NamedTuple):
+    """The steps that were given, as τ (B,) and σ (B, terms), and how to complete them."""
+
+    tau: Tensor | None
+    sigma: Tensor | None
+    product: float
+    """The τΣσᵢ‖Lᵢ‖² of steps that are chosen."""
+    spare_product: float = 0.0
+    """What they add to it while progress is slow and steady."""
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.tau is None and self.sigma is None
+
+    def completed(
+        self, sigma: Tensor, norms: Tensor, is_slow: Tensor | float = 0
+    ) -> tuple[Tensor, Tensor]:
+        """τ and σ, with τ or the common factor of these σ chosen to give the product."""
+        if self.tau is not None and self.sigma is not None:
+            return self.tau, sigma
+        total, product = load(sigma, norms), self.product + self.spare_product * is_slow
+        if self.tau is None:
+            return torch.where(total > 0, product / total, 1), sigma
+        return self.tau, sigma * (product / (self.tau * total)).unsqueeze(-1)
+
+    def check(self, method: object, bound: float, norms: Tensor) -> None:
+        if self.tau is None or self.sigma is None or not needs_checking(norms):
+            return
+        if not (product := float((self.tau * load(self.sigma, norms)).detach().max())) < bound:
+            raise ValueError(
+                f"{type(method).__name__} needs τ·Σσᵢ‖Lᵢ‖² < {bound:g}, but these steps give "
+                f"{product:.6g}; make them smaller, or leave them out to have them chosen"
+            )
+
+
+def is_scheduled(options: Options, problem: Problem) -> bool:
+    """Whether the relaxation, or the tolerance of a resolvent, changes from step to step."""
+    is_inexact = any(getattr(part, "iterative", False) for part in problem.modules())
+    return is_inexact or not isinstance(options.relaxation, float)
+
+
+def scheduled(c: Coefficients, options: Options, iteration: int) -> Coefficients:
+    return c._replace(
+        relaxation=c.tau.new_full((), relaxation_at(options.relaxation, iteration)),
+        tolerance=c.tau.new_full((), options.inner_tol(iteration)),
+    )
 
 
 def summable_tolerance(iteration: int) -> float:
@@ -37,10 +88,13 @@ def relaxation_at(relaxation: Schedule, iteration: int) -> float:
 
 
 def usable_norms(
-    problem: Problem, x: Tensor, known: dict[LinearOperator, Tensor] | None = None
+    problem: Problem,
+    x: Tensor,
+    known: dict[LinearOperator, Tensor] | None = None,
+    quick: bool = False,
 ) -> Tensor:
     """The operators' norms, with 1 standing in as the bound of an operator that is zero."""
-    norms = problem.norm_bounds(x, known)
+    norms = problem.norm_bounds(x, known, quick=quick)
     return torch.where(norms == 0, 1, norms)
 
 
@@ -52,15 +106,28 @@ def load(sigma: Tensor, norms: Tensor) -> Tensor:
 def coefficients(steps: Steps, norms: Tensor, point: Iterate, tolerance: float) -> Coefficients:
     x = point.x
 
-    def shaped(values: Tensor, like: Tensor) -> Tensor:
-        values = values.to(x.dtype).expand(x.shape[0]).clone(memory_format=torch.contiguous_format)
-        return values.view(-1, *[1] * (like.ndim - 1))
+    def shaped(values: Tensor, ndim: int) -> Tensor:
+        return values.to(x.dtype).expand(len(x)).contiguous().view(-1, *[1] * (ndim - 1))
 
-    product = steps.tau * load(steps.sigma, norms)
+    ndims = list(enumerate(v.ndim for v in point.v))
+    gamma: tuple[Tensor, ...] = ()
+    if any(y is not None for y in point.y):
+        product = steps.tau * load(steps.sigma, norms)
+        gamma = tuple(shaped(product / steps.sigma[..., i], ndim) for i, ndim in ndims)
     return Coefficients(
-        tau=shaped(steps.tau, x),
-        sigma=tuple(shaped(steps.sigma[..., i], v) for i, v in enumerate(point.v)),
-        gamma=tuple(shaped(product / steps.sigma[..., i], v) for i, v in enumerate(point.v)),
+        tau=shaped(steps.tau, x.ndim),
+        sigma=tuple(shaped(steps.sigma[..., i], ndim) for i, ndim in ndims),
+        gamma=gamma,
         relaxation=steps.relaxation.to(x.dtype),
         tolerance=x.new_full((), tolerance),
     )
+
+
+def expanded(name: str, given: Tensor | None, shape: tuple[int, ...], x: Tensor) -> Tensor | None:
+    """A given step in float64, for each sample."""
+    if given is None:
+        return None
+    if given.shape not in ((), shape[-1:], shape):
+        what = f"{shape[-1]} terms" if name == "sigma" else f"a batch of {shape[0]}"
+        raise ValueError(f"{name} has shape {tuple(given.shape)}, which does not fit {what}")
+    return precise(given, x.device).expand(shape)

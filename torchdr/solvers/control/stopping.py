@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdr.core.checks import readable
 from torchdr.core.trees import taken
 from torchdr.problem import Problem
-from torchdr.problem.scales import find_scales
+from torchdr.problem.rewriting import Scales
 from torchdr.solvers.control import diagnosis, residual
 from torchdr.solvers.forms.tensor import TensorForm
 from torchdr.solvers.types import Answer, Options, Status, Verdict
@@ -15,12 +15,14 @@ from torchdr.solvers.types import Answer, Options, Status, Verdict
 class Stopping:
     """The tests of one call, whose iterations are counted from 1."""
 
-    def __init__(self, options: Options, problem: Problem, x: Tensor, gains: Tensor) -> None:
+    def __init__(
+        self, options: Options, problem: Problem, x: Tensor, gains: Tensor, scales: Scales | None
+    ) -> None:
+        """Errors are weighed as if every row and column had been equilibrated by the `scales`."""
         self.options, self.gains = options, gains
         self.peaks: Tensor | None = None
-        # Errors are weighed as if every row and column had been equilibrated.
         is_judged = options.tol > 0 and readable(x)
-        self.scales = find_scales(problem, x) if is_judged else None
+        self.scales = scales if is_judged else None
         self.may_be_infeasible = is_judged and diagnosis.may_be_infeasible(problem)
         self.may_be_unbounded = is_judged and diagnosis.may_be_unbounded(problem)
         self.earlier: tuple[Tensor, ...] = ()

@@ -1,181 +1,186 @@
-"""Running DR1 and DR2 on the native engine, with tensor ops for the parts that it lacks."""
+"""Running DR1 and DR2 as a backend's sweeps, with tensor ops for the parts that it lacks."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdr.backends.native.binding import (
+from torchdr.backends.description import Division, divide
+from torchdr.backends.interface import (
     ADJOINT,
+    ALL_SWEEPS,
     DUALS,
     EXTRAPOLATE,
-    GRAM,
     PRIMAL_PROX,
-    call,
-    is_plain,
-    library,
+    Arrays,
+    Backend,
 )
-from torchdr.backends.native.memory import empty_like
-from torchdr.backends.native.specs import Description
-from torchdr.core.checks import readable
-from torchdr.core.component import is_stock
-from torchdr.core.trees import tensors_of
+from torchdr.backends.memory import empty_like
+from torchdr.core.component import ComponentList, is_stock
+from torchdr.core.trees import copied
+from torchdr.operators.base import LinearOperator, Shape
 from torchdr.problem import Problem
 from torchdr.solvers.forms.tensor import TensorForm
 from torchdr.solvers.method import Method, relaxed
 from torchdr.solvers.resolvents import resolve_f_at, resolve_g_at
 from torchdr.solvers.types import Answer, Coefficients, Iterate, Resolved
 
-_ALL_SWEEPS = PRIMAL_PROX | EXTRAPOLATE | DUALS | ADJOINT | GRAM
-# Python sees Ctrl-C only between calls.
-_MOST_ELEMENTS_PER_CALL = 2**25
-# The engine's strides have 32 bits.
-_MOST_ELEMENTS_PER_SAMPLE = 2**30
 
-
-def native_form(
-    method: Method, problem: Problem, prepared: Problem, point: Iterate
-) -> "NativeForm | None":
-    """The engine's form of this solve, if the engine applies and knows a part of the problem."""
-    if not (readable(point.x) and point.x.is_cpu and method.step is method.engine_step):
-        return None
-    tensors = (*tensors_of(point), *problem.parameters(), *problem.buffers())
-    fits = all(t[0].numel() < _MOST_ELEMENTS_PER_SAMPLE for t in (point.x, *point.v))
-    if not (library() and fits and is_stock(problem) and all(map(is_plain, tensors))):
-        return None
-    known = Description(problem, point.x, point.v)
-    applies = known.terms or (known.spec.f.name and not problem.terms)
-    return NativeForm(method, prepared, known, point) if applies else None
-
-
-class NativeForm(TensorForm):
+class SweepForm(TensorForm):
     """Updates the iterate in place, so its tensors must be contiguous and the solver's own."""
 
     def __init__(
-        self, method: Method, problem: Problem, known: Description, point: Iterate
+        self, method: Method, backend: Backend, problem: Problem, prepared: Problem, parts: Division
     ) -> None:
-        super().__init__(method, problem)
-        self.known, self.spec, self.terms = known, known.spec, known.terms
-        self.other_terms = [i for i in range(len(point.v)) if i not in self.terms]
-        self.other_proxes = [i for i, term in self.terms.items() if not term.g.name]
-        is_whole = self.spec.f.name and not (self.other_terms or self.other_proxes)
-        self.name = "native" if is_whole else "mixed"
-        self.spec.is_dr1 = bool(point.extra)
-        self.lent: dict[tuple[int, str], Tensor] = {}
-        self.x_bar = self._lend(self.spec, "x_bar", empty_like(point.x))
-        if self.spec.is_dr1:
-            self.w = self._lend(self.spec, "w", empty_like(point.x))
-            for i, term in self.terms.items():
-                if term.op.name == b"Blur" and not term.op.is_self_adjoint:
-                    self._lend(term, "image", empty_like(point.v[i]))
+        self.backend, self.parts, x = backend, parts, parts.main.like
+        self.inside = parts.main.terms
+        self.outside = [i for i in range(len(problem.terms)) if i not in self.inside]
+        terms = list(prepared.terms)
+        for i in self.outside:
+            operator = backend.outside(problem.terms[i].operator, x) or _isolated(terms[i].operator)
+            terms[i] = terms[i]._replace(operator=operator)
+        super().__init__(method, prepared._replace(terms=ComponentList(terms)))
+        self.other_proxes = [i for i, term in self.inside.items() if term.g is None]
+        self.is_whole = parts.main.f is not None and not (self.outside or self.other_proxes)
+        self.name = backend.name if self.is_whole else backend.mixed_name
+        self.is_dr1 = hasattr(method, "couple")
+        self.main = backend.sweeper(parts.main, self.is_dr1)
+        self.duals = {i: backend.sweeper(each, False) for i, each in parts.duals.items()}
+        self.x_bar, self.w = empty_like(x), empty_like(x) if self.is_dr1 else None
+        self.c: Coefficients | None = None
 
     def for_problem(self, problem: Problem, point: Iterate) -> TensorForm:
-        known = Description(problem, point.x, point.v)
-        return NativeForm(self.method, problem.prepare(point.x), known, point)
+        parts = divide(problem, point.x, point.v, self.backend.refusal)
+        return SweepForm(self.method, self.backend, problem, problem.prepare(point.x), parts)
 
     def step(self, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
         return self._step(point, c, with_answer=True)
 
     def advance(self, point: Iterate, c: Coefficients, steps: int) -> Iterate:
-        if self.name == "mixed":
-            for _ in range(steps):
-                point = self._step(point, c, with_answer=False)[0]
+        if self.is_whole and steps:
+            self.main.run(ALL_SWEEPS, self._arrays(point, c), steps)
             return point
-        self._bind(point, c)
-        most = max(_MOST_ELEMENTS_PER_CALL // point.x.numel(), 1)
-        for done in range(0, steps, most):
-            call("torchdr_run", self.spec, _ALL_SWEEPS, min(most, steps - done))
+        for _ in range(steps):
+            point = self._step(point, c, with_answer=False)[0]
         return point
 
     def norms_of(self, answer: Answer) -> Tensor:
-        if self.other_terms:
-            return super().norms_of(answer)
-        squares = answer.x.new_empty(len(answer.x), 1 + len(self.terms), 4, dtype=torch.float64)
-        specs, calls = (self.spec, *self.terms.values()), (answer.primal, *answer.duals)
-        for spec, each in zip(specs, calls, strict=True):
-            spec.argument, spec.result = each.argument.data_ptr(), each.result.data_ptr()
-        call("torchdr_measure", self.spec, squares.data_ptr())
-        return squares.sqrt().to(answer.x.dtype)
+        norms = None
+        if self.is_whole:  # Else a user's prox may have kept these tensors.
+            calls = {None: answer.primal, **dict(enumerate(answer.duals))}
+            arrays = Arrays(self.x_bar)
+            for key, call in calls.items():
+                arrays.arguments[key], arrays.results[key] = call.argument, call.result
+            norms = self.main.norms(arrays)
+        return super().norms_of(answer) if norms is None else norms
+
+    def _own(self, point: Iterate) -> Iterate:
+        return copied(point)
 
     def _step(self, point: Iterate, c: Coefficients, with_answer: bool) -> tuple[Iterate, Answer]:
-        """One step. Without `with_answer`, the engine's own resolvents are None in the answer."""
+        """One step. Without `with_answer`, the backend's own resolvents are None in the answer."""
         method: Any = self.method
-        spec, problem, sweeps = self.spec, self.problem, _ALL_SWEEPS
-        point = self._flushed(point) if self.other_terms else point
-        self._bind(point, c)
-        v, splits = list(point.v), [None] * len(point.v)
-        duals: list[Any] = [None] * len(v)
-        for i, term in self.terms.items():
-            duals[i] = _room(term, term.g, v[i], c.sigma[i], with_answer)
-        p1 = _room(spec, spec.f, point.x, c.tau, with_answer)
+        problem, pending, knows_f = self.problem, ALL_SWEEPS, self.parts.main.f is not None
+        if len(self.duals) < len(self.outside) or self.other_proxes:
+            point = self._flushed(point)
+        arrays, v, splits = self._arrays(point, c), list(point.v), [None] * len(point.v)
 
-        if not spec.is_dr1:
-            self._lend_other_adjoints(v)
-        if not spec.f.name:
-            sweeps = self._run(sweeps, PRIMAL_PROX)
-            p1 = _dense(resolve_f_at(problem, point, p1.argument, c))
-            spec.result = p1.result.data_ptr()
-        if self.other_terms or self.other_proxes:
-            sweeps = self._run(sweeps, PRIMAL_PROX | EXTRAPOLATE | DUALS)
+        def run(wanted: int) -> None:
+            nonlocal pending
+            if pending & wanted:
+                self.main.run(pending & wanted, arrays)
+            pending &= ~wanted
+
+        p1 = _room(arrays, None, point.x, c.tau, knows_f, with_answer)
+        duals: list[Any] = [None] * len(v)
+        for i, term in self.inside.items():
+            duals[i] = _room(arrays, i, v[i], c.sigma[i], term.g is not None, with_answer)
+        if not self.is_dr1:
+            arrays.other_adjoints = self._other_adjoints(v)
+        if not knows_f:
+            run(PRIMAL_PROX)
+            p1 = resolve_f_at(problem, point, arrays.arguments.pop(None), c)
+            # A user's prox may return any dtype, strides or shape that broadcasts, and may keep it.
+            arrays.results[None] = empty_like(point.x).copy_(p1.result)
+            p1 = p1._replace(result=arrays.results[None])
+        if self.outside or self.other_proxes:
+            run(PRIMAL_PROX | EXTRAPOLATE | DUALS)
         for i in self.other_proxes:
-            duals[i] = _dense(resolve_g_at(problem, i, point, duals[i].argument, c))
+            dual = resolve_g_at(problem, i, point, arrays.arguments.pop(i), c)
+            duals[i] = dual._replace(result=dual.result.to(v[i]).expand_as(v[i]))
             v[i].lerp_(duals[i].result, c.relaxation)
-        for i in self.other_terms:
-            duals[i], splits[i] = method.dual(problem, i, point, self.x_bar, c)
-            v[i] = v[i].lerp(duals[i].result, c.relaxation)
-        if spec.is_dr1 and self.other_terms:
-            self._lend_other_adjoints(v)
-            sweeps = self._run(sweeps, ADJOINT)
-            for i in self.other_terms:  # x_bar now holds the change of x.
+        for i in self.outside:
+            if i in self.duals:
+                image = problem.terms[i].operator(arrays.x_bar).to(v[i].dtype).contiguous()
+                own = Arrays(image, v=v)
+                duals[i] = _room(own, i, v[i], c.sigma[i], True, with_answer)
+                self.duals[i].run(DUALS, own)
+            else:
+                duals[i], splits[i] = method.dual(problem, i, point, arrays.x_bar.clone(), c)
+                v[i] = v[i].lerp(duals[i].result, c.relaxation)
+        if self.is_dr1 and self.outside:
+            arrays.other_adjoints = self._other_adjoints(v)
+            run(ADJOINT)
+            for i in self.outside:  # x_bar now holds the change of x.
                 change, splits[i] = method.couple(
-                    problem, i, point, duals[i], self.w, self.x_bar, c
+                    problem, i, point, duals[i], self.w, arrays.x_bar, c
                 )
-                self.x_bar.copy_(change)
-        self._run(sweeps, _ALL_SWEEPS)
+                arrays.x_bar = change.to(point.x.dtype).contiguous()
+        run(ALL_SWEEPS)
 
         answer = Answer(p1, tuple(duals), tuple(splits))
         y = tuple(relaxed(old, new, c) for old, new in zip(point.y, splits, strict=True))
         return point._replace(v=tuple(v), y=y, warm=answer.warm_starts()), answer
 
-    def _run(self, pending: int, wanted: int) -> int:
-        """Run those of the pending sweeps that are wanted, and return the rest."""
-        call("torchdr_run", self.spec, pending & wanted, 1)
-        return pending & ~wanted
+    def _arrays(self, point: Iterate, c: Coefficients) -> Arrays:
+        if c is not self.c:
+            self.c = c
+            for sweeper in (self.main, *self.duals.values()):
+                sweeper.set_steps(c.tau, c.sigma, c.relaxation)
+        return Arrays(self.x_bar, point.x, point.v, *point.extra, w=self.w)
 
-    def _bind(self, point: Iterate, c: Coefficients) -> None:
-        spec = self.spec
-        spec.x, spec.tau, spec.relaxation = point.x.data_ptr(), c.tau.data_ptr(), c.relaxation
-        spec.argument = spec.result = None
-        if spec.is_dr1:
-            spec.u, spec.adjoint_sum = (each.data_ptr() for each in point.extra)
-        for i, term in self.terms.items():
-            term.v, term.sigma = point.v[i].data_ptr(), c.sigma[i].data_ptr()
-            term.argument = term.result = None
-
-    def _lend_other_adjoints(self, v: list[Tensor]) -> None:
-        if self.other_terms:
-            total = torch.zeros_like(self.x_bar)
-            for i in self.other_terms:
-                total += self.problem.terms[i].operator.adjoint(v[i], total.shape)
-            self._lend(self.spec, "other_adjoints", total)
-
-    def _lend(self, spec: Any, field: str, tensor: Tensor) -> Tensor:
-        """Point a field at a tensor, which then lives until the field gets another."""
-        setattr(spec, field, tensor.data_ptr())
-        self.lent[id(spec), field] = tensor
-        return tensor
+    def _other_adjoints(self, v: list[Tensor]) -> Tensor | None:
+        shape, terms = self.x_bar.shape, self.problem.terms
+        parts = [terms[i].operator.adjoint(v[i], shape) for i in self.outside]
+        if not parts:
+            return None
+        return functools.reduce(torch.add, parts).to(self.x_bar.dtype).expand(shape).contiguous()
 
 
-def _room(spec: Any, function: Any, like: Tensor, step: Tensor, wanted: bool) -> Any:
-    """New tensors that the engine fills with a prox's argument and, if it knows it, its result."""
-    if function.name and not wanted:
+def _room(
+    arrays: Arrays, key: int | None, like: Tensor, step: Tensor, is_known: bool, wanted: bool
+) -> Any:
+    """New tensors that a sweep fills with a prox's argument and, if it knows it, its result."""
+    if is_known and not wanted:
         return None
-    argument, result = empty_like(like), empty_like(like) if function.name else like
-    spec.argument, spec.result = argument.data_ptr(), result.data_ptr() if function.name else None
+    arrays.arguments[key] = argument = empty_like(like)
+    if not is_known:
+        return None
+    arrays.results[key] = result = empty_like(like)
     return Resolved(argument, result, step, None)
 
 
-def _dense(resolved: Resolved) -> Resolved:
-    """A user's prox may return any dtype, strides or shape that broadcasts."""
-    result = resolved.result.to(resolved.argument).expand_as(resolved.argument)
-    return resolved._replace(result=result.contiguous())
+def _isolated(operator: LinearOperator) -> LinearOperator:
+    return operator if all(map(is_stock, operator.modules())) else _Isolated(operator)
+
+
+class _Isolated(LinearOperator):
+    """A user's operator may keep what it takes or returns, so it shares no tensor with a sweep."""
+
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__()
+        self.operator = operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        result: Tensor = copied(self.operator(x.clone()))
+        return result
+
+    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        return copied(self.operator.adjoint(y.clone(), shape))
+
+    def gram(self, x: Tensor) -> Tensor:
+        return self.operator.gram(x.clone())
+
+    def norm_bound_for(self, x: Tensor) -> Tensor:
+        return self.operator.norm_bound_for(x)

@@ -47,6 +47,15 @@ class TensorForm:
             point = self.step(point, c)[0]
         return point
 
+    def last_x(self, x0: Tensor, c: Coefficients, steps: int) -> Tensor:
+        """The answer after so many steps from the paper's start."""
+        point = self.advance(self._own(self.method.init(self.problem, x0)), c, steps - 1)
+        return self.step(point, c)[1].x
+
+    def _own(self, point: Iterate) -> Iterate:
+        """A copy, if this form would overwrite it."""
+        return point
+
     def norms_of(self, answer: Answer) -> Tensor:
         return residual.norms_of(self.problem, answer)
 

@@ -13,8 +13,8 @@ from torch.utils.checkpoint import checkpoint
 from torchdr.core.checks import as_positive, check_count, readable
 from torchdr.core.warn import warn
 from torchdr.problem import Problem
-from torchdr.problem.pairs import Spaces
-from torchdr.solvers.base import Solver, checked_start, in_dtype_of
+from torchdr.problem.statement import Unknowns
+from torchdr.solvers.base import Solver
 from torchdr.solvers.control import residual
 from torchdr.solvers.control.steps import (
     check_relaxation,
@@ -25,6 +25,7 @@ from torchdr.solvers.control.steps import (
 )
 from torchdr.solvers.methods.dr1 import DR1
 from torchdr.solvers.methods.dr2 import DR2
+from torchdr.solvers.rewritten import Rewritten, for_each_distinct
 from torchdr.solvers.types import Anchor, Answer, Iterate, Solution, State, Status, Steps
 
 # Far above float32's rounding, so that the strict inequalities survive the cast.
@@ -100,19 +101,18 @@ class Unrolled(nn.Module):
         self.raw_product = nn.Parameter(torch.zeros(rows))
         self.raw_relaxation = nn.Parameter(torch.zeros(rows))
 
-    def steps(self, problem: Problem | Sequence[Problem], x0: Tensor) -> Steps:
+    def steps(self, problem: Problem | Sequence[Problem], x0: Unknowns) -> Steps:
         """τ (layers,), σ (layers, terms) and λ (layers,), as a call with these arguments uses.
 
         If an operator differs between samples, τ is (layers, B) and σ is (layers, B, terms).
         """
-        problems = self._one_for_each_layer(problem)
-        x = checked_start(problems[0], x0)
-        return self._steps(self._norms(problems, x), x.real.dtype)
+        task = Rewritten(self._one_for_each_layer(problem), x0)
+        return self._steps(self._norms(task.problems, task.x), task.x.real.dtype)
 
     def forward(
         self,
         problem: Problem | Sequence[Problem],
-        x0: Tensor,
+        x0: Unknowns,
         *,
         state: State | None = None,
         keep_layers: bool = False,
@@ -121,14 +121,9 @@ class Unrolled(nn.Module):
 
         With `keep_layers`, the solution's `layers` holds the x of every layer.
         """
-        problems = self._one_for_each_layer(problem)
-        x = checked_start(problems[0], x0)
-        prepared = _for_each_distinct(problems, lambda each, known: each.prepare(x, known))
-        if spaces := Spaces.of(prepared[0], x):
-            real, start = _for_each_distinct(problems, spaces.real_problem), spaces.real_start(x)
-            solution = self.forward(real, start, state=state, keep_layers=keep_layers)
-            return in_dtype_of(x0, spaces.solution(solution))
-
+        task = Rewritten(self._one_for_each_layer(problem), x0)
+        task.make_real()
+        problems, prepared, x = task.problems, task.prepared, task.x
         norms = self._norms(problems, x)
         steps = self._steps(norms, x.dtype)
         recompute = self.checkpoint and torch.is_grad_enabled()
@@ -156,9 +151,9 @@ class Unrolled(nn.Module):
             layers += outputs
         assert answer is not None
         end = State(point, _row(steps, -1), self.layers, Anchor((answer.x, *answer.v)))
-        return in_dtype_of(x0, self._solution(prepared[-1], answer, norms[-1], end, layers))
+        return task.solution(self._solution(prepared[-1], answer, norms[-1], end, layers))
 
-    def solver(self, problem: Problem | Sequence[Problem], x0: Tensor, **options: Any) -> Solver:
+    def solver(self, problem: Problem | Sequence[Problem], x0: Unknowns, **options: Any) -> Solver:
         """The plain solver with the last layer's steps, to go on from a solution's `state`."""
         with torch.no_grad():
             tau, sigma, relaxation = _row(self.steps(problem, x0), -1)
@@ -187,7 +182,7 @@ class Unrolled(nn.Module):
         return problems
 
     def _norms(self, problems: list[Problem], x: Tensor) -> Tensor:
-        norms = _for_each_distinct(problems, lambda each, known: usable_norms(each, x, known))
+        norms = for_each_distinct(problems, lambda each, known: usable_norms(each, x, known))
         return torch.stack(torch.broadcast_tensors(*norms))
 
     def _steps(self, norms: Tensor, dtype: torch.dtype) -> Steps:
@@ -259,13 +254,3 @@ def _row(steps: Steps, layer: int) -> Steps:
 
 def _operators(problem: Problem) -> list[int]:
     return [id(term.operator) for term in problem.terms]
-
-
-def _for_each_distinct(problems: list[Problem], compute: Any) -> list[Any]:
-    """`compute` also gets a dictionary, in which it keeps what it found for each operator."""
-    known: dict[object, object] = {}
-    results = [compute(problems[0], known)]
-    for k in range(1, len(problems)):
-        is_same = problems[k] is problems[k - 1]
-        results.append(results[-1] if is_same else compute(problems[k], known))
-    return results

@@ -36,6 +36,10 @@ class DR1(Solver):
         inner_tol: The summable tolerances for inexact resolvents, as a function of the iteration.
         fused: None uses the native engine where it applies, and False tensor ops alone. True uses
             the engine, or else `torch.compile`. The solution's `form` says what ran.
+        rescale: With no steps given, let the solver choose other units for badly scaled rows,
+            columns or unknowns. The solution's `rescaled` says whether it did.
+        splitting: "terms" steps on the problem as it is stated. "graph" solves with all operators
+            at once in each step, by FFTs, for circular blurs and gradients. Any steps will do.
 
     Example:
         >>> problem = Problem(fn.L1(), [Term(fn.SquaredL2(), offset=3.0)])
@@ -45,6 +49,7 @@ class DR1(Solver):
 
     bound = bound_without_infconv = 4.0
     automatic_fill, spare_fill = 0.7, 0.2  # Nearer the bound, the iterates oscillate for long.
+    product_on_graph = 2.8
 
     @classmethod
     def init(cls, problem: Problem, x0: Tensor) -> Iterate:

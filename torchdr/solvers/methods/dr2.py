@@ -24,7 +24,7 @@ class DR2(Solver):
     Args:
         tau, sigma: The steps, shaped as for `DR1`. Chosen and adapted if omitted. They must have
             τΣσᵢ‖Lᵢ‖² < 1/4, or < 1 if no term has an infimal convolution.
-        relaxation, tol, max_iter, stop, inner_tol, fused: As for `DR1`.
+        relaxation, tol, max_iter, stop, inner_tol, fused, rescale, splitting: As for `DR1`.
 
     Example:
         >>> problem = Problem(fn.Box(0, 1), [Term(fn.SquaredL2(), offset=[[0.5, 3.0]])])
@@ -34,6 +34,7 @@ class DR2(Solver):
 
     bound = 0.25
     bound_without_infconv = 1.0
+    product_on_graph = 1.0  # This makes it the classical Douglas-Rachford method.
 
     @staticmethod
     def step(problem: Problem, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:

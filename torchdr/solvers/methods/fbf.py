@@ -18,7 +18,7 @@ class FBF(Solver):
 
     Args:
         gamma: The step γ < 1/√Σ‖Lᵢ‖². If omitted, primal and dual steps are chosen separately.
-        options: `tol`, `max_iter`, `stop`, `inner_tol` and `fused`, as for `DR1`.
+        options: `tol`, `max_iter`, `stop`, `inner_tol`, `fused` and `rescale`, as for `DR1`.
 
     Example:
         >>> problem = Problem(fn.L1(), [Term(fn.SquaredL2(), offset=3.0)])
@@ -27,7 +27,7 @@ class FBF(Solver):
     """
 
     bound = bound_without_infconv = 1.0
-    automatic_fill = 0.8
+    automatic_fill = product_on_graph = 0.8
 
     def __init__(self, gamma: float | None = None, **options: Any) -> None:
         if refused := {"tau", "sigma", "relaxation"} & options.keys():

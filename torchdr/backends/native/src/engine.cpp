@@ -105,8 +105,9 @@ void measure(const ProblemSpec& spec, double* squares) {
     Team<T> team(spec);
     const Index bands = team.layout.bands(), count = kNorms * (1 + spec.term_count);
     std::vector<double> parts(spec.samples * bands * count);
-    team.share(1, spec.samples * bands, [&](Sweeps<T>& sweeps, Index, Index i) {
-        sweeps.measure(team.layout.band(i / bands, i % bands), &parts[i * count]);
+    team.share(2, spec.samples * bands, [&](Sweeps<T>& sweeps, Index round, Index i) {
+        const Patch band = team.layout.band(i / bands, i % bands);
+        round == 0 ? sweeps.spread(band, &Term<T>::result) : sweeps.measure(band, &parts[i * count]);
     });
     std::fill_n(squares, spec.samples * count, 0.0);
     for (Index i = 0; i < spec.samples * bands; ++i) {
@@ -158,7 +159,7 @@ int status_of(Call call) {
 }  // namespace
 }  // namespace torchdr
 
-int torchdr_version() { return 3; }
+int torchdr_version() { return 4; }
 
 int torchdr_run(const ProblemSpec* problem, int64_t sweeps, int64_t steps) {
     using namespace torchdr;

@@ -42,17 +42,21 @@ struct TermSpec {
     OperatorSpec op;
     FunctionSpec g;
     Constant offset;
+    Constant weights;  // If `spread` is there, they multiply the elements that `stride` keeps.
     int64_t has_offset, planes, height, width;
+    int64_t stride, full_height, full_width;  // The sides are those before the stride.
     const void* sigma;  // One for each sample.
     void* v;
     void* argument;  // If not null, receives what the prox is taken of.
     void* result;    // If not null, receives the prox.
-    void* image;     // Room for Lw, which DR1 needs for a Blur that is not self-adjoint.
+    void* image;     // Zeros of the full size, for DR1's Lw where `op` has no L*L that would do.
+    void* spread;    // Zeros of the full size, for the weighted v. Null without weights and stride.
 };
 
 struct ProblemSpec {
     FunctionSpec f;
     Constant linear;
+    Constant shift;  // If it has data, the function is f(x − shift).
     int64_t samples, planes, height, width;
     int64_t depth;  // The planes of one volume.
     int64_t is_double, is_dr1, term_count;
@@ -80,6 +84,7 @@ struct GraphSpec {
     Constant observed;
     Constant spectrum;      // The kernel's, as complex rows of width / 2 + 1.
     Constant trust;         // The weight of each pixel of `observed`.
+    Constant clipped;       // Booleans: where `observed` is only a lower bound.
     const void* laplacian;  // Its spectrum, as real rows of width / 2 + 1.
     const void* numbers;    // For each sample, those that graph.hpp names.
     void* state;            // (samples, 2 + dims, channels, depth, height, width).

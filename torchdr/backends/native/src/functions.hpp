@@ -74,7 +74,8 @@ class Function {
     virtual void prox_conjugate(const Patch&, In x, T step, Block<T> out) = 0;
 
     // The argument, the prox and what follows, in one pass. False if the function has no such pass.
-    virtual bool update_primal(const Patch&, const PrimalUpdate<T>&, const Field<const T>&) {
+    virtual bool update_primal(const Patch&, const PrimalUpdate<T>&, const Field<const T>&,
+                               const Field<const T>&) {
         return false;
     }
     virtual bool update_dual(const Patch&, const DualUpdate<T>&, Block<T> v, In image,
@@ -172,10 +173,15 @@ class Elementwise final : public Function<T> {
     }
 
     bool update_primal(const Patch& patch, const PrimalUpdate<T>& update,
-                       const Field<const T>& linear) override {
+                       const Field<const T>& linear, const Field<const T>& shift) override {
         const auto prox = [tau = update.tau](T x, T a, T b) { return Formula::prox(x, tau, a, b); };
         const auto run = [&](auto... constants) { update.run(patch, prox, constants...); };
-        with_constants(patch, run, linear, first_, second_);
+        const auto shifted = [=](T x, T a, T b, T by) { return by + prox(x - by, a, b); };
+        const auto run_shifted = [&](auto... constants) {
+            update.run(patch, shifted, constants..., shift.at(patch));
+        };
+        shift ? with_constants(patch, run_shifted, linear, first_, second_)
+              : with_constants(patch, run, linear, first_, second_);
         return true;
     }
 

@@ -1,5 +1,5 @@
 // The work between the FFTs of Douglas-Rachford on the graph of a blur and a gradient.
-// torchdr/imaging/graph.py is the definition. The state is (z, g, u), near (Kx, a∇x, cx).
+// torchdr/problem/graph.py is the definition. The state is (z, g, u), near (Kx, a∇x, cx).
 #pragma once
 
 #include <cmath>
@@ -91,7 +91,8 @@ class Graph {
     void update(Index row, T* shares) const {
         std::fill_n(shares, width_, std::numeric_limits<T>::min());
         for_each_gradient(row, [=](Index j, T& g, T p) { shares[j] += (2 * p - g) * (2 * p - g); });
-        const T threshold = n_.step * n_.weight, relaxation = T(spec_.relaxation);
+        const T threshold = n_.step * n_.weight / n_.gradient_gain;
+        const T relaxation = T(spec_.relaxation);
         along(width_, [=](T& s) { s = std::max(1 - threshold / std::sqrt(s), T(0)); }, shares);
         for_each_gradient(
             row, [=](Index j, T& g, T p) { g += relaxation * (shares[j] * (2 * p - g) - p); });
@@ -111,7 +112,7 @@ class Graph {
     // An image has no kDeep, and its later parts come one place earlier.
     enum Part { kBlurred, kDeep, kDown, kAcross, kImage };
     struct Numbers {
-        T step, gradient_gain, image_gain, weight, lower, upper, ceiling;
+        T step, gradient_gain, image_gain, weight, lower, upper;
     };
 
     bool is_volume() const { return spec_.dims == 3; }
@@ -125,18 +126,19 @@ class Graph {
     template <class F>
     TORCHDR_INLINE void update_pixels(Index row, F move) const {
         const T c = n_.image_gain, lower = c * n_.lower, upper = c * n_.upper;
-        const T step = n_.step, ceiling = n_.ceiling, relaxation = T(spec_.relaxation);
+        const T step = n_.step, relaxation = T(spec_.relaxation);
         for (Index channel = 0; channel < spec_.channels; ++channel) {
             const T* in = complex_row(spec_.input, channel, row);
             const T* b = Field<const T>(spec_.observed).of(sample_).line(channel, row);
             const T* trust = Field<const T>(spec_.trust).of(sample_).line(channel, row);
+            const auto* clipped = Field<const uint8_t>(spec_.clipped).of(sample_).line(channel, row);
             T *z = state(kBlurred, channel, row), *u = state(kImage, channel, row);
             const Index width = width_;
 #pragma omp simd
             for (Index j = 0; j < width; ++j) {
                 const T blurred = in[2 * j], image = c * in[2 * j + 1];
                 const T moved = move(2 * blurred - z[j], b[j], step * trust[j]);
-                const T counted = (b[j] >= ceiling) & (moved < 0) ? 0 : moved;
+                const T counted = (clipped[j] != 0) & (moved < 0) ? 0 : moved;
                 z[j] += relaxation * (blurred - z[j] + counted);
                 u[j] += relaxation * (std::min(std::max(2 * image - u[j], lower), upper) - image);
             }

@@ -1,54 +1,9 @@
 // The sweeps of DR1 and DR2 on one band. The names are those of docs/algorithms.md.
 #pragma once
 
-#include "blur.hpp"
-#include "functions.hpp"
-#include "gradient.hpp"
-#include "haar.hpp"
+#include "term.hpp"
 
 namespace torchdr {
-
-template <class T>
-std::unique_ptr<Operator<T>> make_operator(const OperatorSpec& spec, const Layout& layout,
-                                           bool with_gram) {
-    const std::string_view name = spec.name;
-    if (name == "Identity") return std::make_unique<Identity<T>>();
-    if (name == "Diagonal") return std::make_unique<Diagonal<T>>(spec);
-    if (name == "Gradient") return std::make_unique<Gradient<T>>(spec, layout);
-    if (name == "Haar") return std::make_unique<Haar<T>>(spec, layout);
-    if (name == "Blur") return std::make_unique<Blur<T>>(spec, layout, with_gram);
-    throw std::invalid_argument("unknown operator");
-}
-
-template <class T>
-struct Term {
-    Term(const TermSpec& spec, const Layout& layout, bool is_dr1)
-        : op(make_operator<T>(spec.op, layout, is_dr1)),
-          g(make_function<T>(spec.g, {0, spec.planes, 0, layout.band_rows, 0, spec.width})),
-          gains(spec.op.gain),
-          offset(spec.offset),
-          sigma(static_cast<const T*>(spec.sigma)),
-          height(spec.height),
-          is_plain_gradient(std::string_view(spec.op.name) == "Gradient" && spec.op.count == 2 &&
-                            !spec.has_offset),
-          v(spec.v, spec.planes, spec.height, spec.width),
-          argument(spec.argument, spec.planes, spec.height, spec.width),
-          result(spec.result, spec.planes, spec.height, spec.width),
-          image(spec.image, spec.planes, spec.height, spec.width),
-          room(spec.planes, layout.band_rows, layout.width),
-          spare(spec.planes, layout.band_rows, spec.width) {}
-
-    T gain(const Patch& patch) const { return *gains.of(patch.sample).data; }
-
-    std::unique_ptr<Operator<T>> op;
-    std::unique_ptr<Function<T>> g;
-    Field<const T> gains, offset;
-    const T* sigma;
-    Index height;
-    bool is_plain_gradient;
-    Field<T> v, argument, result, image;
-    Scratch<T> room, spare;
-};
 
 // Each thread has its own, since operators and functions hold working memory.
 template <class T>
@@ -63,25 +18,30 @@ class Sweeps {
         : spec_(spec),
           f_(make_function<T>(spec.f, layout.band(0, 0))),
           linear_(spec.linear),
+          shift_(spec.shift),
           relaxation_(T(spec.relaxation)),
           scratch_(layout.planes, layout.band_rows, layout.width) {
         for (Index i = 0; i < spec.term_count; ++i) {
             terms_.emplace_back(spec.terms[i], layout, spec.is_dr1);
             reach_ = std::max(reach_, terms_.back().op->reach());
             has_images_ |= bool(terms_.back().image);
+            has_spreads_ |= bool(terms_.back().spread);
         }
         pieces_.reserve(kMostPieces);
     }
 
     std::vector<Stage> stages(Index chosen) const {
         if (chosen & kGram && has_images_) chosen |= kImages;
+        if (chosen & (spec_.is_dr1 ? kAdjoint : kPrimalProx) && has_spreads_) chosen |= kSpread;
         std::vector<Stage> list;
         const auto append = [&](Index sweeps, Index reach) {
             if (chosen & sweeps) list.push_back({chosen & sweeps, reach});
         };
+        if (!spec_.is_dr1) append(kSpread, 0);
         append(kPrimalProx | kExtrapolate, spec_.is_dr1 ? 0 : reach_);
         append(kDuals, reach_);
         if (spec_.is_dr1) {
+            append(kSpread, 0);
             for (const Index sweep : {Index(kAdjoint), kImages, Index(kGram)})
                 append(sweep, reach_);
         }
@@ -91,12 +51,22 @@ class Sweeps {
     void run(Index sweeps, const Patch& band) {
         if (sweeps & (kPrimalProx | kExtrapolate)) primal(band, sweeps);
         if (sweeps & kDuals) duals(band);
+        if (sweeps & kSpread) spread(band, &Term<T>::v);
         if (sweeps & kAdjoint) adjoint(band);
         if (sweeps & kImages) images(band);
         if (sweeps & kGram) gram(band);
     }
 
-    // Adds the squares of the norms that torchdr/solvers/residual.py asks for.
+    // What the adjoint of a weighted or subsampled term reads, in the bands around it too.
+    void spread(const Patch& band, Field<T> Term<T>::*dual) {
+        for (Term<T>& term : terms_) {
+            if (!term.spread) continue;
+            const Patch patch = term.kept_in(band);
+            term.scatter(patch, (term.*dual).at(patch), term.spread);
+        }
+    }
+
+    // Adds the squares of the norms that torchdr/solvers/control/residual.py asks for.
     void measure(const Patch& band, double* squares) {
         const auto itself = [](T x) { return x; };
         const auto slope = [step = tau(band)](T argument, T p) { return (argument - p) / step; };
@@ -126,7 +96,7 @@ class Sweeps {
     }
 
    private:
-    static constexpr Index kImages = 32;
+    static constexpr Index kImages = 32, kSpread = 64;
     static constexpr size_t kMostPieces = 2 * 64 + 1;  // Haar's.
 
     void primal(const Patch& band, Index sweeps) {
@@ -139,11 +109,17 @@ class Sweeps {
         const Block<T> p1 = spec_.result ? at(spec_.result, band) : scratch_.block;
         if (sweeps & kPrimalProx) {
             if (!spec_.is_dr1) update.sum = adjoint_sum(band, &Term<T>::v);
-            if (!spec_.argument && f_->update_primal(band, update, linear_)) return;
+            if (!spec_.argument && f_->update_primal(band, update, linear_, shift_)) return;
 
             const Block<T> argument = spec_.argument ? at(spec_.argument, band) : scratch_.block;
             update.write_argument(band, linear_.at(band), argument);
-            if (f_) f_->prox(band, argument, update.tau, p1);
+            if (f_ && shift_) {
+                each(band, [](T& p, T x, T by) { p = x - by; }, p1, argument, shift_.at(band));
+                f_->prox(band, p1, update.tau, p1);
+                each(band, [](T& p, T by) { p += by; }, p1, shift_.at(band));
+            } else if (f_) {
+                f_->prox(band, argument, update.tau, p1);
+            }
         }
         if (sweeps & kExtrapolate) update.extrapolate(band, p1);
     }
@@ -197,7 +173,12 @@ class Sweeps {
 
     void images(const Patch& band) {
         for (Term<T>& term : terms_) {
-            if (!term.image || band.top >= term.height) continue;
+            if (!term.image || band.top >= term.full_height) continue;
+            if (term.spread) {
+                for (const auto& [patch, values] : apply(term, spec_.w, band))
+                    term.scatter(patch, values, term.image);
+                continue;
+            }
             pieces_.clear();
             term.op->forward(band, field(spec_.w).of(band.sample), term.image.at(band), pieces_);
         }
@@ -222,15 +203,15 @@ class Sweeps {
         WeightedSum<T> sum(band, scratch_.block);
         if (spec_.other_adjoints) sum.add(1, at(spec_.other_adjoints, band));
         for (Term<T>& term : terms_) {
-            sum.add(term.gain(band),
-                    term.op->adjoint(band, (term.*dual).of(band.sample), term.room.block));
+            const Field<T>& y = term.spread ? term.spread : term.*dual;
+            sum.add(term.gain(band), term.op->adjoint(band, y.of(band.sample), term.room.block));
         }
         return sum.lazy();
     }
 
     const std::vector<Piece<T>>& apply(Term<T>& term, void* variable, const Patch& band) {
         pieces_.clear();
-        term.op->forward(band, field(variable).of(band.sample), term.room.block, pieces_);
+        term.forward(band, field(variable).of(band.sample), pieces_);
         return pieces_;
     }
 
@@ -242,13 +223,13 @@ class Sweeps {
 
     const ProblemSpec& spec_;
     std::unique_ptr<Function<T>> f_;
-    Field<const T> linear_;
+    Field<const T> linear_, shift_;
     T relaxation_;
     Scratch<T> scratch_;
     std::vector<Term<T>> terms_;
     std::vector<Piece<T>> pieces_;
     Index reach_ = 0;
-    bool has_images_ = false;
+    bool has_images_ = false, has_spreads_ = false;
 };
 
 }  // namespace torchdr

@@ -1,0 +1,196 @@
+"""The one description of a problem that every backend reads: which parts are known, and their data.
+
+Functions and operators know nothing of the backends. This is the only code that recognises them.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdr import functions as fn
+from torchdr import operators as op
+from torchdr.core.batch import aligned, blank, per_sample
+from torchdr.core.component import is_stock
+from torchdr.functions.block_sum import BlockSum
+from torchdr.problem import Problem, Term
+from torchdr.problem.graph import Graph
+from torchdr.problem.normal_form import NormalOperator, normal_function, normal_operator
+
+
+class Prox(NamedTuple):
+    """A function by its class's name. Its constants broadcast against its argument."""
+
+    name: str
+    first: Tensor | None = None
+    second: Tensor | None = None
+    group: int = 1
+    """How many of the leading planes one norm of `L21` spans. Its weight is that of a group."""
+    shift: Tensor | None = None
+    """Only f has one, since a term's is in its offset."""
+
+
+class TermDescription(NamedTuple):
+    operator: NormalOperator
+    g: Prox | None
+    """None if the caller takes the prox between two sweeps."""
+    offset: Tensor | None
+    like: Tensor
+    """It has the shape of Lx."""
+
+
+class Description(NamedTuple):
+    like: Tensor
+    """It has the shape, dtype and device of x."""
+    f: Prox | None
+    linear: Tensor | None
+    terms: dict[int, TermDescription]
+
+
+class Division(NamedTuple):
+    """Who does what. A term that is in neither description runs wholly as tensor ops."""
+
+    main: Description
+    duals: dict[int, Description]
+    """For a term whose operator is applied outside: its dual step, with Lx in the place of x."""
+    reasons: list[str]
+    """For each part that is left to tensor ops, why."""
+
+
+Refusal = Callable[[NormalOperator, Tensor], str | None]
+"""Why a backend cannot apply an operator to such an x, if it cannot."""
+
+
+def divide(problem: Problem, x: Tensor, duals: Sequence[Tensor], refusal: Refusal) -> Division:
+    """`duals` have the shapes of the Lᵢx."""
+    f, inside, outside, reasons = _prox(problem.f, x, may_shift=True), {}, {}, []
+    if f is None:
+        reasons.append(f"the prox of f, since {_unknown(problem.f)}")
+    for i, (term, dual) in enumerate(zip(problem.terms, duals, strict=True)):
+        like = blank(dual, dual.shape)
+        if not is_stock(term) or term.infconv is not None:
+            cause = "it has an infconv" if is_stock(term) else _unknown(term)
+            reasons.append(f"terms[{i}], since {cause}")
+            continue
+        operator, g = normal_operator(term.operator, x), _prox(term.g, like)
+        cause = refusal(operator, x) if is_stock(operator.core) else _unknown(operator.core)
+        if cause is None:
+            inside[i] = TermDescription(operator, g, term.offset, like)
+        else:
+            reasons.append(f"the operator of terms[{i}], since {cause}")
+        if g is None:
+            reasons.append(f"the prox of terms[{i}], since {_unknown(term.g)}")
+        elif cause is not None:
+            alone = TermDescription(NormalOperator(op.Identity()), g, term.offset, like)
+            outside[i] = Description(like, None, None, {i: alone})
+    return Division(Description(blank(x, x.shape), f, problem.linear, inside), outside, reasons)
+
+
+def first_of_each_group(x: Tensor, group: int) -> Tensor:
+    """A view that has the shape of the weights of `L21`."""
+    dims = next(n for n in range(x.ndim) if math.prod(x.shape[1 : n + 1]) == group)
+    return x[(slice(None), *[slice(1)] * dims)]
+
+
+def no_kernel_for(part: torch.nn.Module) -> str:
+    return f"there is no kernel for this {type(part).__name__.strip('_')}"
+
+
+def _unknown(part: torch.nn.Module) -> str:
+    for each in part.modules():
+        if not is_stock(each):
+            return f"{type(each).__name__} runs your own code: a class, a function or a hook"
+    return no_kernel_for(part)
+
+
+def _prox(h: fn.MonotoneOperator, x: Tensor, may_shift: bool = False) -> Prox | None:
+    core, scale, shift, clipped = normal_function(h, x)
+    if not is_stock(core) or clipped is not None or (shift is not None and not may_shift):
+        return None
+
+    def weight(of: fn.L1 | fn.SquaredL2 | fn.Huber | fn.KullbackLeibler | fn.L21) -> Tensor:
+        return of.weight_for(x) if scale is None else scale * of.weight_for(x)
+
+    name = type(core).__name__
+    match core:
+        case fn.Zero():
+            return Prox(name)
+        case fn.Box():
+            constants = aligned(core.lower, x, "lower"), aligned(core.upper, x, "upper")
+            return Prox(name, *constants, shift=shift)
+        case fn.L1() | fn.SquaredL2():
+            return Prox(name, weight(core), shift=shift)
+        case fn.Huber():
+            return Prox(name, weight(core), per_sample(core.delta, x, "delta"), shift=shift)
+        case fn.KullbackLeibler():
+            return Prox(name, weight(core), aligned(core.observed, x, "observed"), shift=shift)
+        case fn.L21() if shift is None:
+            first = weight(core)
+            # A group must span the leading dimensions after the batch, and no row or column.
+            dims = {d % x.ndim for d in core.dim if x.shape[d] > 1}
+            group, last = math.prod(x.shape[d] for d in dims), max(dims, default=0)
+            if not dims or (last < x.ndim - 2 and group == math.prod(x.shape[1 : last + 1])):
+                return Prox(name, first, group=group)
+    return None
+
+
+class GraphDescription(NamedTuple):
+    """Deblurring with total variation on the graph, whose stack is (Kx, a∇x, cx).
+
+    Images broadcast against x, and the other tensors are (B, 1, ...).
+    """
+
+    like: Tensor
+    spectrum: Tensor
+    """K's half spectrum."""
+    observed: Tensor
+    trust: Tensor
+    """The weight of each pixel's error."""
+    clipped: Tensor | None
+    counts_photons: bool
+    """Whether the error is the Kullback-Leibler divergence, and not half the square."""
+    axis_gains: tuple[float, ...]
+    gradient_gain: Tensor
+    image_gain: Tensor
+    weight: Tensor
+    """That of the total variation."""
+    lower: Tensor
+    upper: Tensor
+
+
+def describe_graph(problem: Problem) -> GraphDescription | None:
+    """None unless the problem is a `GraphSplitting` of that kind."""
+    graph = problem.f
+    if not (isinstance(graph, Graph) and len(graph.operators) == 3 and problem.linear is None):
+        return None
+    term: Term = problem.terms[0]
+    spectrum, gradient = graph.spectra[0], graph.operators[1]
+    if (
+        spectrum is None
+        or not isinstance(gradient, op.Gradient)
+        or not isinstance(term.g, BlockSum)
+    ):
+        return None
+    x = blank(graph.gains, (len(graph.gains), *graph.blocks.shapes[0]))
+    fit, variation, box = term.g.parts
+    core, scale, shift, clipped = normal_function(fit, x)
+    fit, variation, box = _prox(core, x), _prox(variation, gradient.image_like(x)), _prox(box, x)
+    if not (fit and variation and box) or gradient.axes_for(x.shape) != tuple(range(2 - x.ndim, 0)):
+        return None
+    infinity = x.new_full((), math.inf)
+    ends = (box.first, box.second) if box.name == "Box" else (-infinity, infinity)
+    observed = {("SquaredL2", False): shift, ("KullbackLeibler", True): fit.second}
+    numbers = (*graph.gains[:, 1:].unbind(1), variation.first, *ends)
+    if (
+        (data := observed.get((fit.name, shift is None))) is None
+        or (variation.name, variation.group) != ("L21", gradient.dims * x.shape[1])
+        or box.name not in ("Box", "Zero")
+        or any(math.prod(each.shape[1:]) > 1 for each in numbers)
+        or any(0 < each.ndim < x.ndim for each in ends)
+    ):
+        return None
+    trust, is_poisson = fit.first if scale is None else scale * fit.first, shift is None
+    numbers = tuple(per_sample(each.flatten(), x) for each in numbers)
+    return GraphDescription(x, spectrum, data, trust, clipped, is_poisson, gradient.gains, *numbers)

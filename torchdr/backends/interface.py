@@ -1,0 +1,70 @@
+"""What a backend provides. docs/algorithms.md has the equations of the sweeps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from torch import Tensor
+
+from torchdr.backends.description import Description, GraphDescription
+from torchdr.operators import LinearOperator
+from torchdr.problem.normal_form import NormalOperator
+
+# The sweeps of a step, in order. Only DR1 has the last two.
+PRIMAL_PROX, EXTRAPOLATE, DUALS, ADJOINT, GRAM = 1, 2, 4, 8, 16
+ALL_SWEEPS = PRIMAL_PROX | EXTRAPOLATE | DUALS | ADJOINT | GRAM
+
+
+@dataclass(slots=True)
+class Arrays:
+    """The variables of a step. Each is contiguous, and nobody but the solver can reach it.
+
+    The dictionaries go by a term's index, with None for f. A sweep writes the argument of a prox,
+    and its result, if they have a place here. It reads the result of an f that it does not know.
+    """
+
+    x_bar: Tensor
+    x: Tensor | None = None
+    v: Sequence[Tensor] = ()
+    u: Tensor | None = None
+    adjoint_sum: Tensor | None = None
+    w: Tensor | None = None
+    other_adjoints: Tensor | None = None
+    """ΣL*v over the terms that the description lacks."""
+    arguments: dict[int | None, Tensor] = field(default_factory=dict)
+    results: dict[int | None, Tensor] = field(default_factory=dict)
+
+
+class Sweeper(Protocol):
+    def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None: ...
+
+    def run(self, sweeps: int, arrays: Arrays, steps: int = 1) -> None:
+        """Run the chosen sweeps in place, `steps` times over."""
+
+    def norms(self, arrays: Arrays) -> Tensor | None:
+        """Those of `residual.norms_of`, from the arguments and results, if it can measure them."""
+
+
+class Backend(Protocol):
+    name: str
+    """The solution's `form`, when the backend does everything."""
+    mixed_name: str
+    """The same, when tensor ops do a part."""
+
+    def unfit_for(self, variables: list[Tensor]) -> str | None:
+        """Why it cannot work on such an x and such duals."""
+
+    def refusal(self, operator: NormalOperator, x: Tensor) -> str | None:
+        """Why its sweeps cannot apply this operator."""
+
+    def outside(self, operator: LinearOperator, x: Tensor) -> LinearOperator | None:
+        """Its own version of an operator that the sweeps cannot apply, if it has one."""
+
+    def sweeper(self, description: Description, is_dr1: bool) -> Sweeper: ...
+
+    def takes_graph(self, graph: GraphDescription) -> bool: ...
+
+    def run_on_graph(
+        self, graph: GraphDescription, state: Tensor, step: Tensor, relaxation: Tensor, steps: int
+    ) -> Tensor:
+        """Take steps of Douglas-Rachford on `state`, in place, and return the x of the next."""

@@ -1,0 +1,33 @@
+"""The engine as a backend."""
+
+from torch import Tensor
+
+from torchdr.backends.description import GraphDescription
+from torchdr.backends.native import binding, graph, sweeper
+from torchdr.operators import LinearOperator
+
+# The engine's strides have 32 bits.
+_MOST_ELEMENTS_PER_SAMPLE = 2**30
+
+
+class Engine:
+    name, mixed_name = "native", "mixed"
+    refusal = staticmethod(sweeper.refusal)
+    sweeper = staticmethod(sweeper.NativeSweeper)
+    run_on_graph = staticmethod(graph.run_on_graph)
+
+    @staticmethod
+    def unfit_for(variables: list[Tensor]) -> str | None:
+        if not binding.library():
+            return "the install built no engine, for lack of a C++ compiler"
+        if any(each[0].numel() >= _MOST_ELEMENTS_PER_SAMPLE for each in variables):
+            return "a sample has 2³⁰ elements or more"
+        return None
+
+    @staticmethod
+    def outside(operator: LinearOperator, x: Tensor) -> None:
+        return None
+
+    @staticmethod
+    def takes_graph(graph: GraphDescription) -> bool:
+        return graph.like.shape[-1] % 2 == 0

@@ -1,0 +1,176 @@
+"""A description as the structures of the engine's interface."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdr import operators as op
+from torchdr.backends.description import (
+    Description,
+    Prox,
+    TermDescription,
+    first_of_each_group,
+    no_kernel_for,
+)
+from torchdr.backends.interface import Arrays
+from torchdr.backends.memory import empty_like
+from torchdr.backends.native.binding import FunctionSpec, OperatorSpec, ProblemSpec, TermSpec, call
+from torchdr.backends.native.constants import Constants, planes_of
+from torchdr.operators._blur_methods import is_self_adjoint, rank_one_factors
+from torchdr.problem.normal_form import NormalOperator
+
+# Beyond so many multiplications for each pixel, torch's FFT is faster.
+_MOST_TAPS = 400
+# Python sees Ctrl-C only between calls, so one call steps no more elements than this.
+_MOST_ELEMENTS_PER_CALL = 2**25
+
+
+def refusal(operator: NormalOperator, x: Tensor) -> str | None:
+    core, _, weights, sampling = operator
+    match core:
+        case op.Identity():
+            pass
+        case op.Diagonal() if not core.spread_dims(x.shape):
+            pass
+        case op.Gradient(boundary="symmetric" | "replicate", dims=1 | 2 | 3):
+            if core.axes_for(x.shape) != tuple(range(-core.dims, 0)):
+                return "the axes of its Gradient are not the last dimensions"
+        case op.Haar(dims=2) if weights is None and sampling is None:
+            pass
+        case op.Blur(dims=2):
+            is_long = core.method == "auto" and _needs_many_taps(core.kernel_for(x.shape).to(x))
+            if core.method == "fft" or is_long:
+                return "an FFT is faster for its Blur, or was asked for"
+        case _:
+            return no_kernel_for(core)
+    if sampling is not None and sampling.dims != 2:
+        return "its Subsample is not of the last two dimensions"
+    if weights is not None and op.Diagonal(weights).spread_dims(core.image_like(x).shape):
+        return "its Diagonal adds channels"
+    return None
+
+
+class NativeSweeper:
+    """It owns its constants and steps, and takes the variables' addresses anew for each call."""
+
+    def __init__(self, description: Description, is_dr1: bool) -> None:
+        x, self.constants, self.is_dr1 = description.like, Constants(), is_dr1
+        self.most_steps = max(_MOST_ELEMENTS_PER_CALL // x.numel(), 1)
+        terms = [self._term(each, x) for each in description.terms.values()]
+        array = (TermSpec * len(terms))(*terms)
+        self.terms = dict(zip(description.terms, array, strict=True))
+        f, linear = description.f, self.constants.broadcasting(description.linear, x)
+        self.spec = spec = ProblemSpec(self._function(f, x), linear)
+        if f is not None and f.shift is not None:
+            spec.shift = self.constants.broadcasting(f.shift, x)
+        spec.samples, (spec.planes, spec.height, spec.width) = len(x), planes_of(x)
+        spec.depth, spec.is_double = x.shape[-3] if x.ndim > 3 else 1, x.dtype == torch.float64
+        spec.is_dr1, spec.terms, spec.term_count = is_dr1, array, len(terms)
+        self.steps = x.new_empty(1 + len(terms), len(x)).unbind()
+        spec.tau = self.steps[0].data_ptr()
+        for term, sigma in zip(array, self.steps[1:], strict=True):
+            term.sigma = sigma.data_ptr()
+
+    def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None:
+        for own, given in zip(self.steps, (tau, *(sigma[i] for i in self.terms)), strict=True):
+            own.copy_(given.view(-1))
+        self.spec.relaxation = relaxation
+
+    def run(self, sweeps: int, arrays: Arrays, steps: int = 1) -> None:
+        self._point_at(arrays)
+        for done in range(0, steps, self.most_steps):
+            call("torchdr_run", self.spec, sweeps, min(self.most_steps, steps - done))
+
+    def norms(self, arrays: Arrays) -> Tensor:
+        x = arrays.x_bar
+        squares = x.new_empty(len(x), 1 + len(self.terms), 4, dtype=torch.float64)
+        self._point_at(arrays)
+        call("torchdr_measure", self.spec, squares.data_ptr())
+        return squares.sqrt_().to(x.dtype)
+
+    def _point_at(self, arrays: Arrays) -> None:
+        spec = self.spec
+        for name in ("x", "x_bar", "u", "adjoint_sum", "w", "other_adjoints"):
+            setattr(spec, name, _address(getattr(arrays, name)))
+        for key, each in ((None, spec), *self.terms.items()):
+            each.argument = _address(arrays.arguments.get(key))
+            each.result = _address(arrays.results.get(key))
+            if key is not None:
+                each.v = _address(arrays.v[key]) if arrays.v else None
+
+    def _term(self, term: TermDescription, x: Tensor) -> Any:
+        (core, gain, weights, sampling), like = term.operator, term.like
+        spec = TermSpec(self._operator(core, gain, x), self._function(term.g, like))
+        spec.offset = self.constants.broadcasting(term.offset, like)
+        spec.has_offset = term.offset is not None
+        spec.planes, spec.height, spec.width = planes_of(like)
+        if isinstance(core, op.Gradient) and core.spacing is not None:
+            gains = x.new_tensor(core.gains).view(-1, *[1] * (x.ndim - 1))
+            weights = gains if weights is None else weights * gains
+        has_outer = weights is not None or sampling is not None
+        full = core.image_like(x) if has_outer else like
+        spec.full_height, spec.full_width = planes_of(full)[1:]
+        if has_outer:
+            weights = x.new_ones(()) if weights is None else weights
+            weights = weights if sampling is None else sampling(weights.expand_as(full))
+            spec.weights = self.constants.broadcasting(weights, like)
+            spec.stride, spec.spread = sampling.factor if sampling else 1, self._zeros(full)
+        if self.is_dr1 and (
+            has_outer or (isinstance(core, op.Blur) and not spec.op.is_self_adjoint)
+        ):
+            spec.image = self._zeros(full)
+        return spec
+
+    def _zeros(self, like: Tensor) -> int:
+        self.constants.copies.append(room := empty_like(like).zero_())
+        return room.data_ptr()
+
+    def _function(self, prox: Prox | None, x: Tensor) -> Any:
+        if prox is None:
+            return FunctionSpec()
+        if prox.group > 1:
+            x = first_of_each_group(x, prox.group)
+        constants = (self.constants.broadcasting(each, x) for each in (prox.first, prox.second))
+        return FunctionSpec(prox.name.encode(), prox.group, *constants)
+
+    def _operator(self, core: op.LinearOperator, gain: Tensor | None, x: Tensor) -> Any:
+        spec, constant = OperatorSpec(type(core).__name__.encode()), self.constants.broadcasting
+        gains = x.new_ones(1, 1) if gain is None else gain.view(-1, 1)
+        spec.gain = constant(gains, gains)
+        match core:
+            case op.Diagonal():
+                spec.first = constant(core.weights, x)
+            case op.Gradient():
+                spec.count = core.dims
+            case op.Haar():
+                spec.count = core.levels
+            case op.Blur():
+                columns, rows = _separable_parts(core.kernel_for(x.shape).detach().to(x))
+                spec.boundary, spec.count = core.boundary.encode(), rows.shape[-2]
+                spec.kernel_height, spec.kernel_width = columns.shape[-1], rows.shape[-1]
+                fits = spec.kernel_height <= x.shape[-2] and spec.kernel_width <= x.shape[-1]
+                if fits and spec.count == 1:
+                    spec.is_self_adjoint = is_self_adjoint((columns, rows), core.boundary)
+                spec.first, spec.second = constant(columns, columns), constant(rows, rows)
+        return spec
+
+
+def _address(tensor: Tensor | None) -> int | None:
+    return None if tensor is None else tensor.data_ptr()
+
+
+def _separable_parts(kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """Columns (B, C, n, h) and rows (B, C, n, w) whose n products add up to the flipped kernel."""
+    kernel = kernel.flip(-2, -1)
+    factors = rank_one_factors(kernel)
+    columns, rows = factors or (kernel, torch.eye(kernel.shape[-1]).to(kernel)[None, None])
+    return columns.mT, rows
+
+
+def _needs_many_taps(kernel: Tensor) -> bool:
+    if (kernel.shape[-2] + 1) * kernel.shape[-1] <= _MOST_TAPS:
+        return False
+    taps = (int(each.count_nonzero((-2, -1)).max()) for each in _separable_parts(kernel.detach()))
+    return sum(taps) > _MOST_TAPS

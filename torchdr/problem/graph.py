@@ -1,0 +1,183 @@
+"""The splitting on the graph of the operators, which is ADMM with one Fourier solve in each step.
+
+The new unknown is the stack of the aᵢLᵢx and of a₀x. Its f is the indicator of the graph: the
+subspace of all such stacks. Its one term has the identity as its operator, and applies each gᵢ,
+and the old f, to its own block. The steps (τ, σ) become the gains, with aᵢ²/a₀² = τσᵢ, so any
+steps converge.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdr import functions as fn
+from torchdr import operators as op
+from torchdr.core.batch import aligned, blank, norm, per_sample, squared
+from torchdr.core.blocks import Blocks
+from torchdr.core.checks import trusting_values
+from torchdr.core.component import ComponentList, is_stock
+from torchdr.core.linalg import laplacian
+from torchdr.functions.base import zero_or_infinity
+from torchdr.functions.block_sum import block_sum
+from torchdr.operators.base import Orthogonal
+from torchdr.problem.normal_form import normal_function, normal_operator
+from torchdr.problem.rewriting import Duals, Rewriting
+from torchdr.problem.statement import Problem, Term
+
+
+class GraphSplitting(Rewriting):
+    """For a real x, τ of shape (B,) and σ of shape (B, terms). The first term keeps its units."""
+
+    def __init__(self, problem: Problem, x: Tensor, tau: Tensor, sigma: Tensor) -> None:
+        if not problem.terms or x.is_complex():
+            raise ValueError("splitting='graph' needs one real unknown and at least one term")
+        self.original = problem.cast_like(x)
+        weights = torch.cat([sigma, 1 / tau[:, None]], 1).to(x.dtype)
+        self.gains = (weights / weights[:, :1]).sqrt()
+        self.step = 1 / sigma[:, 0]
+        """The new problem's τ."""
+        self.graph = Graph(self.original.terms, x, self.gains)
+        self.zeros = self.graph.blocks.split(blank(x, (len(x), sum(self.graph.blocks.sizes))))
+        self.parts = [*map(self._translated, self.original.terms, self.zeros), self.original.f]
+        if (linear := self.original.linear) is not None:
+            aligned(linear, x, "linear")
+
+    def problem(self, problem: Problem) -> Problem:
+        blocks, linear = self.graph.blocks, self.original.linear
+        if linear is not None:
+            x = self.zeros[-1]
+            linear = blocks.join([*self.zeros[:-1], (linear / self._gain(-1, x)).expand_as(x)])
+        with trusting_values():
+            term = Term(block_sum(self.parts, blocks, 1 / self.gains))
+            return Problem(self.graph, [term], linear=linear)
+
+    def start(self, x: Tensor) -> Tensor:
+        """Each term's block starts at its data, so the first step is a linear restoration."""
+        starts = [*map(_data_of, self.parts[:-1], self.zeros), x]
+        return self.graph.blocks.join(
+            zeros if each is None else (each * self._gain(j, each) if j else each)
+            for j, (each, zeros) in enumerate(zip(starts, self.zeros, strict=True))
+        )
+
+    def primal(self, x: Tensor) -> Tensor:
+        block = self.graph.blocks.split(x)[-1]
+        return block / self._gain(-1, block)
+
+    def duals(self, v: Sequence[Tensor]) -> Duals:
+        blocks = self.graph.blocks.split(v[0])[:-1]
+        return tuple(each * self._gain(j, each) for j, each in enumerate(blocks))
+
+    def _gain(self, block: int, like: Tensor) -> Tensor:
+        return per_sample(self.gains[:, block], like)
+
+    @staticmethod
+    def _translated(term: Term, like: Tensor) -> fn.MonotoneOperator:
+        if term.offset is None:
+            return term.g
+        if not isinstance(term.g, fn.Function):
+            raise ValueError("with splitting='graph', only a function can have an offset")
+        with trusting_values():
+            return fn.Translated(term.g, aligned(term.offset, like, "offset"))
+
+
+class Response(NamedTuple):
+    """How an operator acts on the half spectrum of x."""
+
+    dims: int
+    """How many of the last dimensions it needs transformed."""
+    spectrum: Tensor | None = None
+    """A blur's factor. Any other operator is quicker to apply to x itself."""
+
+
+class Graph(fn.Indicator):
+    """The stacks (a₁L₁x, ..., aₘLₘx, a₀x), where `gains` is (B, m + 1)."""
+
+    gains: Tensor
+
+    def __init__(self, terms: Sequence[Term], x: Tensor, gains: Tensor) -> None:
+        super().__init__()
+        operators = [*(term.operator for term in terms), op.Identity()]
+        responses = [*(_response(i, term, x) for i, term in enumerate(terms)), Response(1)]
+        self.blocks = Blocks.of([each.image_like(x) for each in operators])
+        self.operators: ComponentList[op.LinearOperator] = ComponentList(operators)
+        self.spectra = [each.spectrum for each in responses]
+        self.sides = x.shape[-max(each.dims for each in responses) :]
+        if any(len(self.sides) - each.dims > 0 for each in responses if each.spectrum is not None):
+            raise ValueError("with splitting='graph', a blur must span all axes of the gradients")
+        self.store("gains", gains)
+        self.inverse: Tensor | None = None
+
+    def project(self, x: Tensor) -> Tensor:
+        """Solves (Σaᵢ²Lᵢ*Lᵢ)x = ΣaᵢLᵢ*(block i), and returns the stack of that x."""
+        blocks, dims = self.blocks.split(x), tuple(range(-len(self.sides), 0))
+        gains = [per_sample(each, blocks[-1]) for each in self.gains.unbind(1)]
+        shape, rest = blocks[-1].shape, gains[-1] * blocks[-1]
+        members = list(zip(self.operators, self.spectra, gains, blocks, strict=True))
+        for operator, factor, gain, block in members[:-1]:
+            if factor is None:
+                rest = torch.addcmul(rest, gain, operator.adjoint(block, shape))
+        spectrum = torch.fft.rfftn(rest, dim=dims)
+        for _, factor, gain, block in members:
+            if factor is not None:
+                spectrum = spectrum + torch.fft.rfftn(block, dim=dims) * (gain * factor).conj()
+        spectrum = spectrum * self._inverse(rest, gains)
+        image = torch.fft.irfftn(spectrum, self.sides)
+        return self.blocks.join(
+            operator(gain * image)
+            if factor is None
+            else torch.fft.irfftn(spectrum * (gain * factor), self.sides)
+            for operator, factor, gain, _ in members
+        )
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        return zero_or_infinity(norm(self.project(y)), norm(y))
+
+    def _inverse(self, x: Tensor, gains: Sequence[Tensor]) -> Tensor:
+        """1 / Σaᵢ²|Lᵢ|², found at the first use, since a backend has no use for it."""
+        if self.inverse is not None and not torch.is_grad_enabled():
+            return self.inverse
+        total = x.new_zeros(())
+        for operator, factor, gain in zip(self.operators, self.spectra, gains, strict=True):
+            core, own_gain = normal_operator(operator, x)[:2]
+            power = x.new_ones(()) if factor is None else squared(factor)
+            if isinstance(core, op.Gradient):
+                along = dict(zip(core.axes_for(x.shape), core.gains, strict=True))
+                power = laplacian(
+                    self.sides, x, [along.get(d, 0) for d in range(-len(self.sides), 0)]
+                )
+            if factor is None and own_gain is not None:
+                gain = gain * per_sample(own_gain, x)
+            total = total + gain.square() * power
+        inverse = 1 / total
+        if not (torch.is_grad_enabled() or torch.compiler.is_compiling()):
+            self.inverse = inverse
+        return inverse
+
+
+def _response(index: int, term: Term, x: Tensor) -> Response:
+    core, gain, weights, sampling = normal_operator(term.operator, x)
+    is_real = not any(each.is_complex() for each in term.operator.buffers())
+    is_plain = weights is None and sampling is None and term.infconv is None and is_real
+    match core if is_plain and is_stock(core) and is_stock(term) else None:
+        case op.Blur(boundary="circular") as blur:
+            spectrum = blur.spectrum_for(x)
+            return Response(blur.dims, spectrum if gain is None else spectrum * per_sample(gain, x))
+        case op.Gradient(boundary="circular") as gradient:
+            return Response(-min(gradient.axes_for(x.shape)))
+        case Orthogonal() if not isinstance(core, op.Fourier):
+            return Response(1)
+    raise ValueError(
+        f"terms[{index}] does not fit splitting='graph', which takes no infconv, and as operators "
+        "only a circular Blur, a circular Gradient, a wavelet, the identity and their multiples; "
+        "a mask can be the weight of the term's function"
+    )
+
+
+def _data_of(h: fn.MonotoneOperator, like: Tensor) -> Tensor | None:
+    """Where a data term is least, and None for a penalty."""
+    core, _, data, _ = normal_function(h, like)
+    if isinstance(core, fn.KullbackLeibler):
+        data = core.observed if data is None else data + core.observed
+    return None if data is None else data.expand_as(like)
