@@ -35,7 +35,8 @@ sanitize: .venv/.test
 	TEST_ENGINE=build/sanitized.so ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -n auto --maxprocesses 4 --capture=sys \
-		tests/native/test_against_tensor_form.py tests/native/test_graph_form.py
+		tests/native/test_against_tensor_form.py tests/native/test_graph_form.py \
+		tests/native/test_moved_storage.py
 
 # For example: make bench ARGS="iteration --device cuda"
 bench: .venv/.bench

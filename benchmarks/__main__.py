@@ -5,13 +5,15 @@ import platform
 
 import torch
 
-from benchmarks import mri, quality, reconstruction, robustness, scaling, solvers, training
+from benchmarks import gallery, mri, quality, reconstruction, robustness, scaling, solvers, training
 
 BENCHMARKS = {
     each.__name__: each
     for each in (
         solvers.iteration,
         solvers.accuracy,
+        gallery.gallery,
+        gallery.growth,
         robustness.scaling,
         robustness.uneven,
         quality.quality,

@@ -1,7 +1,6 @@
 """Multi-coil MRI with total variation, beside SigPy."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -38,7 +37,7 @@ def compare(kspace: np.ndarray, maps: np.ndarray, weight: float, device: str) ->
 
     y, coils = (torch.from_numpy(each).to(device)[None] for each in (kspace, maps))
     mask, spectra = y[:, :1] != 0, op.Fourier(centred=True) @ op.Diagonal(coils)
-    variation = Term(fn.L1(weight), _periodic_gradient())
+    variation = Term(fn.L1(weight), op.Gradient(boundary="circular"))
     problem = Problem(
         None, [Term(fn.SquaredL2(), op.Diagonal(mask) @ spectra, offset=y), variation]
     )
@@ -83,12 +82,3 @@ def _history(run: Callable[[int, Watch], None], problem: Problem) -> dict[int, f
 
     run(_MOST, watch)
     return values
-
-
-def _periodic_gradient() -> op.LinearOperator:
-    """SigPy's differences wrap round the image."""
-    return op.FromCallable(
-        lambda x: torch.cat([x - x.roll(1, -2), x - x.roll(1, -1)], 1),
-        adjoint=lambda y: y.sum(1, keepdim=True) - y[:, :1].roll(-1, -2) - y[:, 1:].roll(-1, -1),
-        norm=math.sqrt(8),
-    )

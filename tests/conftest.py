@@ -16,6 +16,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 # Inductor would otherwise build and run a trial program for each instruction set.
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
 
+# Without a GPU, Triton's kernels run on its interpreter.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
 NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 

@@ -7,13 +7,14 @@ from torch.utils._pytree import tree_leaves
 
 from tests.catalogue import OPERATORS, SHAPE
 from tests.fake_cuda import fake_cuda
+from tests.launches import Launches
 from tests.pictures import KERNEL, blurred_cat
-from torchdr import DR1, DR2, Problem, Term, Unrolled, deblur
+from torchdr import DR1, DR2, Problem, ReconstructionNet, Term, Unrolled, deblur, kernels
 from torchdr import functions as fn
+from torchdr import operators as op
 from torchdr.api import find_model
 from torchdr.backends.native import binding
 from torchdr.core import batch
-from torchdr.imaging import restore
 from torchdr.solvers.forms import tensor as forms
 
 
@@ -39,18 +40,6 @@ def test_a_fault_of_the_device_while_compiling_keeps_its_name(kind, failing_comp
     failing_compiler.append(kind("on the device"))
     with pytest.raises(kind):
         DR1(fused=True)(Problem(fn.L1(), [Term(fn.SquaredL2())]), torch.ones(1, 3))
-
-
-def test_an_automatic_compile_that_failed_is_not_tried_again(failing_compiler, monkeypatch):
-    failing_compiler.append(FileNotFoundError("no compiler"))
-    monkeypatch.setattr(restore, "_COMPILED_ON", {"cpu"})
-    monkeypatch.setattr(restore, "_FAILED_TO_COMPILE", set())
-    monkeypatch.setattr(find_model("paper"), "break_even", 0)
-    observed = blurred_cat(side=32)[0]
-    expected = deblur(observed, KERNEL, "paper", iterations=30, fused=False)
-    for _ in range(2):
-        assert torch.equal(deblur(observed, KERNEL, "paper", iterations=30), expected)
-    assert len(failing_compiler) == 2
 
 
 def test_the_shared_learned_model_stays_where_it_is():
@@ -96,3 +85,44 @@ def test_deblur_needs_no_float64(model, like_mps):
     find_model(model)
     options = {} if model == "learned" else {"iterations": 2}
     assert like_mps(lambda x: deblur(x, KERNEL, model, tile=48, **options), (3, 40, 90)).is_cuda
+
+
+@pytest.mark.parametrize("method", [DR1, DR2])
+def test_networks_read_nothing_on_the_host(method):
+    x, mask = torch.rand(2, 1, 16, 16), op.Diagonal(torch.rand(16, 16) < 0.5)
+    problem = Problem(fn.Box(0, 1), [Term(fn.L21(), op.Gradient())])
+    layers, net = Unrolled(method, 2, 1, tau=0.1, sigma=0.1), ReconstructionNet(method=method)
+    assert Launches().of(lambda: layers(problem, x).x.sum().backward()).reads == 0
+    for operator in (mask, mask @ op.Fourier(centred=True)):
+        assert Launches().of(lambda A=operator: net(A(x), A, x.shape)).reads == 0
+
+
+# What `torch.use_deterministic_algorithms` lists as an error on CUDA, for a forward pass.
+NOT_DETERMINISTIC = {
+    "median",
+    "nanmedian",
+    "kthvalue",
+    "cumsum",
+    "histc",
+    "bincount",
+    "put_",
+    "scatter_reduce",
+}
+
+
+@pytest.mark.parametrize("model", ["tv", "poisson", "paper", "learned", None])
+def test_deblurring_uses_only_deterministic_operations(model):
+    image = blurred_cat(side=64)[0]
+    image[1, 9, 9], image[:, 20:26, 20:26] = 1, 1
+    count = Launches().of(lambda: deblur(image, KERNEL, model) if model else deblur(image))
+    assert not NOT_DETERMINISTIC & set(count.names)
+
+
+@pytest.mark.parametrize("kernel", [kernels.gaussian(9, 2.0), kernels.disk(1), KERNEL])
+def test_fake_cuda_takes_the_blur_that_real_cuda_would(kernel, monkeypatch):
+    """No values decide it, so it cannot differ where there are some."""
+    monkeypatch.setattr("torchdr.operators.blur.readable", lambda tensor: True)
+    monkeypatch.setattr("torchdr.operators.blur.rank_one_factors", pytest.fail)
+    blur = op.Blur(kernel)
+    with fake_cuda():
+        assert blur(torch.empty(1, 1, 20, 20, device="cuda")).is_cuda

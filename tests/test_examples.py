@@ -25,6 +25,9 @@ EXAMPLES = {
     "mri": (["--steps", "3"], lambda n: n[1] > n[0] + 6),
     "own_classes": ([], lambda n: 88 <= n[0] <= 96),
     "paper_deblurring": (["--size", "32", "--iterations", "50"], lambda n: n[0] < n[2] < n[4]),
+    "robust_pca": ([], lambda n: n[1] < n[0] / 4),
+    "tgv": ([], lambda n: n[1] > n[0] + 1),
+    "tv_model": ([], lambda n: n[0] < 1e-4),
     "svm": ([], lambda n: n[-1] > 88),
 }
 

@@ -38,7 +38,7 @@ def deblur(
     iterations: int | None = None,
     bounds: tuple[float, float] | None = None,
     tile: int | None = None,
-    fused: bool | None = None,
+    fused: bool | str | None = None,
     differentiable: bool = False,
     dims: int = 2,
     spacing: Sequence[float] | None = None,
@@ -57,8 +57,8 @@ def deblur(
         bounds: The result's range. By default (0, 1); a limit is dropped if the image passes it by
             more than six times the noise.
         tile: The side above which an image is cut into overlapping tiles.
-        fused: False keeps to tensor ops. By default a CPU uses the native engine, and a GPU
-            compiles the step if the job is long enough to repay that. True always does either.
+        fused: False keeps to tensor ops. By default a CPU uses the native engine, and CUDA
+            uses Triton. "triton" and True are as for `DR1`.
         differentiable: Let gradients reach the image, the kernel, the noise and the weight. Every
             step is then kept in memory.
         dims: 3 for volumes: (D, H, W), (C, D, H, W) or (B, C, D, H, W), with a (d, h, w) kernel

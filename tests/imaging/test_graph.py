@@ -2,10 +2,10 @@
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.catalogue import rand
 from tests.fake_cuda import fake_cuda
+from tests.launches import Launches
 from tests.pictures import KERNEL, blurred_cat
 from torchdr import deblur, kernels
 from torchdr import operators as op
@@ -19,35 +19,18 @@ def test_deblur_steps_on_the_engine(model, monkeypatch):
     for name in ("torchdr_run", "torchdr_graph"):
         plain = getattr(engine, name)
         monkeypatch.setattr(engine, name, lambda *a, plain=plain: calls.append(1) or plain(*a))
-    with Counter() as counter:
-        deblur(observed, KERNEL, model, iterations=None if model == "learned" else 500)
+    iterations = None if model == "learned" else 500
+    count = Launches().of(lambda: deblur(observed, KERNEL, model, iterations=iterations))
     assert calls
-    assert counter.operations < 3000
-
-
-class Counter(TorchDispatchMode):
-    operations = reads = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.operations += not function.is_view
-        self.reads += function.__name__.startswith(("_local_scalar_dense", "nonzero"))
-        return function(*args, **kwargs or {})
+    assert count.total < 3000
 
 
 @pytest.mark.parametrize("batch", [1, 32])
-def test_a_gpu_gets_few_operations_and_reads(batch, monkeypatch):
-    images, counter = torch.stack([blurred_cat(side=64)[0][:1] for _ in range(batch)]), Counter()
-    tolist = torch.Tensor.tolist
-
-    def counted(tensor):
-        counter.reads += 1
-        return tolist(tensor)
-
-    monkeypatch.setattr(torch.Tensor, "tolist", counted)
-    with counter:
-        deblur(images, KERNEL, fused=False)
-    assert counter.operations <= 1500
-    assert counter.reads <= 12
+def test_without_triton_a_gpu_gets_few_operations_and_reads(batch):
+    images = torch.stack([blurred_cat(side=64)[0][:1] for _ in range(batch)])
+    count = Launches().of(lambda: deblur(images, KERNEL, fused=False))
+    assert count.total <= 1500
+    assert count.reads <= 12
 
 
 @pytest.mark.parametrize("model", ["tv", "paper", "poisson"])

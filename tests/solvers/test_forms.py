@@ -121,7 +121,7 @@ def test_a_solve_changes_neither_the_problem_nor_an_earlier_solution(method):
     assert [vars(each) for each in problem.modules()] == attributes
 
 
-def test_the_dual_objective_knows_the_shape_of_the_last_solve():
+def test_a_solutions_duals_know_the_shape_of_x():
     b = randn(1, 1, 5, 5)
     problem = Problem(fn.LeastSquares(None, b), [Term(fn.L1(0.1), op.Subsample(2))])
     x, v = DR1()(problem, b)[:2]

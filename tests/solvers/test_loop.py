@@ -178,10 +178,3 @@ def test_half_precision_is_solved_in_single():
 def test_bad_starts(x0, error, message):
     with pytest.raises(error, match=message):
         DR1()(Problem(None, [Term(fn.L1(), offset=torch.ones(1, 3))]), x0)
-
-
-def test_a_warning_names_the_callers_line():
-    b = randn(1, 1, 8, 8)
-    with pytest.warns(ConvergenceWarning) as caught:
-        DR1(max_iter=3)(denoising(b), b)
-    assert caught[0].filename == __file__

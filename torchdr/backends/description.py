@@ -60,13 +60,19 @@ class Division(NamedTuple):
 
 
 Refusal = Callable[[NormalOperator, Tensor], str | None]
-"""Why a backend cannot apply an operator to such an x, if it cannot."""
+"""Why a backend's sweeps cannot apply an operator to such an x, if they cannot.
+
+It is empty if the backend has kernels of its own for applying it between the sweeps.
+"""
 
 
-def divide(problem: Problem, x: Tensor, duals: Sequence[Tensor], refusal: Refusal) -> Division:
+def divide(
+    problem: Problem, x: Tensor, duals: Sequence[Tensor], refusal: Refusal, has_grouped_f: bool
+) -> Division:
     """`duals` have the shapes of the Lᵢx."""
     f, inside, outside, reasons = _prox(problem.f, x, may_shift=True), {}, {}, []
-    if f is None:
+    if f is None or (f.name == "L21" and not has_grouped_f):
+        f = None
         reasons.append(f"the prox of f, since {_unknown(problem.f)}")
     for i, (term, dual) in enumerate(zip(problem.terms, duals, strict=True)):
         like = blank(dual, dual.shape)
@@ -78,7 +84,7 @@ def divide(problem: Problem, x: Tensor, duals: Sequence[Tensor], refusal: Refusa
         cause = refusal(operator, x) if is_stock(operator.core) else _unknown(operator.core)
         if cause is None:
             inside[i] = TermDescription(operator, g, term.offset, like)
-        else:
+        elif cause:
             reasons.append(f"the operator of terms[{i}], since {cause}")
         if g is None:
             reasons.append(f"the prox of terms[{i}], since {_unknown(term.g)}")

@@ -50,15 +50,17 @@ class Backend(Protocol):
     """The solution's `form`, when the backend does everything."""
     mixed_name: str
     """The same, when tensor ops do a part."""
+    has_grouped_f: bool
+    """Whether f may be `L21`."""
 
     def unfit_for(self, variables: list[Tensor]) -> str | None:
         """Why it cannot work on such an x and such duals."""
 
     def refusal(self, operator: NormalOperator, x: Tensor) -> str | None:
-        """Why its sweeps cannot apply this operator."""
+        """See `description.Refusal`."""
 
-    def outside(self, operator: LinearOperator, x: Tensor) -> LinearOperator | None:
-        """Its own version of an operator that the sweeps cannot apply, if it has one."""
+    def outside(self, operator: LinearOperator, x: Tensor) -> LinearOperator:
+        """A prepared operator that the sweeps cannot apply, with any kernels that it has for it."""
 
     def sweeper(self, description: Description, is_dr1: bool) -> Sweeper: ...
 

@@ -50,9 +50,7 @@ class PageRestorer:
         self.model = find_model(settings.model)
         settings.options.check(self.model)
 
-    def __call__(
-        self, files: list[Loaded], repeats: float, advance: Callable[[float], object]
-    ) -> None:
+    def __call__(self, files: list[Loaded], advance: Callable[[float], object]) -> None:
         """`advance` is told the number of files, or the part of one, that gets done."""
         groups: dict[object, list[Page]] = defaultdict(list)
         for file in files:
@@ -65,19 +63,17 @@ class PageRestorer:
                 shape = (picture.samples.shape[:2], picture.channels, kernel)
                 groups[*shape, picture.has_white].append((file, index))
         for pages in groups.values():
-            self._restore_or_split(pages, repeats, advance)
+            self._restore_or_split(pages, advance)
 
-    def _restore_or_split(
-        self, pages: list[Page], repeats: float, advance: Callable[[float], object]
-    ) -> None:
+    def _restore_or_split(self, pages: list[Page], advance: Callable[[float], object]) -> None:
         """One bad page must not cost its batch, so a batch that fails is done singly."""
         share = sum(1 / len(file.pictures) for file, _ in pages)
-        error = _failure_of(self._restore, pages, repeats, lambda part: advance(part * share))
+        error = _failure_of(self._restore, pages, lambda part: advance(part * share))
         if error and len(pages) == 1:
             pages[0][0].error = error
         elif error:
             for page in pages:
-                self._restore_or_split([page], 1, advance)
+                self._restore_or_split([page], advance)
 
     def _restore_volumes(self, file: Loaded, advance: Callable[[float], object]) -> None:
         assert file.kernel is not None
@@ -106,9 +102,7 @@ class PageRestorer:
             file.parts[index] = _record(details) | {"spacing": options.spacing}
         file.seconds = time.perf_counter() - started
 
-    def _restore(
-        self, pages: list[Page], repeats: float, advance: Callable[[float], object]
-    ) -> None:
+    def _restore(self, pages: list[Page], advance: Callable[[float], object]) -> None:
         started, linear = time.perf_counter(), self.settings.linear
         images = torch.stack([self._image(file.pictures[index]) for file, index in pages])
         check_data("image", images)
@@ -121,7 +115,7 @@ class PageRestorer:
             k.view(-1, *k.shape[-2:]) for file, _ in pages if (k := file.kernel) is not None
         ]:
             result, details = restore(
-                images, torch.stack(given), self.model, options, repeats=repeats, advance=advance
+                images, torch.stack(given), self.model, options, advance=advance
             )
         else:
             image, found, kernel = restore_blind(images[0], self.model, options, advance)

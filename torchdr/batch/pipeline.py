@@ -34,14 +34,14 @@ class Pipeline:
         if not batches:
             return
         with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
-            reading = reader.submit(self._read_all, batches[0][0])
+            reading = reader.submit(self._read_all, batches[0])
             writing: Future[list[Record]] = writer.submit(list)
-            for index, (_, repeats) in enumerate(batches, 1):
+            for index in range(1, len(batches) + 1):
                 files, failures = reading.result()
                 if index < len(batches):
-                    reading = reader.submit(self._read_all, batches[index][0])
+                    reading = reader.submit(self._read_all, batches[index])
                 advance(len(failures))
-                self.restorer(files, repeats, advance)
+                self.restorer(files, advance)
                 yield from failures + writing.result()
                 writing = writer.submit(list, map(self._write, files))
             yield from writing.result()
@@ -55,16 +55,15 @@ class Pipeline:
             self.journal.append(record)
         return record
 
-    def _batches(self, items: list[Item]) -> Iterator[tuple[list[Item], float]]:
-        """Batches of files of one size, each with the number of batches of that size."""
+    def _batches(self, items: list[Item]) -> Iterator[list[Item]]:
+        """Batches of files of one size."""
         budget = _BATCH_SAMPLES[self.restorer.device.type]
         for shapes, alike in itertools.groupby(sorted(items, key=_shapes), _shapes):
             group = list(alike)
             samples = sum(height * width * channels for height, width, channels in shapes)
             size = min(max(budget // max(samples, 1), 1), _MOST_FILES_IN_A_BATCH)
             for first in range(0, len(group), size):
-                batch = group[first : first + size]
-                yield batch, len(group) / size if len(batch) == size else 1
+                yield group[first : first + size]
 
     def _read_all(self, items: list[Item]) -> tuple[list[Loaded], list[Record]]:
         files, failures = [], []

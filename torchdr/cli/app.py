@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ import typer
 from typer import Argument, Option
 
 import torchdr
+from torchdr.core.distributed import choose_device
 from torchdr.solvers.forms.tensor import FusionError
 
 app = typer.Typer(
@@ -96,7 +98,7 @@ def deblur(
         int | None, Option(help="The side above which images are cut into tiles.")
     ] = None,
     fused: Annotated[
-        bool | None, Option(help="Use the native engine, or compile.  [default: if it pays]")
+        bool | None, Option(help="Use the native engine, or Triton.  [default: where they apply]")
     ] = None,
     device: Annotated[str | None, Option(help=f"{_DEVICE}  [default: auto]")] = None,
     max_pixels: Annotated[
@@ -222,6 +224,30 @@ def evaluate(
     print(f"{'model':{width}}  PSNR (dB)    SSIM  s/image")
     for name, psnr, ssim, seconds in scores:
         print(_printable(f"{name:{width}}  {psnr:9.2f}  {ssim:6.4f}  {seconds:7.3f}"))
+
+
+@app.command()
+def check(
+    device: Annotated[str, Option(help=_DEVICE)] = "auto",
+    size: Annotated[int, Option(min=16, help="The side of the two test images.")] = 512,
+    iterations: Annotated[int, Option(min=1, help="Steps of each solver.")] = 100,
+) -> None:
+    """Check each form of the solvers on a device against the CPU, and print timings."""
+    with _plain_errors(), warnings.catch_warnings():
+        from torchdr.cli.check import check_forms
+
+        warnings.filterwarnings("error", "a Triton kernel")
+        chosen, failures = choose_device(device), 0
+        name = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else "the CPU"
+        print(f"torch {torch.__version__} on {name}\n{'':26}{'form':12}difference  time (ms)")
+        try:
+            for case, form, difference, seconds, passed in check_forms(chosen, size, iterations):
+                failures += not passed
+                verdict = "ok" if passed else "FAILED"
+                print(f"{case:26}{form:12}{difference:10.0e} {1e3 * seconds:10.1f}  {verdict}")
+        except UserWarning as warning:
+            _fail(f"FAILED: {warning}", 1)
+    raise typer.Exit(1 if failures else 0)
 
 
 @contextmanager

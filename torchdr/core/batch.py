@@ -1,11 +1,12 @@
 """Arithmetic on batches, whose samples lie along dimension 0 and never mix."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdr.core.checks import check_broadcasts, check_complex, is_plain
+from torchdr.core.checks import check_broadcasts, check_complex, is_plain, on_host
 
 Scalar = float | Tensor
 """One number for the batch, or a (B,) tensor with one for each sample."""
@@ -29,7 +30,7 @@ def per_sample(value: Scalar, x: Tensor, name: str = "weight") -> Tensor:
 
 def aligned(value: Tensor, x: Tensor, name: str) -> Tensor:
     """`value` on the device and in the precision of `x`, to which it must broadcast."""
-    if value.ndim:
+    if value.ndim and value.shape != x.shape:
         check_broadcasts(name, value.shape, x.shape)
     if value.dtype == x.dtype and value.device == x.device:
         return value
@@ -41,9 +42,15 @@ def aligned(value: Tensor, x: Tensor, name: str) -> Tensor:
 def in_precision_of(x: Tensor, value: Tensor) -> Tensor:
     """`value` on the device of `x`, with as many digits. It stays real, or complex."""
     real = x.real.dtype
-    return value.to(
-        x.device, torch.promote_types(real, torch.cfloat) if value.is_complex() else real
-    )
+    dtype = torch.promote_types(real, torch.cfloat) if value.is_complex() else real
+    return _moved(value, x.device, dtype)
+
+
+def _moved(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A number goes to a device as a kernel's argument, since a CUDA graph cannot hold a copy."""
+    if device.type != "cpu" and (number := _as_number(value)) is not None:
+        return torch.full((), number, dtype=dtype, device=device)
+    return value.to(device, dtype)
 
 
 def blank(x: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
@@ -68,7 +75,7 @@ def widest(device: torch.device) -> torch.dtype:
 
 def precise(x: Tensor, device: torch.device | None = None) -> Tensor:
     """A real `x` in the widest dtype of `device`, which is its own by default."""
-    return x.to(device or x.device, widest(device or x.device))
+    return _moved(x, device or x.device, widest(device or x.device))
 
 
 def in_space_of(x: Tensor, value: Tensor) -> Tensor:
@@ -103,7 +110,9 @@ def norm(x: Tensor) -> Tensor:
 def group_norms(x: Tensor, dim: tuple[int, ...]) -> Tensor:
     """The 2-norms along `dim`. On a CPU, `vector_norm` is slow along any but the last."""
     squares = squared(x).sum(dim, keepdim=True)
-    zero = squares == 0
+    if not squares.requires_grad and is_plain(squares):
+        return squares.sqrt_()
+    zero = squares == 0  # The root has no gradient there.
     return squares.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
@@ -114,16 +123,18 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 
 def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    if x.requires_grad and _is_plain_number(lower) and _is_plain_number(upper):
-        # Its backward pass is one operation, where that of two clamps is a dozen.
-        return torch.nn.functional.hardtanh(x, float(lower), float(upper))
+    low, high = _as_number(lower), _as_number(upper)
+    if x.is_cpu and low is not None and high is not None and low <= high:
+        # One pass, and one in the backward pass, where two clamps take a dozen operations.
+        return torch.nn.functional.hardtanh(x, low, high)
     # On the CPU, one clamp with two broadcast bounds is not vectorised.
     return x.clamp_min(lower).clamp_max_(upper)
 
 
-def _is_plain_number(value: Tensor) -> bool:
-    """Whether it can become a float with no wait for a device, and no derivative lost."""
-    return not value.ndim and value.is_cpu and not value.requires_grad and is_plain(value)
+def _as_number(value: Tensor) -> Any:
+    """A Python number, if it can become one with no wait for a device and no derivative lost."""
+    values = None if value.ndim or value.requires_grad else on_host(value)
+    return None if values is None else values.item()
 
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

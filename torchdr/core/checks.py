@@ -20,8 +20,13 @@ _TRUSTS_VALUES = ContextVar("trusts_values", default=False)
 
 
 def readable(tensor: Tensor) -> bool:
-    """Whether the host may look at the values: not while tracing, nor on fake or meta tensors."""
+    """Whether the host may look at the values.
+
+    It may not while they are traced or captured in a CUDA graph, nor if they are fake or meta.
+    """
     if torch.compiler.is_compiling() or tensor.is_meta:
+        return False
+    if tensor.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
         return False
     if type(tensor) is Tensor or tensor.layout != torch.strided:
         return True
@@ -75,8 +80,23 @@ def require(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
-def check_data(name: str, tensor: Any, *, allow_complex: bool = False) -> None:
-    """Require a non-empty, finite, floating-point tensor."""
+def on_host(tensor: Tensor) -> np.ndarray | None:
+    """Its values, if they are in the host's memory already."""
+    if not (tensor.is_cpu and is_plain(tensor)):
+        return None
+    try:
+        return tensor.detach().resolve_conj().numpy()
+    except (TypeError, RuntimeError):  # NumPy has no bfloat16, and a fake tensor has no values.
+        return None
+
+
+def check_data(
+    name: str, tensor: Any, *, allow_complex: bool = False, may_wait: bool = True
+) -> None:
+    """Require a non-empty, finite, floating-point tensor.
+
+    Without `may_wait`, values that are on a device are not checked.
+    """
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, not {type(tensor).__name__}")
     if not (tensor.is_floating_point() or (allow_complex and tensor.is_complex())):
@@ -86,7 +106,12 @@ def check_data(name: str, tensor: Any, *, allow_complex: bool = False) -> None:
         )
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
-    _check_range(name, tensor)
+    if may_wait:
+        _check_range(name, tensor)
+        return
+    values = on_host(tensor) if needs_checking(tensor) else None
+    if values is not None and not np.isfinite(values).all():
+        raise ValueError(f"{name} contains NaN or infinite values")
 
 
 def _check_range(
@@ -177,8 +202,10 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 def check_broadcasts(name: str, shape: Sequence[int], target: Sequence[int]) -> None:
     """Require that `shape` broadcasts to `target` without enlarging it."""
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    if len(shape) > len(target) or any(size not in (1, wanted) for size, wanted in pairs):
+    fits = len(shape) <= len(target)
+    for size, wanted in zip(reversed(shape), reversed(target), strict=False):
+        fits = fits and size in (1, wanted)
+    if not fits:
         raise ValueError(f"{name} has shape {tuple(shape)}, which does not match {tuple(target)}")
 
 

@@ -67,9 +67,10 @@ class ComponentList(Component, nn.ModuleList, Generic[Member]):
 
 def is_stock(module: nn.Module) -> bool:
     """Whether the module itself runs only this package's code: no subclass, hook or callable."""
-    attributes = list(vars(module).values())
-    attributes += [
-        value for each in attributes if isinstance(each, dict) for value in each.values()
-    ]
-    is_foreign = (callable(each) and not isinstance(each, nn.Module) for each in attributes)
-    return type(module).__module__.startswith("torchdr.") and not any(is_foreign)
+    if not type(module).__module__.startswith("torchdr."):
+        return False
+    for attribute in vars(module).values():
+        for each in attribute.values() if isinstance(attribute, dict) else (attribute,):
+            if callable(each) and not isinstance(each, nn.Module):
+                return False
+    return True

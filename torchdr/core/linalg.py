@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdr.core.batch import dot, per_sample, ratio
 from torchdr.core.checks import readable
+from torchdr.core.tables import tabulated
 
 _STEPS_BETWEEN_READS = 5
 
@@ -19,10 +20,12 @@ def conjugate_gradient(
     start: Tensor,
     max_iter: int,
     tolerance: Tensor | None = None,
+    ends_early: bool = True,
 ) -> Tensor:
     """Solve apply(x) = rhs for a positive definite map, each sample by itself.
 
     A sample takes at least one step, and rests once its residual norm is within `tolerance`.
+    With `ends_early`, the host looks now and then whether all samples rest.
     """
     x, residual = start, rhs - apply(start)
     direction, energy = residual, dot(residual, residual)
@@ -35,7 +38,8 @@ def conjugate_gradient(
         direction = residual + per_sample(ratio(energy, previous) * active, x) * direction
         if tolerance is not None:
             active = active & (energy > tolerance.square())
-            if index % _STEPS_BETWEEN_READS == 0 and readable(active) and not active.any():
+            looks = ends_early and index % _STEPS_BETWEEN_READS == 0 and index < max_iter
+            if looks and readable(active) and not active.any():
                 break
     return x
 
@@ -50,6 +54,11 @@ def smooth_size(size: int, multiple: int = 2) -> int:
 
 def laplacian(size: Sequence[int], like: Tensor, gains: Sequence[float] = (1, 1)) -> Tensor:
     """The half spectrum of ∇*∇, where ∇ has a gain along each dimension."""
+    return _laplacian(like, tuple(size), tuple(gains))
+
+
+@tabulated
+def _laplacian(like: Tensor, size: tuple[int, ...], gains: tuple[float, ...]) -> Tensor:
     parts = []
     for dim, (side, gain) in enumerate(zip(size, gains, strict=True), 1):
         frequencies = torch.fft.rfftfreq if dim == len(size) else torch.fft.fftfreq

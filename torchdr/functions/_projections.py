@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import choose, clip, flat, ratio, squared, total
+from torchdr.core.batch import choose, clip, flat, precise, ratio, squared, total, widest
 
 _MOST_NEWTON_STEPS = 60
 # Michelot's method takes a pass for each element of a group. Beyond so many, sorting is quicker.
@@ -102,6 +102,17 @@ def onto_l1_ball(x: Tensor, radius: Tensor, steps: Tensor | None = None) -> Tens
 
 def onto_spectral_ball(x: Tensor, radius: Tensor) -> Tensor:
     """Cap the singular values of the matrices in the last two dimensions."""
+    rows, columns = x.shape[-2:]
+    is_single = x.real.dtype == torch.float32 and widest(x.device) == torch.float64
+    if is_single and not x.requires_grad and max(rows, columns) >= 2 * min(rows, columns):
+        # In double precision, the small matrix x*x has all the digits of the singular values.
+        tall = x if rows >= columns else x.mH
+        wide = tall.to(torch.promote_types(x.dtype, torch.float64))
+        squares, basis = torch.linalg.eigh(wide.mH @ wide)
+        floor = precise(radius).square().clamp_min(torch.finfo(squares.dtype).tiny)
+        factors = radius * squares.unsqueeze(-2).maximum(floor).rsqrt()
+        result = (wide @ ((basis * factors) @ basis.mH)).to(x.dtype)
+        return result if rows >= columns else result.mH.resolve_conj()
     left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
     values = values.unsqueeze(-2)
     capped = values.clamp_max(radius)

@@ -35,6 +35,13 @@ def rescaled_function(function: MonotoneOperator, factors: Tensor) -> MonotoneOp
     if factors.eq(1).all():
         return function
     assert isinstance(function, Function)
+    match function:  # These stay what they are, so the backends still know them.
+        case L1():
+            return function._replace(weight=function.weight_for(factors) * factors)
+        case SquaredL2():
+            return function._replace(weight=function.weight_for(factors) * factors.square())
+        case Box():
+            return function._replace(lower=function.lower / factors, upper=function.upper / factors)
     return (_RescaledSet if isinstance(function, Indicator) else Rescaled)(function, factors)
 
 

@@ -62,7 +62,9 @@ class TotalVariation(Weighted):
             slope = gradient(x - gradient.adjoint(ahead, x.shape))
             previous, dual = dual, onto_l2_balls(ahead + slope / (4 * self.dims), radius, (1,))
             ahead = dual + (index - 1) / (index + 3) * (dual - previous)
-            if index % _STEPS_BETWEEN_READS == 0 or index == self.max_iter:
+            if index == self.max_iter:
+                result = choose(done, result, dual)
+            elif index % _STEPS_BETWEEN_READS == 0:
                 result = choose(done, result, dual)
                 slope = gradient(x - gradient.adjoint(dual, x.shape))
                 done = done | ~(reach * _variation(slope) - dot(slope, dual) > wanted_gap)

@@ -23,7 +23,7 @@ from torchdr.imaging.models.base import Model, Task
 from torchdr.imaging.models.learned import Learned
 from torchdr.operators.base import check_dims
 from torchdr.operators.blur import as_kernel
-from torchdr.solvers.forms.tensor import FusionError
+from torchdr.solvers.forms.choice import check_fused
 
 Advance = Callable[[float], object]
 
@@ -35,9 +35,6 @@ _CORNER_CAUTION = (
     "the kernel seems to be centred on its corner, as for an FFT, but its centre must be its "
     "middle pixel; use torch.fft.fftshift(kernel, dim={dims}), or numpy.fft.fftshift"
 )
-_COMPILED_ON = {"cuda"}
-# A try takes many seconds, and a missing compiler stays missing.
-_FAILED_TO_COMPILE: set[torch.device] = set()
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,7 @@ class Options:
     iterations: int | None = None
     bounds: tuple[float, float] | None = None
     tile: int | None = None
-    fused: bool | None = None
+    fused: bool | str | None = None
     differentiable: bool = False
     has_white: bool = True
     """Whether 1 may be the top of the range. It means nothing in a file of floats."""
@@ -78,6 +75,7 @@ class Options:
         ):
             raise ValueError(f"bounds must be (lower, upper) with lower < upper, not {self.bounds}")
         check_dims(self.dims)
+        check_fused(self.fused)
         if self.dims == 3 and model.volume_iterations is None:
             raise ValueError(
                 "a learned model is two-dimensional, and does not apply to volumes; "
@@ -88,7 +86,9 @@ class Options:
         ):
             raise ValueError("spacing is a voxel's size along (z, y, x), and goes with dims=3")
         if self.differentiable and self.fused:
-            raise ValueError("differentiable=True runs as tensor ops, so it takes no fused=True")
+            raise ValueError(
+                f"differentiable=True runs as tensor ops, so it takes no fused={self.fused!r}"
+            )
         if isinstance(model, Learned):
             for name in ("weight", "iterations", "fused"):
                 if getattr(self, name) is not None and getattr(self, name) is not False:
@@ -112,12 +112,10 @@ def restore(
     model: Model,
     options: Options,
     *,
-    repeats: float = 1,
     advance: Advance | None = None,
 ) -> tuple[Tensor, list[Details]]:
     """Restore finite (B, C, H, W) images, or (B, C, D, H, W) volumes.
 
-    `repeats` is how many such batches the job has, which decides whether compiling on a GPU pays.
     `advance` is called with each share of the work that gets done.
     """
     options.check(model)
@@ -127,7 +125,7 @@ def restore(
     ):
         observed = at_least_single(images)
         kernel = _normalised(kernel, observed)
-        result, details = _restore(observed, kernel, model, options, repeats, advance)
+        result, details = _restore(observed, kernel, model, options, advance)
         result = result.to(images.dtype)
         require(
             torch.stack(result.aminmax()).isfinite(),
@@ -141,7 +139,6 @@ def _restore(
     kernel: Tensor,
     model: Model,
     options: Options,
-    repeats: float,
     advance: Advance | None,
 ) -> tuple[Tensor, list[Details]]:
     kernel, channels, dims = kernel.to(observed), observed.shape[1], options.dims
@@ -154,30 +151,17 @@ def _restore(
     sizes = [max(-each.darkest, each.brightest) for each in facts]
     least, most = _SINGLE_RANGE
     if observed.dtype != torch.float64 and any(0 < size < least or size > most for size in sizes):
-        return _restore(observed.double(), kernel, model, options, repeats, advance)
+        return _restore(observed.double(), kernel, model, options, advance)
     # The channels of a volume are separate stains.
     if any(apart := [each.has_unlike_channels or (dims == 3 and channels > 1) for each in facts]):
         options = replace(options, noise=noise, weight=weight)
-        return _with_channels_apart(apart, observed, kernel, model, options, repeats, advance)
+        return _with_channels_apart(apart, observed, kernel, model, options, advance)
 
     cautions = [model.caution(each.darkest, each.brightest, each.noise) for each in facts]
     iterations = options.iterations or (dims == 3 and model.volume_iterations) or model.iterations
-    fused = options.fused
-    if (
-        fused is None
-        and not options.differentiable
-        and _compiling_pays(observed, iterations * repeats, model)
-    ):
-        fused = True
-    task = Task(observed, kernel, scene, chosen, iterations, fused, gains=options.gains)
-    plan = (options.tile, options.iterations or model.blown_iterations or iterations, advance)
-    try:
-        result, counts = solve_in_chunks(model, task, *plan)
-    except FusionError:
-        if options.fused:
-            raise
-        _FAILED_TO_COMPILE.add(observed.device)
-        result, counts = solve_in_chunks(model, task._replace(fused=False), *plan)
+    task = Task(observed, kernel, scene, chosen, iterations, options.fused, gains=options.gains)
+    blown_iterations = options.iterations or model.blown_iterations or iterations
+    result, counts = solve_in_chunks(model, task, options.tile, blown_iterations, advance)
     return result, [
         Details(
             each.noise,
@@ -191,22 +175,12 @@ def _restore(
     ]
 
 
-def _compiling_pays(observed: Tensor, steps: float, model: Model) -> bool:
-    is_long = observed.numel() * steps >= model.break_even
-    return (
-        is_long
-        and observed.device.type in _COMPILED_ON
-        and observed.device not in _FAILED_TO_COMPILE
-    )
-
-
 def _with_channels_apart(
     apart: list[bool],
     observed: Tensor,
     kernel: Tensor,
     model: Model,
     options: Options,
-    repeats: float,
     advance: Advance | None,
 ) -> tuple[Tensor, list[Details]]:
     """Each channel of the marked images as an image of its own. The noisiest gives the details."""
@@ -224,7 +198,7 @@ def _with_channels_apart(
             for each in (options.noise, options.weight)
         )
         own = replace(options, noise=noise, weight=weight)
-        x, found = _restore(images, kernels, model, own, repeats, _for_share(advance, share))
+        x, found = _restore(images, kernels, model, own, _for_share(advance, share))
         result[samples] = x.to(result).view(-1, *observed.shape[1:])
         for k, sample in enumerate(samples):
             details[sample] = max(found[k * parts : (k + 1) * parts], key=lambda each: each.noise)

@@ -109,7 +109,7 @@ class ReconstructionNet(nn.Module):
         return [_OfChange(each, fit.start, 1.0) for each in steps]
 
     def _check(self, y: Tensor, operator: LinearOperator, shape: Shape) -> None:
-        check_data("y", y, allow_complex=True)
+        check_data("y", y, allow_complex=True, may_wait=False)
         if not isinstance(operator, LinearOperator):
             raise TypeError(
                 f"operator must be a LinearOperator, not {type(operator).__name__}; "
@@ -164,7 +164,7 @@ class _Fit:
 def _solved(system: Callable[[Tensor], Tensor], rhs: Tensor, start: Tensor, steps: int) -> Tensor:
     # Steps taken at the level of rounding would spoil the gradients.
     enough = 10 * torch.finfo(rhs.dtype).eps * norm(rhs.detach())
-    return conjugate_gradient(system, rhs, start, steps, enough)
+    return conjugate_gradient(system, rhs, start, steps, enough, ends_early=False)
 
 
 class _Inexact(MonotoneOperator):

@@ -10,14 +10,27 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdr.core.component import ComponentList
 from torchdr.core.linalg import smooth_size
 from torchdr.operators._backward import apply_linear
 from torchdr.operators._borders import by_dim, extend_all, fold_all, pad_zeros
 from torchdr.operators.base import LinearOperator, Shape
 
+# From so many taps on, in all dimensions together, one FFT is quicker than blurring twice.
+_LEAST_TAPS_FOR_ONE_FFT = 12
 
-class _ShiftsAndSums(LinearOperator):
+
+class BlurMethod(LinearOperator):
+    """A `Blur` that is prepared for inputs of one dtype."""
+
+    kernel: Tensor
+
+    def __init__(self, kernel: Tensor, boundary: str) -> None:
+        super().__init__()
+        self.store("kernel", kernel)
+        self.boundary, self.taps = boundary, kernel.shape[2:]
+
+
+class _ShiftsAndSums(BlurMethod):
     """Autograd would record each of the many shifts. It is given the adjoint in their place."""
 
     def blur(self, x: Tensor) -> Tensor:
@@ -27,13 +40,13 @@ class _ShiftsAndSums(LinearOperator):
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
-        return apply_linear(self.blur, self.spread, x, *self.buffers())
+        return apply_linear(self.blur, self.spread, x, self.kernel)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        return apply_linear(self.spread, self.blur, y, *self.buffers())
+        return apply_linear(self.spread, self.blur, y, self.kernel)
 
     def gram(self, x: Tensor) -> Tensor:
-        return apply_linear(self._gram, self._gram, x, *self.buffers())
+        return apply_linear(self._gram, self._gram, x, self.kernel)
 
     def _gram(self, x: Tensor) -> Tensor:
         return self.spread(self.blur(x))
@@ -42,46 +55,38 @@ class _ShiftsAndSums(LinearOperator):
 class DirectBlur(_ShiftsAndSums):
     """A weighted sum of shifted copies."""
 
-    weights: Tensor
-
     def __init__(self, kernel: Tensor, boundary: str) -> None:
-        super().__init__()
-        self.boundary, self.taps = boundary, kernel.shape[2:]
+        super().__init__(kernel, boundary)
         weights = kernel.flatten(2).permute(2, 0, 1)
-        self.store("weights", weights[(..., *[None] * len(self.taps))].contiguous())
+        self.weights = weights[(..., *[None] * len(self.taps))].contiguous().unbind()
 
     def blur(self, x: Tensor) -> Tensor:
-        return self._correlate(extend_all(x, self.taps, self.boundary), self.weights.unbind()[::-1])
+        return self._correlate(extend_all(x, self.taps, self.boundary), self.weights[::-1])
 
     def spread(self, y: Tensor) -> Tensor:
         for count, dim in by_dim(self.taps):
             y = pad_zeros(y, count - 1, count - 1, dim) if count > 1 else y
-        return fold_all(self._correlate(y, self.weights.unbind()), self.taps, self.boundary)
+        return fold_all(self._correlate(y, self.weights), self.taps, self.boundary)
 
     def _correlate(self, x: Tensor, weights: tuple[Tensor, ...]) -> Tensor:
         copies = [x]
         for count, dim in by_dim(self.taps):
-            copies = [copy for each in copies for copy in _shifted(each, count, dim)]
+            if count > 1:  # Views that start at 0, 1, ..., count − 1.
+                copies = [view for each in copies for view in each.unfold(dim, count, 1).unbind(-1)]
         result = copies[0] * weights[0]
         for copy, weight in zip(copies[1:], weights[1:], strict=True):
             result.addcmul_(copy, weight)
         return result
 
 
-def _shifted(x: Tensor, taps: int, dim: int) -> tuple[Tensor, ...]:
-    """Views of `x` that start at 0, 1, ..., taps − 1 along `dim`."""
-    return x.unfold(dim, taps, 1).unbind(-1) if taps > 1 else (x,)
-
-
 class SeparableBlur(_ShiftsAndSums):
     """One blur along each dimension, for a kernel of rank one."""
 
-    def __init__(self, factors: Sequence[Tensor], boundary: str) -> None:
-        super().__init__()
-        self.passes: ComponentList[DirectBlur] = ComponentList(
-            DirectBlur(factor, boundary) for factor in factors
-        )
+    def __init__(self, kernel: Tensor, factors: Sequence[Tensor], boundary: str) -> None:
+        super().__init__(kernel, boundary)
+        self.passes = [DirectBlur(factor, boundary) for factor in factors]
         self.is_self_adjoint = is_self_adjoint([each.flatten(2) for each in factors], boundary)
+        self.twice: dict[torch.Size, FourierBlur] = {}
 
     def blur(self, x: Tensor) -> Tensor:
         for each in self.passes:
@@ -91,19 +96,26 @@ class SeparableBlur(_ShiftsAndSums):
     def spread(self, y: Tensor) -> Tensor:
         if self.is_self_adjoint:
             return self.blur(y)
-        for each in list(self.passes)[::-1]:
+        for each in self.passes[::-1]:
             y = each.spread(y)
         return y
 
+    def _gram(self, x: Tensor) -> Tensor:
+        fits = all(taps <= side for taps, side in zip(self.taps, x.shape[2:], strict=True))
+        if not (self.is_self_adjoint and fits and sum(self.taps) >= _LEAST_TAPS_FOR_ONE_FFT):
+            return super()._gram(x)
+        if x.shape not in self.twice:  # Two such blurs are one with a longer kernel.
+            grid = [2 * n - 1 for n in self.taps]
+            kernel = torch.fft.irfftn(torch.fft.rfftn(self.kernel, grid).square(), grid)
+            self.twice[x.shape] = FourierBlur(kernel, self.boundary, x.shape)
+        return self.twice[x.shape].forward(x)
 
-class FourierBlur(LinearOperator):
+
+class FourierBlur(BlurMethod):
     """A product of spectra, on a grid large enough that nothing wraps into the result."""
 
-    spectrum: Tensor
-
     def __init__(self, kernel: Tensor, boundary: str, shape: Shape) -> None:
-        super().__init__()
-        self.boundary, self.taps = boundary, kernel.shape[2:]
+        super().__init__(kernel, boundary)
         sides = [
             shape[dim] + (count - 1) * (boundary != "valid") for count, dim in by_dim(self.taps)
         ]
@@ -112,11 +124,12 @@ class FourierBlur(LinearOperator):
         self.blurred = (slice(None), slice(None), *map(slice, kept))
         self.grid = [smooth_size(side) for side in sides]
         flipped = kernel.flip(*range(2, kernel.ndim))
-        self.store("spectrum", torch.fft.rfftn(flipped, self.grid))
+        self.spectrum: Tensor = torch.fft.rfftn(flipped, self.grid)
+        self.conjugate = self.spectrum.conj().resolve_conj()
 
     def forward(self, x: Tensor) -> Tensor:
         x = extend_all(x, self.taps, self.boundary)
-        return filtered(x, self.spectrum.conj(), self.grid)[self.blurred]
+        return filtered(x, self.conjugate, self.grid)[self.blurred]
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         x = filtered(y, self.spectrum, self.grid)[self.extended]

@@ -36,6 +36,8 @@ class LinearOperator(Component):
         tensor([[3., 2., 1.]])
     """
 
+    _recording: dict[object, tuple[Tensor, Tensor]] | None = None
+
     def forward(self, x: Tensor) -> Tensor:
         """Lx."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
@@ -55,14 +57,15 @@ class LinearOperator(Component):
         return type(self).adjoint is LinearOperator.adjoint
 
     def _by_autograd(self, y: Tensor, zeros: Tensor) -> Tensor:
-        tensors = (y, *self.parameters(), *self.buffers())
-        if not (torch.is_grad_enabled() or torch.is_inference_mode_enabled()) and all(
-            map(is_plain, tensors)
-        ):
-            with torch.enable_grad():  # Several times quicker than `vjp`, which also nests.
-                image = self(zeros.requires_grad_())
+        if self._recording is not None and not torch.is_grad_enabled() and is_plain(y):
+            # The graph of a linear map is the same at every x, so one forward pass serves a solve.
+            key = (zeros.shape, zeros.dtype)
+            if key not in self._recording:
+                with torch.enable_grad():
+                    self._recording[key] = zeros.requires_grad_(), self(zeros.clone())
+            x, image = self._recording[key]
             if image.requires_grad:
-                return torch.autograd.grad(image, zeros, in_space_of(image, y))[0]
+                return torch.autograd.grad(image, x, in_space_of(image, y), retain_graph=True)[0]
         image, pull_back = torch.func.vjp(self, zeros.detach())[:2]
         result: Tensor = pull_back(in_space_of(image, y))[0]
         return result
@@ -102,7 +105,8 @@ class LinearOperator(Component):
 
         A solver uses the copy for one solve, so nothing cached outlives a change of values.
         """
-        return self
+        may_record = self._lacks_adjoint and is_plain(x) and not torch.is_inference_mode_enabled()
+        return self._replace(_recording={}) if may_record else self
 
     def factorise(self, x: Tensor) -> "LinearOperator":
         """Like `prepare`, for repeated calls of `solve_normal`."""

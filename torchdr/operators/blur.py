@@ -132,10 +132,11 @@ class Blur(LinearOperator):
         taps = kernel.shape[2:]
         # A kernel that learns needs gradients in all directions, not only those of rank one.
         may_factor = readable(kernel) and not kernel.requires_grad
-        worth_it = sum(taps) < min(math.prod(taps), _MOST_SEPARABLE_TAPS + 1)
+        # On a GPU each shift is a launch, and factoring would wait for the device.
+        worth_it = like.is_cpu and sum(taps) < min(math.prod(taps), _MOST_SEPARABLE_TAPS + 1)
         if self.method == "separable" or (self.method == "auto" and worth_it):
             if may_factor and (factors := rank_one_factors(kernel)):
-                return SeparableBlur(factors, self.boundary)
+                return SeparableBlur(kernel, factors, self.boundary)
             if self.method == "separable":
                 raise ValueError("method='separable' needs a constant kernel of rank one")
         if self.method == "direct" or (

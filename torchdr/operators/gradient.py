@@ -116,9 +116,8 @@ class Gradient(LinearOperator):
             last = following.select(axis, -1)
             last.zero_() if beyond is None else last.copy_(x.select(axis, beyond))
         y.sub_(x.unsqueeze(1))
-        for index, gain in enumerate(self.gains):
-            if gain != 1:
-                y.select(1, index).mul_(gain)
+        for index, gain in enumerate(self.gains if self.spacing else ()):
+            y.select(1, index).mul_(gain)
         return y
 
     def _minus_divergence(self, y: Tensor) -> Tensor:

@@ -128,7 +128,8 @@ class Matrix(LinearOperator):
 
     def with_entries_squared(self) -> "Matrix":
         if self.compressed:
-            return self._replace(compressed=tuple(each * each for each in self.compressed))
+            squared = (_with_values(each, each.values().square()) for each in self.compressed)
+            return self._replace(compressed=tuple(squared))
         return self._replace(matrix=self.matrix.square())
 
     @property
@@ -176,7 +177,7 @@ def _multiply(matrix: Tensor, rows: Tensor) -> Tensor:
         if matrix.is_sparse_csr:
             rows = rows.resolve_conj()
             return torch.mv(matrix, rows[0])[None] if len(rows) == 1 else (matrix @ rows.T).T
-        return (rows.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+        return rows @ matrix.T if matrix.ndim == 2 else (rows.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
 def _by_rows(rows: Tensor, columns: Tensor, values: Tensor, shape: Shape) -> Tensor:
@@ -187,6 +188,11 @@ def _by_rows(rows: Tensor, columns: Tensor, values: Tensor, shape: Shape) -> Ten
         return torch.sparse_csr_tensor(
             starts.to(columns), columns, values, tuple(shape), check_invariants=False
         )
+
+
+def _with_values(matrix: Tensor, values: Tensor) -> Tensor:
+    indices = matrix.crow_indices(), matrix.col_indices()
+    return torch.sparse_csr_tensor(*indices, values, matrix.shape, check_invariants=False)
 
 
 def _sparse_norm_bound(matrix: Tensor) -> Tensor:

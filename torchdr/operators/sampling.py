@@ -21,16 +21,24 @@ class Diagonal(LinearOperator):
     """
 
     weights: Tensor
+    ready: tuple[Tensor, Tensor, Tensor] | None = None
+    """In a prepared copy: the weights, their conjugates and L*L's, in the dtype of x."""
 
     def __init__(self, weights: Tensor) -> None:
         super().__init__()
         self.store("weights", as_data("weights", weights))
 
     def forward(self, x: Tensor) -> Tensor:
-        return in_precision_of(x, self._weights_for(x.shape)) * x
+        return (self.ready[0] if self.ready else in_precision_of(x, self._weights_for(x.shape))) * x
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        return (in_precision_of(y, self._weights_for(shape)).conj() * y).sum_to_size(tuple(shape))
+        weights = (
+            self.ready[1] if self.ready else in_precision_of(y, self._weights_for(shape)).conj()
+        )
+        return (weights * y).sum_to_size(tuple(shape))
+
+    def gram(self, x: Tensor) -> Tensor:
+        return (self.ready[2] if self.ready else self._power(x)) * x
 
     def input_shape(self, output: Shape) -> Shape | None:
         return output
@@ -43,8 +51,13 @@ class Diagonal(LinearOperator):
 
     def prepare(self, x: Tensor) -> LinearOperator:
         # A product takes the layout of its factors, and coil maps often come transposed.
-        weights = self.weights
-        return self if weights.is_contiguous() else self._replace(weights=weights.contiguous())
+        weights = in_precision_of(x, self._weights_for(x.shape)).contiguous()
+        weights = weights.to(torch.promote_types(weights.dtype, x.dtype))
+        ready = weights, weights.conj().resolve_conj(), self._power(x).to(x.dtype).contiguous()
+        return self._replace(ready=ready)
+
+    def with_entries_squared(self) -> "Diagonal":
+        return self._replace(weights=self.weights * self.weights, ready=None)
 
     def spread_dims(self, shape: Shape) -> list[int]:
         """The dimensions in which the result is larger than x."""
@@ -55,10 +68,11 @@ class Diagonal(LinearOperator):
         return True
 
     def solve_normal(self, rhs: Tensor, step: Tensor) -> Tensor:
-        power = squared(in_precision_of(rhs, self._weights_for(rhs.shape)))
-        if spread := self.spread_dims(rhs.shape):
-            power = power.sum(spread, keepdim=True)
-        return rhs / (1 + step * power)
+        return rhs / (1 + step * self._power(rhs))
+
+    def _power(self, x: Tensor) -> Tensor:
+        power = squared(in_precision_of(x, self._weights_for(x.shape)))
+        return power.sum(spread, keepdim=True) if (spread := self.spread_dims(x.shape)) else power
 
     def _weights_for(self, shape: Shape) -> Tensor:
         weights = self.weights[(None,) * max(len(shape) - self.weights.ndim, 0)]

@@ -8,9 +8,15 @@ from torch import Tensor
 
 from torchdr.core.batch import at_least_single
 from torchdr.core.checks import check_count
+from torchdr.core.tables import tabulated
+from torchdr.operators._backward import apply_linear
+from torchdr.operators._lines import filter_bank
 from torchdr.operators.base import Orthogonal, Shape, exactly
 
 _ROOT_HALF = math.sqrt(0.5)
+# On a CPU, a level with sides up to this takes one dense product for each, in a third of the time.
+# A GPU may round products to TF32, so it keeps to shifts and sums.
+_MOST_DENSE = 256
 
 
 class _Pyramid(Orthogonal):
@@ -20,6 +26,8 @@ class _Pyramid(Orthogonal):
     """
 
     dims = 2
+    low_taps: tuple[float, ...]
+    high_taps: tuple[float, ...]
 
     def __init__(self, levels: int, dims: int) -> None:
         super().__init__()
@@ -37,19 +45,28 @@ class _Pyramid(Orthogonal):
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim <= self.dims:
             raise ValueError(f"wavelets need a batch of images, not shape {tuple(x.shape)}")
-        dims = range(-self.dims, 0)
-        y = reduce(self._split, dims, _workable(x))
-        for level in range(1, self.levels):
-            coarse = self._corner(y, level)
-            coarse.copy_(reduce(self._split, dims, coarse))
-        return y.to(x.dtype)
+        return apply_linear(self._analysed, self._synthesised, _workable(x)).to(x.dtype)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        x, dims = _workable(y).clone(), range(-self.dims, 0)[::-1]
+        return apply_linear(self._synthesised, self._analysed, _workable(y)).to(y.dtype)
+
+    def _analysed(self, x: Tensor) -> Tensor:
+        y = self._level(x)
+        for level in range(1, self.levels):
+            coarse = self._corner(y, level)
+            coarse.copy_(self._level(coarse))
+        return y
+
+    def _synthesised(self, y: Tensor) -> Tensor:
+        x = y.clone()
         for level in range(self.levels - 1, 0, -1):
             coarse = self._corner(x, level)
-            coarse.copy_(reduce(self._merge, dims, coarse))
-        return reduce(self._merge, dims, x).to(y.dtype)
+            coarse.copy_(self._level(coarse, inverse=True))
+        return self._level(x, inverse=True)
+
+    def _level(self, x: Tensor, inverse: bool = False) -> Tensor:
+        """Split, or merge, each dimension once."""
+        return reduce(self._merge if inverse else self._split, range(-self.dims, 0), x)
 
     def _corner(self, pyramid: Tensor, level: int) -> Tensor:
         """The low band after so many levels."""
@@ -84,6 +101,8 @@ class Haar(_Pyramid):
                  [0., 0.]]])
     """
 
+    low_taps, high_taps = (_ROOT_HALF, _ROOT_HALF), (_ROOT_HALF, -_ROOT_HALF)
+
     def __init__(self, levels: int = 4, dims: int = 2) -> None:
         super().__init__(levels, dims)
 
@@ -93,6 +112,20 @@ class Haar(_Pyramid):
         return scaled.add(odd, alpha=_ROOT_HALF), scaled.sub(odd, alpha=_ROOT_HALF)
 
     synthesise = analyse  # type: ignore[assignment]
+
+    def _level(self, x: Tensor, inverse: bool = False) -> Tensor:
+        """On a CPU, each 2 × 2 cell times one matrix, which takes half the time."""
+        rows, columns = x.shape[-2:]
+        if not x.is_cpu or self.dims != 2 or rows % 2 or columns % 2:
+            return super()._level(x, inverse)
+        cells = (-1, rows // 2, 2, columns // 2, 2), (2, 4, 0, 1, 3)
+        bands = (-1, 2, rows // 2, 2, columns // 2), (1, 3, 0, 2, 4)
+        (shape, order), (new_shape, new_order) = (bands, cells) if inverse else (cells, bands)
+        fours, y = x.reshape(shape).permute(order), x.new_empty(x.shape)
+        with torch.autocast("cpu", enabled=False):
+            mixed = _haar_of_a_cell(x) @ fours.reshape(4, -1)
+        y.view(new_shape).permute(new_order).copy_(mixed.view(fours.shape))
+        return y
 
 
 class Wavelet(_Pyramid):
@@ -134,11 +167,35 @@ class Wavelet(_Pyramid):
             phases[phase] = phases[phase] + (low_tap * low + high_tap * high).roll(shift, dim)
         return phases[0], phases[1]
 
+    def _level(self, x: Tensor, inverse: bool = False) -> Tensor:
+        sides = x.shape[-self.dims :]
+        if not x.is_cpu or self.dims != 2 or max(sides) > _MOST_DENSE:
+            return super()._level(x, inverse)
+        down, across = (_matrix(x, n, self.low_taps, self.high_taps, inverse) for n in sides)
+        with torch.autocast("cpu", enabled=False):
+            return down @ x @ across.T
+
     def _taps(self) -> list[tuple[int, int, float, float]]:
         """Each pair of taps, after the shift and the phase of the sample that it reads."""
         first = 1 - len(self.low_taps) // 2
         pairs = enumerate(zip(self.low_taps, self.high_taps, strict=True), first)
         return [(index // 2, index % 2, low, high) for index, (low, high) in pairs]
+
+
+@tabulated
+def _haar_of_a_cell(like: Tensor) -> Tensor:
+    return like.new_tensor([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]]) / 2
+
+
+@tabulated
+def _matrix(
+    like: Tensor, side: int, low: tuple[float, ...], high: tuple[float, ...], inverse: bool
+) -> Tensor:
+    """One level along one dimension."""
+    rows, columns, which, shape = filter_bank(side, len(low))
+    taps = like.new_tensor([*low, *high, 1])[which]
+    matrix = like.new_zeros(shape).index_put_((rows, columns), taps, accumulate=True)
+    return matrix.T if inverse else matrix
 
 
 def _workable(x: Tensor) -> Tensor:

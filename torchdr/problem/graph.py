@@ -55,11 +55,12 @@ class GraphSplitting(Rewriting):
 
     def start(self, x: Tensor) -> Tensor:
         """Each term's block starts at its data, so the first step is a linear restoration."""
-        starts = [*map(_data_of, self.parts[:-1], self.zeros), x]
-        return self.graph.blocks.join(
-            zeros if each is None else (each * self._gain(j, each) if j else each)
-            for j, (each, zeros) in enumerate(zip(starts, self.zeros, strict=True))
-        )
+        stack, sizes = x.new_zeros(len(x), sum(self.graph.blocks.sizes)), self.graph.blocks.sizes
+        for j, data in enumerate((*map(_data_of, self.parts[:-1], self.zeros), x)):
+            if data is not None:
+                block = stack.narrow(1, sum(sizes[:j]), sizes[j]).view(data.shape)
+                block.addcmul_(data, self._gain(j, data))
+        return stack
 
     def primal(self, x: Tensor) -> Tensor:
         block = self.graph.blocks.split(x)[-1]

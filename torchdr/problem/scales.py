@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdr import operators as op
 from torchdr.core.batch import choose, flat, per_sample, ratio, total
 from torchdr.core.component import ComponentList, is_stock
+from torchdr.operators._blur_methods import BlurMethod
 from torchdr.operators.block_row import BlockRow
 from torchdr.problem.pairs import PairOperator
 from torchdr.problem.rewriting import Scales
@@ -22,11 +23,11 @@ _ROUNDS = 4
 # Rows, or columns, whose norms differ by less than this factor solve no sooner when rescaled.
 _LEAST_SPREAD = 16
 # An operator that hides its entries gets so many random inputs, for as long as they leave doubt.
-_PROBES = (16, 64, 256)
+_PROBES = (16, 64)
 # The chance that the noise of those inputs alone passes for a spread.
 _RISK = 1e-3
 _EVEN = (
-    *(op.Identity, op.Gradient, op.SymmetricGradient, op.Blur),
+    *(op.Identity, op.Gradient, op.SymmetricGradient, op.Blur, BlurMethod),
     *(op.Haar, op.Wavelet, op.Subsample, op.Fourier),
 )
 _COMBINATIONS = (op.Scaled, op.Composition, PairOperator, BlockRow, ComponentList)
@@ -59,13 +60,14 @@ def find_scales(
     sizes = [each.of_rows(columns) for each in squares]
     rows = [_common_inverse(each) for each in sizes]
     if may_scale_x and voters:
-        for _ in range(_ROUNDS):
+        for done in range(_ROUNDS):
             columns = _inverse(torch.stack([squares[i].of_columns(rows[i]) for i in voters]).sum(0))
-            if (columns := _if_spread(columns)).eq(1).all() and not any(map(_spread, sizes)):
+            is_even = bool((columns := _if_spread(columns)).eq(1).all())
+            if is_even and (done or not any(map(_spread, sizes))):
                 break
             for i in voters:
                 invert = _inverse if may_scale_rows[i] else _common_inverse
-                rows[i] = invert(squares[i].of_rows(columns))
+                rows[i] = invert(sizes[i] if is_even else squares[i].of_rows(columns))
 
     for i, each in enumerate(squares):
         scaled = sizes[i] if columns.eq(1).all() else each.of_rows(columns)
@@ -93,6 +95,10 @@ class _Squares:
         self.operator = operator
 
     def of_rows(self, weights: Tensor) -> Tensor:
+        if is_of_kind(self.operator, _EVEN) and weights.eq(1).all():
+            # Its rows are alike, so one probe gives their level.
+            squares = self.operator(next(_noises(weights)).expand_as(weights)).square()
+            return per_sample(flat(squares).mean(1), squares).expand_as(squares)
         return self.squared(weights) if self.squared else _probed(self.operator, weights)
 
     def of_columns(self, weights: Tensor) -> Tensor:
@@ -105,10 +111,8 @@ def _squared(operator: op.LinearOperator) -> op.LinearOperator | None:
     match operator if is_stock(operator) else None:
         case op.Identity():
             return operator
-        case op.Matrix() | op.Convolution() as plain:
+        case op.Matrix() | op.Convolution() | op.Diagonal() as plain:
             return plain.with_entries_squared()
-        case op.Diagonal() as plain:
-            return plain._replace(weights=plain.weights * plain.weights)
         case op.Scaled() as plain if inner := _squared(plain.operator):
             return plain._replace(operator=inner, factor=plain.factor.square())
     return None
@@ -142,7 +146,7 @@ def _probed(apply: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:
 def _noises(like: Tensor) -> Iterator[Tensor]:
     """The same for every sample. Shifting two draws against each other is quicker than drawing."""
     generator, size = torch.Generator().manual_seed(0), like[0].numel()
-    length = 2 * size + 16 * _PROBES[-1]
+    length = 2 * size + 64 * _PROBES[-1]
     values = torch.randn(length, generator=generator, device="cpu").to(like)
     signs = values.flip(0).sign()
     while True:

@@ -18,7 +18,7 @@ from torchdr.core.batch import (
     precise,
 )
 from torchdr.core.blocks import Blocks
-from torchdr.core.checks import as_data, check_broadcasts, needs_checking, readable
+from torchdr.core.checks import as_data, check_broadcasts, readable
 from torchdr.core.component import Component, ComponentList, is_stock
 from torchdr.functions import Function, MonotoneOperator, Point, Zero
 from torchdr.functions.block_sum import BlockOperator, block_sum
@@ -282,7 +282,7 @@ class Problem(Component):
         _check_one_for_each("f", len(parts), count)
         for j, (part, x) in enumerate(zip(parts, unknowns, strict=True)):
             try:
-                part.typical_norm(x) if needs_checking(x) else None
+                part.typical_norm(x)  # It checks the shapes of the data.
             except ValueError as error:
                 raise ValueError(f"f[{j}], for unknown {j}: {error}") from error
         linear = self._joined_linear(unknowns, units)

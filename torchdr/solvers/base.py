@@ -149,7 +149,7 @@ class Solver(Method, nn.Module):
         self, problem: Problem, x0: Unknowns, may_rescale: bool, detach: bool
     ) -> tuple[Rewritten, StepPlan]:
         """The problem with one real unknown, and the steps that are given for that."""
-        task = Rewritten([problem], x0, may_rescale)
+        task = Rewritten([problem], x0, may_rescale, may_wait=True)
         x, given = task.x, (self.tau, self.sigma)
         tau, sigma = map_tensors(Tensor.detach, given) if detach else given
         tau = expanded("tau", tau, (len(x),), x)
@@ -181,10 +181,12 @@ class Solver(Method, nn.Module):
         due = find_scales(task.prepared[0], task.x)
         if due is None or not any(flags):
             return due
-        if (allowed := due if all(flags) else find_scales(task.prepared[0], task.x, flags)) is None:
+        wanted = zip(flags, (due.columns, *due.rows), strict=True)
+        is_allowed = all(flag or factors.eq(1).all() for flag, factors in wanted)
+        if (allowed := due if is_allowed else find_scales(task.prepared[0], task.x, flags)) is None:
             return due
         task.apply(Equilibration(allowed))
-        return find_scales(task.prepared[0], task.x) if self.tol > 0 else None
+        return None if is_allowed or not self.tol else find_scales(task.prepared[0], task.x)
 
     def _norms(self, problem: Problem, x: Tensor, plan: StepPlan) -> Tensor:
         norms = usable_norms(problem, x, quick=plan.is_automatic).expand(len(x), len(problem.terms))

@@ -79,6 +79,7 @@ class Report:
         tol, slow = self.options.tol, solution.status == Status.MAX_ITER
         if ((solution.converged | (slow & (tol == 0))) & ~lacks_gap).all():
             return
+        is_near_rounding = tol < 20 * torch.finfo(solution.residual.dtype).eps
         _warn_of(
             solution.status == Status.NON_FINITE,
             "{} became NaN or infinite; check the proxes and the operators' norms",
@@ -97,7 +98,9 @@ class Report:
             slow & (tol > 0),
             f"{{}} did not converge in {self.options.max_iter} iterations (residual "
             f"{float(solution.residual.where(slow, 0).max()):.1e}, tol {tol:g}); raise "
-            "max_iter or tol, or check that the problem is feasible and bounded",
+            "max_iter or tol, or check that the problem is feasible and bounded"
+            + "; for so small a tol, use float64"
+            * is_near_rounding,
         )
         _warn_of(
             lacks_gap, "the duality gap is not finite for {}, so the residual was used instead"

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import at_least_single, in_precision_of
-from torchdr.core.checks import check_data
+from torchdr.core.checks import check_data, readable
 from torchdr.core.trees import map_tensors
 from torchdr.problem import Problem
 from torchdr.problem.pairs import Pairing
@@ -21,14 +21,20 @@ from torchdr.solvers.types import Callback, Iterate, Progress, Solution, State
 class Rewritten:
     """One problem, or one for each layer, with a start `x` that is one tensor."""
 
-    def __init__(self, problems: Sequence[Problem], x0: Unknowns, find_unit: bool = False) -> None:
-        """With `find_unit`, each of several unknowns may get a unit of its own."""
+    def __init__(
+        self,
+        problems: Sequence[Problem],
+        x0: Unknowns,
+        may_rescale: bool = False,
+        may_wait: bool = False,
+    ) -> None:
+        """With `may_wait`, the values of `x0` are checked even if they are on a device."""
         self.problems, self.x0 = list(problems), x0
         self.rewritings: list[Rewriting] = []
         self._prepared: list[Problem] = []
-        self.x: Any = _checked_start(problems[0], x0)
+        self.x: Any = _checked_start(problems[0], x0, may_wait)
         if isinstance(self.x, tuple):
-            units = find_units(problems[0], self.x) if find_unit else None
+            units = find_units(problems[0], self.x) if may_rescale and readable(self.x[0]) else None
             self.apply(Joining(self.x, len(problems[0].terms), units))
 
     @property
@@ -100,11 +106,15 @@ def for_each_distinct(problems: list[Problem], compute: Callable[[Problem, Any],
     return results
 
 
-def _checked_start(problem: Problem, x0: Unknowns, name: str = "x0") -> Tensor | tuple[Tensor, ...]:
+def _checked_start(
+    problem: Problem, x0: Unknowns, may_wait: bool, name: str = "x0"
+) -> Tensor | tuple[Tensor, ...]:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     if isinstance(x0, list | tuple) and x0 and name == "x0" and isinstance(x0[0], Tensor):
-        parts: list[Any] = [_checked_start(problem, x, f"x0[{j}]") for j, x in enumerate(x0)]
+        parts: list[Any] = [
+            _checked_start(problem, x, may_wait, f"x0[{j}]") for j, x in enumerate(x0)
+        ]
         kinds = [(len(x), x.real.dtype, x.device) for x in parts]
         if odd := [j for j, kind in enumerate(kinds) if kind != kinds[0]]:
             raise ValueError(
@@ -112,7 +122,7 @@ def _checked_start(problem: Problem, x0: Unknowns, name: str = "x0") -> Tensor |
                 f"{kinds[0]} and unknown {odd[0]} has {kinds[odd[0]]}"
             )
         return tuple(parts)
-    check_data(name, x0, allow_complex=True)
+    check_data(name, x0, allow_complex=True, may_wait=may_wait)
     assert isinstance(x0, Tensor)
     if x0.ndim < 2:
         raise ValueError(

@@ -12,12 +12,15 @@ _MOST_ELEMENTS_PER_SAMPLE = 2**30
 
 class Engine:
     name, mixed_name = "native", "mixed"
+    has_grouped_f = True
     refusal = staticmethod(sweeper.refusal)
     sweeper = staticmethod(sweeper.NativeSweeper)
     run_on_graph = staticmethod(graph.run_on_graph)
 
     @staticmethod
     def unfit_for(variables: list[Tensor]) -> str | None:
+        if not variables[0].is_cpu:
+            return f"there are no kernels for {variables[0].device.type}"
         if not binding.library():
             return "the install built no engine, for lack of a C++ compiler"
         if any(each[0].numel() >= _MOST_ELEMENTS_PER_SAMPLE for each in variables):
@@ -25,8 +28,8 @@ class Engine:
         return None
 
     @staticmethod
-    def outside(operator: LinearOperator, x: Tensor) -> None:
-        return None
+    def outside(operator: LinearOperator, x: Tensor) -> LinearOperator:
+        return operator
 
     @staticmethod
     def takes_graph(graph: GraphDescription) -> bool:

@@ -32,7 +32,7 @@ def run_on_graph(
     )
     numbers = (step, graph.gradient_gain, graph.image_gain, graph.weight, graph.lower, graph.upper)
     table = torch.stack([each.flatten().expand(len(x)) for each in numbers], 1)
-    roughness = laplacian(size, x, graph.axis_gains)
+    roughness = constants.own(laplacian(size, x, graph.axis_gains))
     spec.laplacian, spec.numbers = roughness.data_ptr(), table.data_ptr()
     packed = torch.view_as_complex(empty_like(x[..., None].expand(*x.shape, 2)))
     spec.state, spec.output, spec.relaxation = state.data_ptr(), packed.data_ptr(), relaxation

@@ -32,7 +32,7 @@ def likelihood(image: Tensor, kernel: Tensor) -> float:
     power = (power / power.mean()).clamp_min(1e-12)
     signal = (passed + _LEAST_POWER) * squares ** -power.new_tensor(_SPECTRAL_SLOPES)[:, None]
     signal = signal * (power / signal)[:, squares < 0.3].mean(1, keepdim=True)
-    noise = power[squares > 4].median().expand(len(signal), 1)
+    noise = power[squares > 4].quantile(0.5, interpolation="lower").expand(len(signal), 1)
     for _ in range(_FITTING_STEPS):
         inverse = 1 / (signal + noise)
         surprise = power * inverse * inverse

@@ -88,7 +88,7 @@ def _noise_of_jpeg(images: Tensor) -> Tensor:
     slopes = [each.diff() for each in lines]
     rough = torch.stack([_by_phase(each.diff(2)) for each in slopes], 1)
     steep = torch.stack([_by_phase(each[..., 1:-1]) for each in slopes], 1)
-    (seam, phase), usual = rough.max(-1), rough.median(-1).values
+    (seam, phase), usual = rough.max(-1), rough.sort().values[..., (_SIDE - 1) // 2]
     chance = 4 / math.sqrt(lines[0][0].numel() / _SIDE)
     # A pattern that repeats every 8 pixels is blurred, so it is steep beside its edges too.
     beside = (steep.roll(1, -1) + steep.roll(-1, -1)).gather(-1, phase[..., None])[..., 0] / 2
@@ -102,7 +102,9 @@ def _by_phase(differences: Tensor) -> Tensor:
 
 
 def _median(values: Tensor, counts: Tensor) -> Tensor:
-    return values.where(counts, math.nan).nanmedian(1).values
+    """Of the values that count, or NaN. By sorting, since `median` is not deterministic on CUDA."""
+    middle = (counts.sum(1, keepdim=True) - 1).clamp_min_(0) // 2
+    return values.where(counts, math.nan).sort().values.gather(1, middle)[:, 0]
 
 
 def _blocks(images: Tensor) -> Tensor:

@@ -41,8 +41,6 @@ class Model:
     """The default for volumes, if the model applies to them."""
     blown_iterations: int | None = None
     """How many iterations recover blown highlights, if the model can."""
-    break_even: ClassVar[float] = 2.5e9
-    """The samples × iterations from which compiling the step on a GPU should save time."""
 
     def caution(self, darkest: float, brightest: float, noise: float) -> str | None:
         """Why the model may not suit an image. Raises if it cannot."""

@@ -1,7 +1,6 @@
 """A trained network as a model of `deblur`, for any number of channels."""
 
 import copy
-import math
 
 import torch
 from torch import Tensor, nn
@@ -16,8 +15,6 @@ _LEEWAY = 1.25
 
 class Learned(Model):
     """Is shared by all callers, so it keeps a copy of its network for each device and dtype."""
-
-    break_even = math.inf
 
     def __init__(self, network: Network) -> None:
         self.network = network.eval()

@@ -4,19 +4,16 @@ On problems like linear programmes the iterates circle the solution, and their m
 to it than any of them. So whenever the steps change, the run may restart from that mean.
 """
 
-import functools
 import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softshrink
 
 from torchdr.core.batch import precise, ratio
 from torchdr.core.checks import readable
 from torchdr.core.trees import copied, map_tensors, merged, taken
 from torchdr.problem import Problem
 from torchdr.solvers.control import balance, residual
-from torchdr.solvers.control.diagnosis import merit
 from torchdr.solvers.control.steps import (
     StepPlan,
     coefficients,
@@ -42,13 +39,16 @@ _TIMES = {10, 20, 30, 40, 60, 80, 100, 140} | {t << k for t in (200, 300) for k 
 _LAST_TIME = max(_TIMES)
 # Only slow circles matter, and a few iterates trace those as well as all.
 _MEAN_STRIDE = 5
-_MOST_ADAPTATION = 1e8
-_FEW_LOGS = 2
-_RETREAT = 3
-_CREEPING, _STALLED = 0.3, 0.8
-_FINE = 5e-5
+# Before this iteration, restarts save nothing, and their trial steps cost a third of a short solve.
+_FIRST_MEAN = 40
+# The mean lags behind a run that moves steadily, so a restart must cut the residual to this share.
 _RESTART_GAIN = 0.7
+# If more than this share of the residual is left since the last change, progress counts as slow.
+_SLOW = 0.3
+# Rounding may make up this share of the residual. With 1, float32 stalls at the default tolerance.
 _ROUNDING_SHARE = 0.25
+# The factor by which a σ may move in all. It keeps the steps of an impossible problem finite.
+_MOST_ADAPTATION = 1e8
 
 
 class StepControl:
@@ -88,13 +88,15 @@ class StepControl:
         """After how many iterations in all it must next see the iterate."""
         if self.is_scheduled or self.adapts_at(done + 1):
             return done + 1
-        return done + _MEAN_STRIDE - (done + 1) % _MEAN_STRIDE if self._tracks(done) else torch.inf
+        if self._tracks(done):
+            return done + _MEAN_STRIDE - (done + 1) % _MEAN_STRIDE
+        return min((t for t in _TIMES if t > done and self.adapts), default=math.inf)
 
     def adapts_at(self, done: int) -> bool:
         return self.adapts and done in _TIMES
 
     def track(self, point: Iterate, done: int) -> None:
-        """Add the iterate to the mean of this stretch. The last is the one before a change."""
+        """Add the iterate to the mean. The last one added is that just before the steps change."""
         if self._tracks(done) and (done + 1) % _MEAN_STRIDE == 0:
             new, (anchor, mean, count) = point._replace(warm=(), extra=()), self.anchor
             if mean is not None:
@@ -105,40 +107,40 @@ class StepControl:
         self, form: TensorForm, point: Iterate, c: Coefficients
     ) -> tuple[Iterate, Answer]:
         """Take a step, and rebalance. A sample restarts if a step from its mean is the better."""
-        resume = functools.partial(form.method.resume, form.problem)
-        mean = (self.anchor.mean or copied(point))._replace(warm=point.warm, extra=())
-        self.anchor = Anchor(self.anchor.position)
-        answer = form.step(resume(mean), c)[1]
-        restart, restart_error = answer.as_iterate(), self._measure(form, answer).residual
-        del mean, answer  # Only one answer at a time fits beside a large problem.
-
+        trial = self._step_from_mean(form, point, c)
         point, answer = form.step(point, c)
-        measured = self._measure(form, answer)
-        error = measured.residual
-        wins, error = restart_error < _RESTART_GAIN * error, restart_error.minimum(error)
-        restart = merged(wins, restart, answer.as_iterate())
-        anchor = self.anchor.position
-        moves = balance.distances((restart.x, *restart.v), anchor)
+        measured, position = self._measure(form, answer), answer.as_iterate()
+        error, restarts = measured.residual, torch.zeros_like(measured.residual, dtype=torch.bool)
+        if trial is not None:
+            restarts, error = trial[1] < _RESTART_GAIN * error, trial[1].minimum(error)
+            position = merged(restarts, trial[0], position)
+        del trial
+
+        moves = balance.distances((position.x, *position.v), self.anchor.position)
         sigma = balance.next_sigma(self.steps.sigma, moves, self.norms, self.plan.product)
         sigma = self._resolvable(sigma, measured, error)
-
         first, log_range, earlier_error, _ = self.limits
-        adaptation = (sigma / first).log()
-        if (lost := self._has_lost_progress(form.problem, restart, error)) is not None:
-            restart = merged(lost, restart._replace(x=anchor[0], v=anchor[1:]), restart)
-            retreat = softshrink((self.steps.sigma / first).log(), _RETREAT)
-            adaptation, log_range = merged(lost, (retreat, retreat.abs()), (adaptation, log_range))
-            wins = wins | lost
-        creeps = ~wins & (error > _CREEPING * earlier_error) & (error > _FINE)
-        self.limits = Limits(first, log_range, precise(error), precise(creeps))
-        self.anchor = Anchor((restart.x, *restart.v))
-        self._set(first * adaptation.clamp(-log_range, log_range).exp(), point)
-        if not readable(wins) or wins.any():
+        is_slow = ~restarts & (error > _SLOW * earlier_error)
+        self.limits = Limits(first, log_range, precise(error), precise(is_slow))
+        self.anchor = Anchor((position.x, *position.v))
+        self._set(first * (sigma / first).log().clamp(-log_range, log_range).exp(), point)
+        if not readable(restarts) or restarts.any():
             # In place, since a large problem has no room for another iterate.
-            new = merged(wins, resume(restart), point)
+            new = merged(restarts, form.method.resume(form.problem, position), point)
             map_tensors(Tensor.copy_, point._replace(warm=()), new._replace(warm=()))
             point = point._replace(warm=new.warm)
         return point, answer
+
+    def _step_from_mean(
+        self, form: TensorForm, point: Iterate, c: Coefficients
+    ) -> tuple[Iterate, Tensor] | None:
+        """Its answer and residual. It comes first, so that one answer at a time is in memory."""
+        mean, self.anchor = self.anchor.mean, Anchor(self.anchor.position)
+        if mean is None:
+            return None
+        mean = form.method.resume(form.problem, mean._replace(warm=point.warm, extra=()))
+        answer = form.step(mean, c)[1]
+        return answer.as_iterate(), self._measure(form, answer).residual
 
     def _resolvable(self, sigma: Tensor, measured: residual.Measurement, error: Tensor) -> Tensor:
         """σ, lowered until τ is long enough for the dtype to resolve the error that is left.
@@ -150,15 +152,6 @@ class StepControl:
         most_load = self.plan.product / least_tau
         return sigma * (most_load / load(sigma, self.norms)).nan_to_num(1, 1).clamp_max(1)[:, None]
 
-    def _has_lost_progress(self, problem: Problem, point: Iterate, error: Tensor) -> Tensor | None:
-        """Where adapted steps have doubled the objective in this stretch, and gained nothing."""
-        has_adapted = (self.steps.sigma / self.limits.first_sigma).log().abs().amax(1) > _FEW_LOGS
-        suspect = has_adapted & (error > _STALLED * self.limits.residual)
-        if not (readable(suspect) and suspect.any()):
-            return None
-        before, now = (merit(problem, x, point.v) for x in (self.anchor.position[0], point.x))
-        return suspect & (now > before + before.abs())
-
     def keep(self, samples: Tensor, point: Iterate) -> None:
         """Go on with these samples only."""
         for name in ("norms", "plan", "steps", "anchor", "limits"):
@@ -169,7 +162,7 @@ class StepControl:
         return residual.measure(form.problem, answer.x, form.norms_of(answer), self.norms)
 
     def _tracks(self, done: int) -> bool:
-        return self.adapts and done < _LAST_TIME
+        return self.adapts and _FIRST_MEAN <= done < _LAST_TIME
 
     def _set(self, sigma: Tensor, point: Iterate) -> None:
         tau, sigma = copied(self.plan.completed(sigma, self.norms, self.limits.is_slow))

@@ -2,7 +2,7 @@
 
 The methods' error bounds grow with ‖Δx‖²/τ + Σ‖Δvᵢ‖²/σᵢ, where Δ is the way still to go. For a
 fixed τΣσᵢ‖Lᵢ‖², that is least at σᵢ ∝ ‖Δvᵢ‖ / (‖Lᵢ‖·‖Δx‖). The first steps guess these lengths
-from the problem's data. Later ones measure them over the latest stretch of iterations, as PDLP
+from the problem's data. Later ones measure them since the steps last changed, as PDLP
 does for its primal weight. Both scale with the problem, so its units do not matter.
 """
 
@@ -12,17 +12,22 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import norm, per_sample, precise, ratio, widest
-from torchdr.functions import Function, Indicator, MonotoneOperator
+from torchdr.core.component import is_stock
+from torchdr.functions import Function, Indicator, MonotoneOperator, Zero
+from torchdr.functions.norms import Norm
 from torchdr.problem import Problem
 from torchdr.solvers.types import Iterate
 
-# Measured: a first σ that is too large is mended sooner than one that is too small.
+# The first σ is this many times its guess, since one that is too large is mended sooner.
 _FIRST_FACTOR = 6.0
-_LATER_FACTOR = 1.2
+# An idle term's σ‖L‖² is at most this share of the others'. Without it, some problems stall.
 _IDLE_SHARE = 0.3
+# A σ moves by this power of the factor that is wanted. With 1, badly scaled problems can fail.
 _SMOOTHING = 0.5
+# The most that the wanted factor counts for, either way.
 _LARGEST_CHANGE = 100.0
-_CHIRP_PERIOD = 65521
+# The probe of a function's slope repeats after so many elements: a prime, to match no row length.
+_PROBE_PERIOD = 1021
 
 
 def first_sigma(problem: Problem, point: Iterate, norms: Tensor, product: float) -> Tensor:
@@ -48,11 +53,11 @@ def distances(position: tuple[Tensor, ...], anchor: tuple[Tensor, ...]) -> Tenso
 
 
 def next_sigma(sigma: Tensor, moves: Tensor, norms: Tensor, product: float) -> Tensor:
-    wanted = _LATER_FACTOR * math.sqrt(product) * ratio(moves[:, 1:], norms * moves[:, :1])
-    # A term whose dual stood still, like a slack constraint, must leave room for the others.
+    wanted = math.sqrt(product) * ratio(moves[:, 1:], norms * moves[:, :1])
+    # A term whose dual did not change, like a slack constraint, must leave room for the others.
     room = (wanted * norms.square()).sum(1, keepdim=True) * _IDLE_SHARE / norms.square()
     wanted = torch.where(wanted > 0, wanted, sigma.minimum(room))
-    # Where x stood still, the duals must hurry to move it.
+    # If x did not change, raise σ, since only the dual variables can move it.
     change = _or(wanted / sigma, 1.0).masked_fill((moves[:, :1] == 0) & (moves[:, 1:] > 0), 10)
     change = change.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     return sigma * change**_SMOOTHING
@@ -75,13 +80,15 @@ def _length(problem: Problem, point: Iterate, norms: Tensor) -> Tensor:
 
 def _slope(h: MonotoneOperator, like: Tensor, length: Tensor) -> Tensor:
     """How steep a function is at this distance from the origin; 0 if that cannot be said."""
-    if not isinstance(h, Function) or type(h).forward is Function.forward:
+    if not isinstance(h, Function) or isinstance(h, Indicator | Zero):
         return torch.zeros_like(length)
     size = like[0].numel()
-    index = torch.arange(min(size, _CHIRP_PERIOD), device=like.device, dtype=widest(like.device))
+    index = torch.arange(min(size, _PROBE_PERIOD), device=like.device, dtype=widest(like.device))
     chirp = (1 + (index.square() * math.sqrt(2)).sin() / 2).to(like.dtype)
     u = chirp.repeat(-(-size // len(chirp)))[:size].view(1, *like.shape[1:])
     u = u * per_sample(length / norm(u), like)
+    if isinstance(h, Norm) and is_stock(h):
+        return precise(h(u)) / length
     try:
         rises = torch.stack([h(2 * u) - h(u), h(-2 * u) - h(-u)])
     except NotImplementedError:

@@ -17,8 +17,8 @@ from torchdr.solvers.types import Answer
 _FLOOR = 1e-4
 # The duals may vanish at the solution. In float32 the default tolerance must stay above rounding.
 _FLOOR_IN_EPS = 1e6
-# At the default tolerance of 1e-5, the objective may be 0.02% above its value on the graphs,
-_VALUE_LEEWAY = 20
+# At the default tolerance of 1e-5, the objective may be 0.005% above its value on the graphs,
+_VALUE_LEEWAY = 5
 # and a cautious bound on that value's error may be 0.5%.
 _BOUND_LEEWAY = 500
 _ROUNDING_IN_EPS = 8

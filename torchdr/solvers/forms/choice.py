@@ -6,6 +6,7 @@ from torch import Tensor
 from torchdr.backends.description import describe_graph, divide
 from torchdr.backends.interface import Backend
 from torchdr.backends.native.engine import Engine
+from torchdr.backends.triton.backend import Triton
 from torchdr.core.checks import is_plain, readable
 from torchdr.core.component import is_stock
 from torchdr.core.trees import tensors_of
@@ -13,6 +14,7 @@ from torchdr.problem import Problem
 from torchdr.solvers.forms.graph import GraphForm
 from torchdr.solvers.forms.sweeps import SweepForm
 from torchdr.solvers.forms.tensor import CompiledForm, TensorForm
+from torchdr.solvers.forms.trial import fault_of
 from torchdr.solvers.method import Method
 from torchdr.solvers.types import Iterate
 
@@ -30,18 +32,30 @@ def choose_form(
     """The form, and a sentence for each part that the backend does not run."""
     if not (fused is None or fused) or not readable(point.x):
         return TensorForm(method, prepared), []
-    backend: Backend = Engine()
-    if (cause := _obstacle(method, backend, problem, point)) is None:
-        graph = describe_graph(problem) if method.product_on_graph == 1 else None
-        if graph and backend.takes_graph(graph):
-            return GraphForm(method, backend, prepared, graph), []
-        parts = divide(problem, point.x, point.v, backend.refusal)
-        notes = [f"Tensor ops ran {reason}." for reason in parts.reasons]
-        if parts.main.terms or parts.duals or (parts.main.f and not problem.terms):
-            return SweepForm(method, backend, problem, prepared, parts), notes
-    else:
-        notes = [f"Tensor ops ran everything, since {cause}."]
-    return (CompiledForm if fused else TensorForm)(method, prepared), notes
+    backend: Backend = Triton() if fused == "triton" or point.x.is_cuda else Engine()
+    cause = backend.unfit_for([point.x, *point.v])
+    if cause and fused == "triton":
+        raise ValueError(f"fused='triton' cannot run: {cause}")
+    notes: list[str] = []
+    if not (cause := cause or _obstacle(method, problem, point)):
+        form, notes = _on_backend(method, backend, problem, prepared, point)
+        cause = fault_of(form, prepared, point) if form and isinstance(backend, Triton) else None
+        if form and not cause:
+            return form, notes
+    notes = [f"Tensor ops ran everything, since {cause}."] if cause else notes
+    return (CompiledForm if fused and fused != "triton" else TensorForm)(method, prepared), notes
+
+
+def _on_backend(
+    method: Method, backend: Backend, problem: Problem, prepared: Problem, point: Iterate
+) -> tuple[GraphForm | SweepForm | None, list[str]]:
+    graph = describe_graph(problem) if method.product_on_graph == 1 else None
+    if graph and backend.takes_graph(graph):
+        return GraphForm(method, backend, prepared, graph), []
+    parts = divide(problem, point.x, point.v, backend.refusal, backend.has_grouped_f)
+    helps = parts.main.terms or parts.duals or (parts.main.f and not problem.terms)
+    form = SweepForm(method, backend, prepared, parts) if helps else None
+    return form, [f"Tensor ops ran {reason}." for reason in parts.reasons]
 
 
 def needs_gradient(problem: Problem, *tensors: Tensor) -> bool:
@@ -52,13 +66,11 @@ def needs_gradient(problem: Problem, *tensors: Tensor) -> bool:
     return any(each.requires_grad for each in tensors) or not all(map(is_stock, problem.modules()))
 
 
-def _obstacle(method: Method, backend: Backend, problem: Problem, point: Iterate) -> str | None:
+def _obstacle(method: Method, problem: Problem, point: Iterate) -> str | None:
     if method.step is not method.engine_step:
         return f"there are no kernels for the step of {type(method).__name__}"
     if not is_stock(problem):
         return "the problem has a class or a hook of your own"
     if not all(map(is_plain, (*tensors_of(point), *problem.parameters(), *problem.buffers()))):
         return "vmap or a forward derivative is at work"
-    if not point.x.is_cpu:
-        return f"there are no kernels for {point.x.device.type}"
-    return backend.unfit_for([point.x, *point.v])
+    return None

@@ -31,14 +31,14 @@ class SweepForm(TensorForm):
     """Updates the iterate in place, so its tensors must be contiguous and the solver's own."""
 
     def __init__(
-        self, method: Method, backend: Backend, problem: Problem, prepared: Problem, parts: Division
+        self, method: Method, backend: Backend, prepared: Problem, parts: Division
     ) -> None:
         self.backend, self.parts, x = backend, parts, parts.main.like
         self.inside = parts.main.terms
-        self.outside = [i for i in range(len(problem.terms)) if i not in self.inside]
+        self.outside = [i for i in range(len(prepared.terms)) if i not in self.inside]
         terms = list(prepared.terms)
         for i in self.outside:
-            operator = backend.outside(problem.terms[i].operator, x) or _isolated(terms[i].operator)
+            operator = backend.outside(_isolated(terms[i].operator), x)
             terms[i] = terms[i]._replace(operator=operator)
         super().__init__(method, prepared._replace(terms=ComponentList(terms)))
         self.other_proxes = [i for i, term in self.inside.items() if term.g is None]
@@ -51,8 +51,8 @@ class SweepForm(TensorForm):
         self.c: Coefficients | None = None
 
     def for_problem(self, problem: Problem, point: Iterate) -> TensorForm:
-        parts = divide(problem, point.x, point.v, self.backend.refusal)
-        return SweepForm(self.method, self.backend, problem, problem.prepare(point.x), parts)
+        parts = divide(problem, point.x, point.v, self.backend.refusal, self.backend.has_grouped_f)
+        return SweepForm(self.method, self.backend, problem.prepare(point.x), parts)
 
     def step(self, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
         return self._step(point, c, with_answer=True)

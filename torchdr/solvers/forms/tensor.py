@@ -83,7 +83,7 @@ class CompiledForm(TensorForm):
             try:
                 point = _compiled()(self.method.step, self.problem, self._flushed(point), c)
             except Exception as error:
-                if fault := _fault_of_device(error):
+                if fault := fault_of_device(error):
                     raise fault from None
                 cause = f"{type(error).__name__}: {error}".splitlines()[0]
                 raise FusionError(
@@ -93,7 +93,7 @@ class CompiledForm(TensorForm):
         return point
 
 
-def _fault_of_device(error: BaseException | None) -> BaseException | None:
+def fault_of_device(error: BaseException | None) -> BaseException | None:
     """The compiler wraps errors in its own. These are no fault of the compiler."""
     while error and not isinstance(
         error, torch.OutOfMemoryError | torch.AcceleratorError | MemoryError

@@ -19,7 +19,7 @@ from torchdr.core.trees import map_tensors, tensors_of
 from torchdr.core.warn import warn
 from torchdr.functions import LeastSquares
 from torchdr.problem import Problem
-from torchdr.solvers.control.steps import coefficients
+from torchdr.solvers.control.steps import coefficients, load
 from torchdr.solvers.types import (
     Answer,
     Coefficients,
@@ -27,7 +27,9 @@ from torchdr.solvers.types import (
     Iterate,
     Options,
     Solution,
+    State,
     Step,
+    Steps,
 )
 
 _STEPS_BETWEEN_READS = 10
@@ -44,8 +46,10 @@ def attach_gradient(
     for part in problem.modules():
         if isinstance(part, LeastSquares) and part.back_projection is not None:
             part.is_at_fixed_point = True
-    point, steps, iteration = solution.state[:3]
-    c = coefficients(steps, norms, point, options.inner_tol(iteration))
+    point, iteration = solution.state.point, solution.state.iteration
+    c = coefficients(
+        _steps_for_the_gradient(solution.state, norms), norms, point, options.inner_tol(iteration)
+    )
 
     def step_from(tensors: Iterable[Tensor]) -> tuple[Iterate, Answer]:
         members = iter(tensors)
@@ -58,6 +62,19 @@ def attach_gradient(
     answer = step_from(_FixedPoint.apply(solve, *moved))[1]
     x, v = map_tensors(_value_and_gradient, (solution.x, solution.v), (answer.x, answer.v))
     return solution._replace(x=x, v=v)
+
+
+def _steps_for_the_gradient(state: State, norms: Tensor) -> Steps:
+    """Halfway, in logarithms, between the first steps and the last. Any have the same fixed point.
+
+    The last ones are tuned to the error that was left, but the gradient's iteration starts afresh.
+    With them, it takes five to seven times as long for total variation.
+    """
+    tau, sigma, relaxation = state.steps
+    if state.limits is None or not sigma.numel():
+        return state.steps
+    halfway = (sigma * state.limits.first_sigma).sqrt()
+    return Steps(tau * load(sigma, norms) / load(halfway, norms), halfway, relaxation)
 
 
 class _FixedPoint(torch.autograd.Function):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchdr.core.checks import as_positive, check_count, readable
+from torchdr.core.checks import as_positive, check_count, on_host, readable
 from torchdr.core.warn import warn
 from torchdr.problem import Problem
 from torchdr.problem.statement import Unknowns
@@ -209,10 +209,12 @@ class Unrolled(nn.Module):
             given > 0, given, balanced * (balanced_tau / tau_or_balanced)[..., None]
         )
         fill = torch.where(tau > 0, tau * load(sigma, norms) / self.bound, _STARTING_FILL)
-        if self.given_both and readable(fill) and (fill >= 1).any() and not self.raw_product.any():
+        # Only on a CPU, since a device would have to be waited for.
+        fills, learned = map(on_host, (fill, self.raw_product)) if self.given_both else (None, None)
+        if fills is not None and learned is not None and fills.max() >= 1 and not learned.any():
             warn(
-                f"the given steps have τ·Σσᵢ‖Lᵢ‖² = {float(fill.detach().max()) * self.bound:.6g}, "
-                f"which is not below {self.bound:g}; τ is reduced to fit",
+                f"the given steps have τ·Σσᵢ‖Lᵢ‖² = {fills.max() * self.bound:.6g}, "
+                f"which is not below {self.bound:g}; τ is reduced to fit"
             )
         return sigma, fill
 

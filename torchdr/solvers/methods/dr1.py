@@ -34,8 +34,9 @@ class DR1(Solver):
         max_iter: The most iterations of one call.
         stop: "residual", or "gap" for the relative duality gap wherever that is finite.
         inner_tol: The summable tolerances for inexact resolvents, as a function of the iteration.
-        fused: None uses the native engine where it applies, and False tensor ops alone. True uses
-            the engine, or else `torch.compile`. The solution's `form` says what ran.
+        fused: None uses the native engine on a CPU and Triton on CUDA, where they apply. False uses
+            tensor ops alone, and "triton" insists on Triton. True is like None, but compiles what
+            neither runs. The solution's `form` and `notes` say what ran.
         rescale: With no steps given, let the solver choose other units for badly scaled rows,
             columns or unknowns. The solution's `rescaled` says whether it did.
         splitting: "terms" steps on the problem as it is stated. "graph" solves with all operators

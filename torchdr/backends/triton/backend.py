@@ -1,0 +1,65 @@
+"""Triton as a backend. It is imported at its first use."""
+
+import functools
+import os
+
+from torch import Tensor
+
+from torchdr import operators as op
+from torchdr.backends.description import Description, GraphDescription, no_kernel_for
+from torchdr.backends.interface import Sweeper
+from torchdr.problem.normal_form import NormalOperator
+
+
+class Triton:
+    name = mixed_name = "triton"
+    has_grouped_f = False
+
+    @staticmethod
+    def unfit_for(variables: list[Tensor]) -> str | None:
+        if not (variables[0].is_cuda or os.environ.get("TRITON_INTERPRET") == "1"):
+            return "Triton needs CUDA tensors, or TRITON_INTERPRET=1 to be interpreted on a CPU"
+        return _import_error()
+
+    @staticmethod
+    def refusal(operator: NormalOperator, x: Tensor) -> str | None:
+        if not isinstance(
+            operator.core, op.Identity | op.Gradient | op.Blur | op.Haar | op.Wavelet
+        ):
+            return no_kernel_for(operator.core)
+        if operator.weights is not None or operator.sampling is not None:
+            return "there is no kernel for a Diagonal or a Subsample"
+        return None if isinstance(operator.core, op.Identity | op.Gradient) else ""
+
+    @staticmethod
+    def outside(operator: op.LinearOperator, x: Tensor) -> op.LinearOperator:
+        from torchdr.backends.triton.lines import with_line_kernels
+
+        return with_line_kernels(operator, x)
+
+    @staticmethod
+    def sweeper(description: Description, is_dr1: bool) -> Sweeper:
+        from torchdr.backends.triton.sweeper import TritonSweeper
+
+        return TritonSweeper(description, is_dr1)
+
+    @staticmethod
+    def takes_graph(graph: GraphDescription) -> bool:
+        return True
+
+    @staticmethod
+    def run_on_graph(
+        graph: GraphDescription, state: Tensor, step: Tensor, relaxation: Tensor, steps: int
+    ) -> Tensor:
+        from torchdr.backends.triton.graph import run_on_graph
+
+        return run_on_graph(graph, state, step, relaxation, steps)
+
+
+@functools.cache
+def _import_error() -> str | None:
+    try:
+        import triton  # noqa: F401
+    except ImportError as error:
+        return f"Triton cannot be imported ({error})"
+    return None
