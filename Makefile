@@ -18,7 +18,7 @@ test-floors:
 	sed -n '/^dependencies/,/^examples/p' pyproject.toml | grep -o '[A-Za-z-]*>=[0-9.]*' \
 		| sed 's/>=/==/' > .venv-floors/floors.txt
 	.venv-floors/bin/python -m pip install -c .venv-floors/floors.txt \
-		-e ".[deepinv,examples]" cvxpy pytest pytest-xdist
+		-e ".[deepinv,examples,fits,heic]" cvxpy pytest pytest-xdist
 	.venv-floors/bin/$(TEST)
 
 lint: .venv/.test

@@ -4,19 +4,21 @@ import functools
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdr.core.batch import Scalar
-from torchdr.core.checks import check_count, check_data
+from torchdr.core.checks import check_broadcasts, check_count, check_data, require
 from torchdr.core.warn import warn
 from torchdr.imaging.blind import estimation
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.models.learned import Learned
 from torchdr.imaging.models.variational import TV, Paper, Poisson
-from torchdr.imaging.restore import Options, restore
+from torchdr.imaging.options import Options
+from torchdr.imaging.restore import restore
 
 ModelName = str | os.PathLike[str]
 
@@ -42,6 +44,7 @@ def deblur(
     differentiable: bool = False,
     dims: int = 2,
     spacing: Sequence[float] | None = None,
+    mask: Tensor | bool | None = None,
 ) -> Tensor:
     """Undo a blur. The result has the image's shape, dtype and device.
 
@@ -64,6 +67,9 @@ def deblur(
         dims: 3 for volumes: (D, H, W), (C, D, H, W) or (B, C, D, H, W), with a (d, h, w) kernel
             that may have channels and samples before it. Each channel is restored by itself.
         spacing: A voxel's size along (z, y, x), in any one unit. By default voxels are cubes.
+        mask: A boolean tensor that broadcasts against the image, and is true where a pixel was
+            measured. The others may hold anything, and the result has an estimate there. By default
+            padding at the border is found, with a warning, and kept as it is. False turns that off.
 
     Example:
         >>> sharp = torch.ones(1, 1, 32, 32).triu()
@@ -73,19 +79,29 @@ def deblur(
     """
     found = find_model(model)
     options = Options(
-        noise, weight, iterations, bounds, tile, fused, differentiable, dims=dims, spacing=spacing
+        noise,
+        weight,
+        iterations,
+        bounds,
+        tile,
+        fused,
+        differentiable,
+        dims=dims,
+        spacing=spacing,
+        finds_padding=mask is None,
     )
     options.check(found)
-    batch = _as_batch(image, dims)
+    batch, seen = _as_batch(image, dims, mask)
     if kernel is None:
         if dims == 3:
             raise ValueError("a volume needs its kernel, since only that of an image is estimated")
-        each_image = zip(batch, options.for_each(batch), strict=True)
-        restored = [estimation.restore_blind(each, found, own) for each, own in each_image]
+        each_image = zip(batch, options.for_each(batch), _for_each(seen, batch), strict=True)
+        restored = [estimation.restore_blind(x, found, own, shown) for x, own, shown in each_image]
         result, details = torch.stack([r[0] for r in restored]), [r[1] for r in restored]
     else:
-        result, details = restore(batch, kernel, found, options)
+        result, details = restore(batch, kernel, found, options, seen=seen)
     _warn_of_first(each.caution for each in details)
+    _warn_of_first("; ".join(each.notes) for each in details)
     return result.reshape(image.shape)
 
 
@@ -108,7 +124,7 @@ def estimate_kernel(image: Tensor, size: int | None = None) -> Tensor:
     """
     if size is not None:
         check_count("size", size)
-    estimates = [estimation.estimate(each, size) for each in _as_batch(image)]
+    estimates = [estimation.estimate(each, size) for each in _as_batch(image, 2, None)[0]]
     _warn_of_first(each.caution for each in estimates)
     if image.ndim < 4:
         return estimates[0].kernel
@@ -120,8 +136,18 @@ def estimate_kernel(image: Tensor, size: int | None = None) -> Tensor:
     return torch.stack(list(padded))[:, None]
 
 
-def _as_batch(image: Tensor, dims: int = 2) -> Tensor:
-    check_data("image", image)
+def _for_each(seen: Tensor | None, batch: Tensor) -> Sequence[Tensor | None]:
+    return [None] * len(batch) if seen is None else seen.unbind()
+
+
+def _as_batch(image: Tensor, dims: int, mask: Tensor | bool | None) -> tuple[Tensor, Tensor | None]:
+    """The images and their mask, with a batch and a channel dimension."""
+    if isinstance(mask, bool) or mask is None:
+        mask = None
+        check_data("image", image)
+    else:
+        mask = _checked_mask(mask, image)
+        check_data("image, where the mask is true,", image.where(mask, 0))
     if not dims <= image.ndim <= dims + 2:
         sides = "H, W" if dims == 2 else "D, H, W"
         raise ValueError(
@@ -133,7 +159,23 @@ def _as_batch(image: Tensor, dims: int = 2) -> Tensor:
             f"image has shape {tuple(image.shape)}, with its channels last; "
             f"use image.movedim(-1, {-1 - dims})"
         )
-    return image[(None,) * (dims + 2 - image.ndim)]
+    batch = image[(None,) * (dims + 2 - image.ndim)]
+    if mask is None:
+        return batch, None
+    seen = mask[(None,) * (dims + 2 - mask.ndim)]
+    seen = seen.expand(len(batch), -1, *batch.shape[2:])
+    require(seen.flatten(1).any(1), "the mask leaves no pixel of an image; true means measured")
+    return batch, seen
+
+
+def _checked_mask(mask: Any, image: Any) -> Tensor:
+    if not isinstance(image, Tensor):
+        check_data("image", image)
+    mask = torch.as_tensor(mask, device=image.device)
+    check_broadcasts("mask", mask.shape, image.shape)
+    if mask.dtype != torch.bool:
+        require((mask == 0) | (mask == 1), "mask must be boolean, or hold only 0 and 1")
+    return mask.bool()
 
 
 def _warn_of_first(cautions: Iterable[str | None]) -> None:

@@ -112,7 +112,8 @@ def test_a_large_image_is_estimated_where_its_edges_are(monkeypatch):
 @pytest.mark.parametrize("suffix", [".csv", ".tsv", ".txt", ".npy", ".tif", ".PNG"])
 @pytest.mark.parametrize("kernel", [SHAKE, torch.ones(1, 1), torch.tensor([[0.25], [0], [0.75]])])
 def test_a_saved_kernel_reads_back(tmp_path, suffix, kernel):
-    (path := tmp_path / f"k{suffix}").write_bytes(encode_kernel(kernel, suffix))
+    path = tmp_path / f"k{suffix}"
+    path.write_bytes(encode_kernel(kernel, path))
     torch.testing.assert_close(read_kernel(path), kernel, atol=1e-5, rtol=0)
 
 

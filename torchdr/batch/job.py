@@ -1,9 +1,10 @@
 """Deblurring files and folders, alone or under `torchrun`."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
@@ -26,7 +27,15 @@ AnyPath = str | os.PathLike[str]
 _BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total} files [{elapsed}, {remaining} left]"
 
 
-class Summary(NamedTuple):
+class _Counts(NamedTuple):
+    done: int
+    skipped: int
+    failed: dict[str, str]
+    warned: dict[str, str]
+    report: Path | None
+
+
+class Summary(_Counts):
     """What `deblur_files` returns.
 
     Attributes:
@@ -35,6 +44,9 @@ class Summary(NamedTuple):
         failed: The cause, for each input that could not be restored.
         warned: The warning, for each input that got one.
         report: The report's path, or None if the output was a single file.
+        notes: What was guessed, for each input where something was. The first five attributes
+            also unpack as a tuple.
+        passed_over: What to do, for each file that looks like an image but cannot be read.
 
     Example:
         >>> summary = deblur_files("images", "sharp", "disk:2")
@@ -42,11 +54,8 @@ class Summary(NamedTuple):
         ({}, 'torchdr-report.jsonl')
     """
 
-    done: int
-    skipped: int
-    failed: dict[str, str]
-    warned: dict[str, str]
-    report: Path | None
+    notes: Mapping[str, str] = MappingProxyType({})
+    passed_over: Mapping[str, str] = MappingProxyType({})
 
 
 def deblur_files(
@@ -93,12 +102,22 @@ def deblur_files(
         journal = None if single else Journal(folder, crew.rank)
         pipeline = Pipeline(PageRestorer(chosen, crew.device), kernels, folder, journal)
 
-        def prepare() -> tuple[list[Item], int]:
-            items = plan(sources, target, chosen)
+        def prepare() -> tuple[list[Item], list[Item], int, dict[str, str]]:
+            items, others = plan(sources, target, chosen)
             todo = items if single else _unfinished(items, pipeline)
-            return sorted(todo, key=lambda item: item.shapes), len(items) - len(todo)
+            renamed = [item for item in items if item.source.name != item.target.name]
+            return (
+                sorted(todo, key=lambda item: item.shapes),
+                renamed,
+                len(items) - len(todo),
+                others,
+            )
 
-        todo, skipped = crew.results(prepare if crew.leads else None)[0]
+        todo, renamed, skipped, passed_over = crew.results(prepare if crew.leads else None)[0]
+        for item in renamed:
+            pipeline.new_names.setdefault(item.source.parent, {})[item.source.name] = (
+                item.target.name
+            )
         share = todo[crew.rank :: crew.size]
         try:
             shown = progress and crew.leads
@@ -113,7 +132,10 @@ def deblur_files(
     failed = {record["input"]: record["error"] for record in notes if "error" in record}
     warned = {record["input"]: record["warning"] for record in notes if record.get("warning")}
     report = None if single else folder / REPORT_NAME
-    return Summary(len(todo) - len(failed), skipped, failed, warned, report)
+    summary = Summary(len(todo) - len(failed), skipped, failed, warned, report)
+    summary.passed_over = passed_over
+    summary.notes = {each["input"]: "; ".join(each["notes"]) for each in notes if each.get("notes")}
+    return summary
 
 
 def _unfinished(items: list[Item], pipeline: Pipeline) -> list[Item]:
@@ -152,7 +174,9 @@ def _run(pipeline: Pipeline, items: list[Item], shown: bool) -> list[Record]:
     """Do the work, and return the records that have something to tell."""
     with tqdm(total=len(items), bar_format=_BAR, disable=not (shown and items)) as bar:
         records = pipeline.run(items, lambda part: bar.update(min(part, len(items) - bar.n)))
-        notes = [record for record in records if "error" in record or record.get("warning")]
+        notes = [
+            record for record in records if any(map(record.get, ("error", "warning", "notes")))
+        ]
         bar.update(len(items) - bar.n)
     return notes
 

@@ -1,12 +1,13 @@
 """The kernel of each image: one for all, the one of its name in a folder, or an estimate."""
 
+import functools
 import hashlib
 from collections import defaultdict
 from pathlib import Path
 
 from torch import Tensor
 
-from torchdr.files.kernels import KERNEL_SUFFIXES, find_kernel, read_kernel
+from torchdr.files.kernels import KERNEL_SUFFIXES, find_kernel, read_kernel, voxel_size
 
 
 class KernelSource:
@@ -20,6 +21,7 @@ class KernelSource:
         self.shared: Tensor | None = None
         self.files: dict[Path, list[Path]] = defaultdict(list)
         self.source, self.dims = source, dims
+        self._voxel_size = functools.cache(voxel_size)
         if isinstance(source, Tensor):
             if source.ndim not in ((3, 4) if dims == 3 else (2, 3)):
                 raise ValueError(
@@ -38,14 +40,23 @@ class KernelSource:
             self.shared = find_kernel(source, dims)
 
     def for_image(self, name: Path) -> Tensor | None:
-        """For a/b.jpg, a kernel file named a/b.jpg.*, a/b.* or b.*, whichever comes first."""
         if self.shared is not None or self.source is None:
             return self.shared
+        return read_kernel(self._file_for(name), self.dims)
+
+    def voxel_size_for(self, name: Path) -> tuple[float, ...] | None:
+        """That of a PSF, in microns, if its file states it."""
+        if not isinstance(self.source, str):
+            return None
+        return self._voxel_size(self.source if self.shared is not None else self._file_for(name))
+
+    def _file_for(self, name: Path) -> Path:
+        """For a/b.jpg, a kernel file named a/b.jpg.*, a/b.* or b.*, whichever comes first."""
         for key in (name, name.with_suffix(""), Path(name.stem)):
             if len(found := self.files.get(key, [])) > 1:
                 raise ValueError(f"both {found[0]} and {found[1]} could be its kernel")
             if found:
-                return read_kernel(found[0], self.dims)
+                return found[0]
         raise ValueError(f"{self.source} has no kernel named {name.stem}")
 
 

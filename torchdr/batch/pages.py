@@ -13,13 +13,21 @@ from torchdr.api import find_model
 from torchdr.batch.plan import Item
 from torchdr.batch.settings import Settings
 from torchdr.core.checks import check_data
+from torchdr.core.memory import NO_MEMORY, lacks_memory
 from torchdr.files.picture import Picture
 from torchdr.files.reports import Record
-from torchdr.files.volumes import find_volumes
+from torchdr.files.volumes import Volume, find_volumes
 from torchdr.imaging.blind.estimation import restore_blind
 from torchdr.imaging.light import to_linear, to_srgb
-from torchdr.imaging.restore import Details, restore
+from torchdr.imaging.measure.psf import BACKGROUND_NOTE, for_use, resampled
+from torchdr.imaging.options import Details, Options
+from torchdr.imaging.restore import restore
 from torchdr.solvers.forms.tensor import FusionError
+
+# Voxel sizes within this share of each other differ only by their rounding.
+_SAME_VOXEL = 0.01
+# Sizes that differ by more than this factor come from a wrong unit.
+_MOST_RESAMPLING = 20
 
 
 @dataclass
@@ -30,6 +38,8 @@ class Loaded:
     record: Record
     pictures: list[Picture]
     kernel: Tensor | None
+    psf_voxel: tuple[float, ...] | None = None
+    """The voxel's size in microns, if the file of a PSF states it."""
     estimate: Tensor | None = None
     parts: dict[int, Record] = field(default_factory=dict)
     """How each page, or each volume, was restored."""
@@ -90,35 +100,44 @@ class PageRestorer:
                 self.settings.options,
                 has_white=volume.picture.has_white,
                 dims=3,
-                spacing=self.settings.spacing or volume.spacing,
+                spacing=self.settings.spacing or volume.series.spacing,
             )
-            stack = self._image(volume.picture)[None, None].to(self.device)
-            check_data("image", stack)
-            psf = file.kernel[volume.channel % len(file.kernel)]
+            picture = volume.picture
+            stack, seen = self._images([picture], lambda each: each[None])
+            psf, notes = _fitted(
+                file.kernel[volume.channel % len(file.kernel)], file.psf_voxel, volume, options
+            )
             stack, (details,) = restore(
-                stack, psf, self.model, options, advance=lambda part: advance(part / len(volumes))
+                stack,
+                psf,
+                self.model,
+                options,
+                seen=seen,
+                advance=lambda part: advance(part / len(volumes)),
             )
-            volume.voxels[:] = np.moveaxis(volume.picture.with_tensor(stack[0, 0]).samples, 2, 0)
-            file.parts[index] = _record(details) | {"spacing": options.spacing}
+            record = _record(details._replace(notes=(*notes, *details.notes)), picture, stack[0, 0])
+            volume.voxels[:] = np.moveaxis(picture.with_tensor(stack[0, 0]).samples, 2, 0)
+            file.parts[index] = record | {"spacing": options.spacing}
         file.seconds = time.perf_counter() - started
 
     def _restore(self, pages: list[Page], advance: Callable[[float], object]) -> None:
         started, linear = time.perf_counter(), self.settings.linear
-        images = torch.stack([self._image(file.pictures[index]) for file, index in pages])
-        check_data("image", images)
+        images, seen = self._images([file.pictures[index] for file, index in pages])
         first_file, first_index = pages[0]
         options = replace(
             self.settings.options, has_white=first_file.pictures[first_index].has_white
         )
-        images, estimate = images.to(self.device), {}
+        estimate = {}
         if given := [
             k.view(-1, *k.shape[-2:]) for file, _ in pages if (k := file.kernel) is not None
         ]:
             result, details = restore(
-                images, torch.stack(given), self.model, options, advance=advance
+                images, torch.stack(given), self.model, options, seen=seen, advance=advance
             )
         else:
-            image, found, kernel = restore_blind(images[0], self.model, options, advance)
+            image, found, kernel = restore_blind(
+                images[0], self.model, options, None if seen is None else seen[0], advance
+            )
             result, details, first_file.estimate = image[None], [found], kernel.cpu()
             estimate = {"estimated_kernel": [list(map(_rounded, row)) for row in kernel.tolist()]}
         del images
@@ -126,10 +145,26 @@ class PageRestorer:
             if linear:
                 for plane in image:
                     plane.copy_(to_srgb(plane))
+            file.parts[index] = _record(found, file.pictures[index], image) | estimate
             file.pictures[index] = file.pictures[index].with_tensor(image)
-            file.parts[index] = _record(found) | estimate
         for file, _ in pages:
             file.seconds += (time.perf_counter() - started) / len(pages)
+
+    def _images(
+        self, pictures: list[Picture], shaped: Callable[[Tensor], Tensor] = lambda each: each
+    ) -> tuple[Tensor, Tensor | None]:
+        """A batch on the device, and which of its pixels are data."""
+        images = torch.stack([shaped(self._image(each)) for each in pictures]).to(self.device)
+        masks = [each.seen() for each in pictures]
+        if all(each is None for each in masks):
+            check_data("image", images)
+            return images, None
+        seen = torch.ones_like(images, dtype=torch.bool)
+        for own, mask in zip(seen, masks, strict=True):
+            if mask is not None:
+                own.copy_(shaped(torch.from_numpy(np.moveaxis(mask, 2, 0).copy())))
+        check_data("image", images.masked_fill_(~seen, 0))
+        return images, seen[:, :1] if (seen == seen[:, :1]).all() else seen
 
     def _image(self, picture: Picture) -> Tensor:
         image = picture.tensor()
@@ -148,18 +183,48 @@ def _failure_of(work: Callable[..., None], *arguments: object) -> str | None:
     except (FusionError, torch.AcceleratorError):
         raise  # These would fail every later file too.
     except (ValueError, RuntimeError, MemoryError) as error:
-        if isinstance(error, MemoryError | torch.OutOfMemoryError):
-            return "there is not enough memory; try a smaller --tile"
-        return str(error) or type(error).__name__
+        return NO_MEMORY if lacks_memory(error) else str(error) or type(error).__name__
     return None
 
 
-def _record(details: Details) -> Record:
+def _fitted(
+    psf: Tensor, voxel: tuple[float, ...] | None, volume: Volume, options: Options
+) -> tuple[Tensor, list[str]]:
+    """The PSF on the stack's voxels, where both files state a size, and what was done."""
+    if voxel is None or options.spacing is None or not volume.series.has_unit:
+        return psf, []
+    # --spacing may be in any unit, so it counts only by its proportions.
+    across = (volume.series.spacing or options.spacing)[-1] / options.spacing[-1]
+    wanted = [across * each for each in options.spacing]
+    steps = [new / old for new, old in zip(wanted, voxel, strict=True)]
+    if all(abs(step - 1) < _SAME_VOXEL for step in steps):
+        return psf, []
+    sizes = [" × ".join(f"{size:.4g}" for size in each) for each in (voxel, wanted)]
+    if max(*steps, *(1 / step for step in steps)) > _MOST_RESAMPLING:
+        raise ValueError(
+            f"the PSF's voxels are {sizes[0]} µm, and the stack's {sizes[1]}; "
+            "one of the files must have the wrong unit"
+        )
+    note = f"the PSF was resampled from voxels of {sizes[0]} µm to {sizes[1]}"
+    clean, had_background = for_use(psf[None, None], volume.voxels.shape)
+    return resampled(clean[0, 0], steps), [note, *[BACKGROUND_NOTE] * had_background]
+
+
+def _record(details: Details, picture: Picture, result: Tensor) -> Record:
+    # A photograph's highlights may well reach white, but a bead's or a star's peak is then lost.
+    clipped = picture.overflows(result, counts_white=details.has_sky)
+    overflow = (
+        f"{clipped} values no longer fit {picture.samples.dtype}, and were held at its limit; "
+        "to get their true height, convert the input to floats"
+    )
     return {
         "noise": _rounded(details.noise),
         "weight": None if details.weight is None else _rounded(details.weight),
         "iterations": details.iterations,
-        "warning": details.caution,
+        "warning": "; ".join(filter(None, (details.caution, clipped and overflow))) or None,
+        "masked": details.unseen,
+        "clipped": clipped,
+        "notes": list(details.notes),
     }
 
 

@@ -10,9 +10,11 @@ from torchdr.batch import ledger
 from torchdr.batch.kernel_source import KernelSource, digest
 from torchdr.batch.pages import Loaded, PageRestorer
 from torchdr.batch.plan import Item
-from torchdr.files.atomic import write_atomically
-from torchdr.files.images import encode_image, read_image
+from torchdr.core.memory import NO_MEMORY, lacks_memory
+from torchdr.files.atomic import check_writable, write_atomically
+from torchdr.files.images import check_holds, encode_image, read_image
 from torchdr.files.kernels import encode_kernel
+from torchdr.files.picture import Picture
 from torchdr.files.reports import Journal, Record
 
 _BATCH_SAMPLES = {"cpu": 2**19, "cuda": 2**24}
@@ -26,6 +28,8 @@ class Pipeline:
         self, restorer: PageRestorer, kernels: KernelSource, folder: Path, journal: Journal | None
     ) -> None:
         self.restorer, self.kernels, self.folder, self.journal = restorer, kernels, folder, journal
+        self.new_names: dict[Path, dict[str, str]] = {}
+        """For each folder of inputs, those whose results get another name."""
         self.fingerprint = restorer.settings.fingerprint()
 
     def run(self, items: list[Item], advance: Callable[[float], object]) -> Iterator[Record]:
@@ -80,10 +84,27 @@ class Pipeline:
                 pictures = read_image(item.source, self.restorer.settings.max_pixels)
                 if item.kernel_target and len(pictures) > 1:
                     raise ValueError("each page gets its own kernel, which one file cannot hold")
-                files.append(Loaded(item, record, pictures, kernel))
+                self._check_writable(item, pictures)
+                files.append(file := Loaded(item, record, pictures, kernel))
+                if file.has_volumes:
+                    file.psf_voxel = self.kernels.voxel_size_for(item.name)
+            except MemoryError:
+                failures.append(self.failure(item, NO_MEMORY))
             except (ValueError, OSError) as error:
                 failures.append(self.failure(item, str(error)))
         return files, failures
+
+    @staticmethod
+    def _check_writable(item: Item, pictures: list[Picture]) -> None:
+        """Before any time is spent on solving."""
+        for target in filter(None, (item.target, item.kernel_target)):
+            try:
+                if target == item.target:
+                    check_holds(pictures, target.suffix)
+                check_writable(target)
+            except (ValueError, OSError) as error:
+                cause = getattr(error, "strerror", None) or error
+                raise ValueError(f"cannot write {target}: {cause}") from error
 
     def _write(self, file: Loaded) -> Record:
         if file.error:
@@ -91,21 +112,25 @@ class Pipeline:
         parts = [file.parts[index] for index in sorted(file.parts)]
         record = file.record | parts[0] | {"seconds": round(file.seconds, 4)}
         record |= {"warning": next(filter(None, (part["warning"] for part in parts)), None)}
+        record |= {key: sum(part[key] for part in parts) for key in ("masked", "clipped")}
+        record |= {"notes": list(dict.fromkeys(note for part in parts for note in part["notes"]))}
         record |= {"device": str(self.restorer.device)}
         if len(parts) > 1:
             record["volumes" if file.has_volumes else "pages"] = parts
         writing = file.item.target
         try:
-            content = encode_image(file.pictures, file.item.target.suffix)
+            content = encode_image(
+                file.pictures, file.item.target, self.new_names.get(file.item.source.parent)
+            )
             record = ledger.commit(file.item, content, record, self.journal)
             if file.item.kernel_target and file.estimate is not None:
                 writing = file.item.kernel_target
-                write_atomically(writing, encode_kernel(file.estimate, writing.suffix))
+                write_atomically(writing, encode_kernel(file.estimate, writing))
             return record
         except Exception as error:
             if isinstance(error, OSError) and error.errno in _FATAL:
                 raise OSError(error.errno, error.strerror, str(writing)) from error
-            cause = getattr(error, "strerror", None) or error
+            cause = NO_MEMORY if lacks_memory(error) else getattr(error, "strerror", None) or error
             return self.failure(file.item, f"cannot write {writing}: {cause}")
 
     def _record(self, item: Item) -> Record:

@@ -30,7 +30,9 @@ def names_one_file(inputs: list[Path], output: Path) -> bool:
     return single and bool(output.suffix) and not output.is_dir()
 
 
-def plan(inputs: list[Path], output: Path, settings: Settings) -> list[Item]:
+def plan(inputs: list[Path], output: Path, settings: Settings) -> tuple[list[Item], dict[str, str]]:
+    """The items, and the cause for each file that looks like an image but is passed over."""
+    others: dict[str, str] = {}
     if not inputs:
         raise ValueError("there are no inputs")
     if missing := [path for path in inputs if not path.exists()]:
@@ -42,13 +44,14 @@ def plan(inputs: list[Path], output: Path, settings: Settings) -> list[Item]:
         items = [_item(inputs[0], Path(inputs[0].name), output, settings)._replace(target=output)]
     else:
         _check_folder(inputs, output)
-        items = _with_distinct_targets(list(_found(inputs, output, settings)))
+        items = _with_distinct_targets(list(_found(inputs, output, settings, others)))
     if not items:
-        raise ValueError(f"there are no images in {', '.join(map(str, inputs))}")
+        first = next((f"; {name} was passed over: {why}" for name, why in others.items()), "")
+        raise ValueError(f"there are no images in {', '.join(map(str, inputs))}{first}")
     if settings.save_kernel is not None:
         items = _with_kernel_targets(items, Path(settings.save_kernel), output)
     _refuse_to_overwrite(items, settings)
-    return items
+    return items, others
 
 
 def _with_kernel_targets(items: list[Item], place: Path, output: Path) -> list[Item]:
@@ -72,7 +75,9 @@ def _check_folder(inputs: list[Path], output: Path) -> None:
         raise ValueError(f"the output {output} is an input folder; choose another")
 
 
-def _found(inputs: list[Path], output: Path, settings: Settings) -> Iterator[Item]:
+def _found(
+    inputs: list[Path], output: Path, settings: Settings, others: dict[str, str]
+) -> Iterator[Item]:
     kernels = [Path(settings.kernel).resolve()] if settings.kernel else []
     for root in dict.fromkeys(inputs):
         if not root.is_dir():
@@ -80,7 +85,13 @@ def _found(inputs: list[Path], output: Path, settings: Settings) -> Iterator[Ite
             continue
         folder = output / root.resolve().name if len(inputs) > 1 else output
         errors: list[OSError] = []
-        for path in find_images(root, skip=[output, *kernels], on_error=errors.append):
+        paths = find_images(
+            root,
+            skip=[output, *kernels],
+            on_error=errors.append,
+            on_other=lambda path, advice: others.update({str(path): advice}),
+        )
+        for path in paths:
             yield _item(path, path.relative_to(root), folder, settings)
         for error in errors:
             path = Path(error.filename)

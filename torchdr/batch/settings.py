@@ -13,7 +13,7 @@ from torchdr.files.configs import Schema, read_config, validated
 from torchdr.files.images import MAX_PIXELS
 from torchdr.files.volumes import check_axes
 from torchdr.imaging.light import to_linear
-from torchdr.imaging.restore import Options
+from torchdr.imaging.options import Options
 
 Bound = Annotated[float, Field(allow_inf_nan=True)]
 Length = Annotated[float, Field(gt=0)]
@@ -32,7 +32,8 @@ class Settings(Schema):
     axes: str | None = None
     spacing: Annotated[tuple[Length, Length, Length], Field(strict=False)] | None = None
     linear: bool = False
-    format: Literal["png", "tif", "tiff", "webp", "bmp", "npy", "jpg", "jpeg"] | None = None
+    padding: bool = True
+    format: Literal["png", "tif", "tiff", "webp", "bmp", "npy", "fits", "jpg", "jpeg"] | None = None
     tile: Count | None = None
     fused: bool | None = None
     device: str = "auto"
@@ -57,7 +58,15 @@ class Settings(Schema):
         bounds = self.bounds
         if bounds and self.linear:
             bounds = tuple(to_linear(torch.tensor(bounds, dtype=torch.float64)).tolist())
-        return Options(self.noise, self.weight, self.iterations, bounds, self.tile, self.fused)
+        return Options(
+            self.noise,
+            self.weight,
+            self.iterations,
+            bounds,
+            self.tile,
+            self.fused,
+            finds_padding=self.padding,
+        )
 
     def fingerprint(self) -> str:
         """A digest of all that decides a result, but for the image and its kernel."""
@@ -66,6 +75,7 @@ class Settings(Schema):
         )
         # These are left out if not given, so that reports without them still match.
         deciding |= self.model_dump(include={"bounds", "axes", "spacing"}, exclude_none=True)
+        deciding |= {} if self.padding else {"padding": False}
         if checkpoint := checkpoint_of(self.model):
             deciding["model"] = hashlib.sha256(checkpoint.read_bytes()).hexdigest()
         return hashlib.sha256(json.dumps(deciding, sort_keys=True).encode()).hexdigest()[:16]

@@ -13,7 +13,8 @@ import typer
 from typer import Argument, Option
 
 import torchdr
-from torchdr.core.distributed import choose_device
+from torchdr.core.distributed import choose_device, is_launched
+from torchdr.core.memory import NO_MEMORY, lacks_memory
 from torchdr.solvers.forms.tensor import FusionError
 
 app = typer.Typer(
@@ -91,8 +92,12 @@ def deblur(
         Option(metavar="Z Y X", help="A voxel's size.  [default: from the metadata, or cubes]"),
     ] = None,
     linear: Annotated[bool | None, Option(help="Deblur sRGB photographs in linear light.")] = None,
+    padding: Annotated[
+        bool | None,
+        Option(help="Find padding of one value at the border, and leave it.  [default: padding]"),
+    ] = None,
     format: Annotated[
-        str | None, Option(help="png, tif, webp, bmp, npy or jpg.  [default: lossless]")
+        str | None, Option(help="png, tif, webp, bmp, npy, fits or jpg.  [default: lossless]")
     ] = None,
     tile: Annotated[
         int | None, Option(help="The side above which images are cut into tiles.")
@@ -141,6 +146,7 @@ def deblur(
             axes=axes,
             spacing=spacing,
             linear=linear,
+            padding=padding,
             format=format,
             tile=tile,
             fused=fused,
@@ -149,10 +155,13 @@ def deblur(
             overwrite=overwrite,
         )
     if _leads():
-        for label, notes in (("warning", summary.warned), ("failed", summary.failed)):
+        kinds = {"note": summary.notes, "warning": summary.warned}
+        kinds |= {"passed over": summary.passed_over, "failed": summary.failed}
+        for label, notes in kinds.items():
             for name, note in notes.items():
                 _complain(f"{label}: {name}: {note}")
         counts = f"{summary.done} restored, {summary.skipped} skipped, {len(summary.failed)} failed"
+        counts += f", {len(summary.passed_over)} passed over" if summary.passed_over else ""
         where = f"; report in {summary.report}" if summary.report else ""
         print(_printable(counts + where))
         raise typer.Exit(1 if summary.failed else 0)
@@ -263,6 +272,10 @@ def _plain_errors(how_to_go_on: str = "") -> Iterator[None]:
         _fail(f"error: the device failed{how_to_go_on}: {str(error).splitlines()[0]}", 2)
     except (ValueError, FusionError) as error:
         _fail(f"error: {error}", 2)
+    except (MemoryError, RuntimeError) as error:
+        if not lacks_memory(error):
+            raise
+        _fail(f"error: {NO_MEMORY}", 2)
 
 
 def _fail(message: str, status: int) -> NoReturn:
@@ -280,7 +293,8 @@ def _printable(text: str) -> str:
 
 
 def _leads() -> bool:
-    return os.environ.get("RANK", "0") == "0"
+    """A stray RANK is no torchrun job: this process has then done all the work."""
+    return not is_launched() or os.environ["RANK"] == "0"
 
 
 def main() -> None:

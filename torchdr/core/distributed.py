@@ -57,7 +57,7 @@ def team(device: str = "auto") -> Iterator[Team]:
     with ExitStack() as undo:
         if chosen.type == "cuda":
             undo.enter_context(torch.cuda.device(chosen))
-        if not _is_launched() or has_process_group():
+        if not is_launched() or has_process_group():
             yield Team(0, 1, chosen)
             return
         backend = "cpu:gloo,cuda:nccl" if chosen.type == "cuda" else "gloo"
@@ -70,7 +70,7 @@ def has_process_group() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
-def _is_launched() -> bool:
+def is_launched() -> bool:
     return all(map(os.getenv, _LAUNCHER_VARIABLES)) and int(os.environ["WORLD_SIZE"]) > 1
 
 

@@ -1,9 +1,11 @@
 """Writing a file so that it appears whole or not at all."""
 
+import errno
 import hashlib
 import os
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -31,3 +33,13 @@ def staged(path: Path, content: bytes) -> Iterator[Path]:
 def write_atomically(path: Path, content: bytes) -> None:
     with staged(path, content):
         pass
+
+
+def check_writable(path: Path) -> None:
+    """Raise what writing `path` would, by making an empty file in its nearest existing folder."""
+    if path.is_dir():
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
+    with suppress(FileNotFoundError):
+        path.lstat()  # It fails for too long a name, or for a file in the place of a folder.
+    folder = next(each for each in path.absolute().parents if each.exists())
+    tempfile.TemporaryFile(dir=folder).close()

@@ -62,6 +62,14 @@ def read_kernel(path: Path, dims: int | None = 2) -> Tensor:
     return _with_dims(torch.from_numpy(values).float(), path, dims)
 
 
+def voxel_size(source: str | Path) -> tuple[float, ...] | None:
+    """That of a PSF along (z, y, x), in microns, if its file states it."""
+    if not (Path(source).is_file() and SUFFIXES.get(Path(source).suffix.lower()) == "tiff"):
+        return None
+    series = read_image(Path(source))[0].series
+    return series.spacing if series and series.has_unit else None
+
+
 def _with_dims(kernel: Tensor, source: str | Path, dims: int | None) -> Tensor:
     if dims not in (None, found := 3 if kernel.ndim == 4 else 2):
         raise ValueError(f"the kernel {source} has {found} dimensions, where {dims} are needed")
@@ -75,16 +83,14 @@ def check_writable_kernel(path: Path) -> None:
         )
 
 
-def encode_kernel(kernel: Tensor, suffix: str) -> bytes:
+def encode_kernel(kernel: Tensor, path: Path) -> bytes:
     """An (h, w) kernel, without loss but in a PNG, which has 16 bits."""
-    values, suffix = kernel.cpu().float().numpy(), suffix.lower()
+    values, suffix = kernel.cpu().float().numpy(), path.suffix.lower()
     if delimiter := _DELIMITERS.get(suffix):
         return "".join(delimiter.join(f"{v:.9g}" for v in row) + "\n" for row in values).encode()
     if suffix == ".png":
         values = np.rint(values / values.max() * 65535).astype(np.uint16)
-    return encode_image(
-        [Picture.of(np.ascontiguousarray(values).reshape(*values.shape, 1))], suffix
-    )
+    return encode_image([Picture.of(np.ascontiguousarray(values).reshape(*values.shape, 1))], path)
 
 
 def _from_image(path: Path, dims: int | None) -> np.ndarray:

@@ -23,6 +23,8 @@ class Series:
     """Whether a page's samples come before its rows."""
     spacing: tuple[float, ...] | None = None
     """A voxel's size along (z, y, x)."""
+    has_unit: bool = False
+    """Whether that is known to be in microns."""
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,16 @@ class Picture:
     colours: Colours
     alpha: int = 0
     premultiplied: bool = False
+    has_transparency: bool = True
+    """False if the first of the `alpha` channels is some other extra one."""
     icc: bytes | None = None
     exif: bytes | None = None
     dpi: tuple[float, float] | None = None
     series: Series | None = None
     native: Any = None
     """What only the file's own format can store again."""
+    nodata: float | None = None
+    """The value that the file says stands for no measurement."""
 
     @classmethod
     def of(cls, samples: np.ndarray, **details: Any) -> Self:
@@ -71,6 +77,31 @@ class Picture:
         planes = np.moveaxis(self.samples[..., : self.channels], 2, 0)
         return torch.from_numpy(np.array(planes, np.float32, order="C")).div_(self.white)
 
+    def seen(self) -> np.ndarray | None:
+        """(H, W, C), false for nodata, NaN and full transparency. None if all is data."""
+        values = self.samples[..., : self.channels]
+        seen = np.isfinite(values) if values.dtype.kind == "f" else np.True_
+        if self.nodata is not None:
+            with np.errstate(over="ignore"):  # A float file holds the value to its own precision.
+                is_float = values.dtype.kind == "f"
+                seen = seen & (
+                    values != (values.dtype.type(self.nodata) if is_float else self.nodata)
+                )
+        if self.alpha and self.has_transparency:
+            seen = seen & (self.samples[..., self.channels, None] != 0)
+        return None if seen.all() else np.broadcast_to(seen, values.shape)
+
+    def overflows(self, image: Tensor, counts_white: bool) -> int:
+        """How many values of a (C, H, W) image the integers cannot hold, or hold only as white."""
+        if not self.has_white:
+            return 0
+        low = (np.iinfo(self.samples.dtype).min - 0.5) / self.white
+        high = 1 + (-0.5 if counts_white else 0.5) / self.white
+        planes = zip(image.cpu().numpy(), np.moveaxis(self.samples, 2, 0), strict=False)
+        return sum(
+            int((((new < low) | (new > high)) & (old != self.white)).sum()) for new, old in planes
+        )
+
     def unit_range(self) -> Tensor:
         """`tensor()`, stretched to [0, 1] if it is on another scale, as 12-bit data is."""
         image = self.tensor()
@@ -80,8 +111,11 @@ class Picture:
         return (image - low) / (high - low)
 
     def with_tensor(self, image: Tensor) -> Self:
-        """The inverse of `tensor()`: the same picture, depth and alpha, with other pixels."""
-        samples = self.samples.copy()
+        """The inverse of `tensor()`: the same picture, depth and alpha, with other pixels.
+
+        Pixels that are not data stay as they are, and no other pixel becomes nodata.
+        """
+        samples, seen = self.samples.copy(), self.seen()
         for channel, plane in enumerate(image.detach().cpu().numpy()):
             if samples.dtype.kind != "f":
                 # Past 2⁵³ the largest integer rounds up as a float, and would wrap.
@@ -91,7 +125,12 @@ class Picture:
                 )
             else:
                 plane = plane.clip(np.finfo(samples.dtype).min, np.finfo(samples.dtype).max)
-            samples[..., channel] = plane
+            if self.nodata is not None and self.has_white:
+                plane[plane == self.nodata] += -1 if self.nodata > 0 else 1
+            elif self.nodata is not None:
+                plane = np.where(plane == self.nodata, np.nextafter(plane, np.inf), plane)
+            where = True if seen is None else seen[..., channel]
+            np.copyto(samples[..., channel], plane, "unsafe", where)
         return replace(self, samples=samples)
 
     def upright(self, orientation: int) -> Self:

@@ -10,20 +10,23 @@ from torchdr.files.text import read_text
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 _GROUPED_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
+_ROW_LABEL = re.compile(r"unnamed: ?0|index|rows?([ _.]?names?)?|id|y|\.\.\.1", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#([A-ZÀ-Я¡¿/0]+[!?]|N/?[AVD]\b|#{2,}[,;\t])|Err:\d+")
 
 
 def read_table(path: Path) -> np.ndarray:
     lines = enumerate(read_text(path, only_ascii_matters=True).replace("−", "-").split("\n"), 1)
     rows = [(number, line) for number, line in lines if not _is_blank_or_comment(line)]
+    titles = []
     while rows and _is_title(rows[0][1]):
-        del rows[0]
+        titles.append(rows.pop(0)[1])
     if not rows:
         raise ValueError(f"{path} holds no table of numbers")
     delimiter = _delimiter([line for _, line in rows])
     table = {number: _cells(line, delimiter) for number, line in rows}
+    table = _without_labels(table, titles[-1] if titles else "", delimiter)
     indent = min(next(i for i, cell in enumerate(row) if cell) for row in table.values())
-    width = len(table[rows[0][0]])
+    width = len(next(iter(table.values())))
     for number, row in table.items():
         if len(row) != width:
             raise ValueError(
@@ -35,6 +38,38 @@ def read_table(path: Path) -> np.ndarray:
     cells = [row[indent:] for row in table.values()]
     _refuse_ambiguity(path, cells, delimiter)
     return np.array([[float(cell.replace(",", ".")) for cell in row] for row in cells])
+
+
+def _without_labels(
+    table: dict[int, list[str]], header: str, delimiter: str | None
+) -> dict[int, list[str]]:
+    """Without the numbers or names of rows and columns, which R and pandas save by default."""
+    first, *rows = table.values()
+    has_corner = not first[0] or (bool(rows) and len(first) == len(rows[0]) - 1)
+    if (
+        rows
+        and has_corner
+        and _is_count(first[not first[0] :])
+        and _are_labels([row[0] for row in rows])
+    ):
+        return {number: row[1:] for number, row in list(table.items())[1:]}
+    column = [row[0] for row in table.values()]
+    if not _are_labels(column) or len(first) < 2:
+        return table
+    names = _cells(header, delimiter) if header else []
+    is_named = bool(names) and (not names[0] or len(names) == len(first) - 1)
+    is_named = is_named or (len(names) == len(first) and _ROW_LABEL.fullmatch(names[0]) is not None)
+    return {number: row[1:] for number, row in table.items()} if is_named else table
+
+
+def _is_count(cells: list[str]) -> bool:
+    return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
+
+
+def _are_labels(cells: list[str]) -> bool:
+    return _is_count(
+        [re.sub(r"^\D*(?<![-+.,])(?=\d+\D*$)|(?<=\d),?\]$", "", each) for each in cells]
+    )
 
 
 def _is_blank_or_comment(line: str) -> bool:
@@ -86,6 +121,11 @@ def _refuse_ambiguity(path: Path, cells: list[list[str]], delimiter: str | None)
         raise ValueError(f"{path}: the comma in {marked[0]!r} may mark decimals or thousands")
     if delimiter == "," and not marked and any(re.fullmatch(r"0\d+", cell) for cell in every):
         raise ValueError(f"{path} seems to use commas both between and inside numbers")
-    counts = ([str(i + first) for i in range(len(cells[0]))] for first in (0, 1))
-    if len(cells) > 1 and cells[0] in counts and len(cells[0]) > 2 and marked:
-        raise ValueError(f"{path}: the first row looks like column numbers; remove it")
+    # Beside fractions, or over four places, no blur counts up from its edge.
+    lines = (
+        ("row", "column", cells[0], len(cells)),
+        ("column", "row", [row[0] for row in cells], len(cells[0])),
+    )
+    for line, what, first, others in lines:
+        if others > 1 and _is_count(first) and len(first) > (2 if marked else 3):
+            raise ValueError(f"{path}: the first {line} looks like {what} numbers; remove it")

@@ -15,12 +15,13 @@ class Volume(NamedTuple):
     """(D, H, W). Writing to it changes the pages."""
     channel: int
     channels: int
-    spacing: tuple[float, ...] | None
+    series: Series
+    nodata: float | None
 
     @property
     def picture(self) -> Picture:
         """The slices as the bands of one picture, which converts them to a tensor and back."""
-        return Picture(np.moveaxis(self.voxels, 0, 2), "bands")
+        return Picture(np.moveaxis(self.voxels, 0, 2), "bands", nodata=self.nodata)
 
 
 def check_axes(axes: str) -> None:
@@ -53,7 +54,9 @@ def find_volumes(pictures: list[Picture], axes: str | None = None) -> list[Volum
         array = array.transpose(np.argsort([ranks.get(each, 0) for each in letters], kind="stable"))
         channels = int(np.prod(array.shape[sum(each not in ranks for each in letters) : -3]))
         volumes += [
-            Volume(array[index], count % channels, channels, series.spacing)
+            Volume(
+                array[index], count % channels, channels, series, pictures[series.pages[0]].nodata
+            )
             for count, index in enumerate(np.ndindex(array.shape[:-3]))
         ]
     return volumes

@@ -5,6 +5,7 @@ light free, so nothing rings, and the blur is still a product in the Fourier dom
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch.nn.functional import pad
 
 from torchdr.core.batch import per_sample, squared
 from torchdr.core.linalg import conjugate_gradient, laplacian, smooth_size
+from torchdr.core.tables import tabulated
 from torchdr.operators._blur_methods import circular_spectrum
 
 # Pixels between opposite margins, so that their difference does not ring into the frame.
@@ -27,7 +29,9 @@ class Canvas:
     A `quick` canvas has no gap, and fits its margin in half the steps. Volumes always get one.
     """
 
-    def __init__(self, observed: Tensor, kernel: Tensor, quick: bool = False) -> None:
+    def __init__(
+        self, observed: Tensor, kernel: Tensor, quick: bool = False, seen: Tensor | None = None
+    ) -> None:
         sides, taps = observed.shape[2:], kernel.shape[2:]
         is_quick = quick or len(sides) > 2
         gap, self.steps = (0, _MARGIN_STEPS // 2) if is_quick else (_GAP, _MARGIN_STEPS)
@@ -42,16 +46,18 @@ class Canvas:
         self.padding = [
             n for d in self.dims[::-1] for n in (starts[d], self.size[d] - sides[d] - starts[d])
         ]
-        self.image, self.kernel = observed, kernel
+        self.image, self.kernel, self.seen = observed, kernel, seen
 
     @functools.cached_property
     def observed(self) -> Tensor:
-        """The image, with zeros around it."""
-        return self.embed(self.image)
+        """The image, with zeros around it and where it was not seen."""
+        return self.embed(self.image if self.seen is None else self.image * self.seen)
 
     @functools.cached_property
     def inside(self) -> Tensor:
-        return self.embed(self.image.new_ones(self.image.shape[2:]))
+        """1 at the pixels that were seen, and 0 elsewhere."""
+        seen = torch.ones_like(self.image[:1, :1]) if self.seen is None else self.seen
+        return self.embed(seen.to(self.image.dtype))
 
     @functools.cached_property
     def outside(self) -> Tensor:
@@ -76,8 +82,14 @@ class Canvas:
     def embed(self, image: Tensor) -> Tensor:
         return pad(image, self.padding)
 
-    def crop(self, x: Tensor) -> Tensor:
-        return x[self.window]
+    def crop(self, x: Tensor, margins: Sequence[int] = ()) -> Tensor:
+        """The frame, with any margins as `pad` takes them."""
+        for dim, before, after in zip(self.dims[::-1], margins[::2], margins[1::2], strict=False):
+            start, side = self.window[dim].start - before, self.image.shape[dim] + before + after
+            if start < 0 or start + side > self.size[dim]:  # The margin wraps round.
+                x, start = x.roll(-start, dim), 0
+            x = x.narrow(dim, start, side)
+        return x if margins else x[self.window]
 
     def blurred(self, spectrum: Tensor) -> Tensor:
         return self.image_of(spectrum * self.spectrum)
@@ -92,11 +104,10 @@ class Canvas:
         """The observation, with the margin running straight from each edge to the opposite one."""
         image = self.image
         for dim in self.dims:
-            gap = self.size[dim] - image.shape[dim]
-            ramp = torch.arange(1, gap + 1, dtype=image.dtype, device=image.device) / (gap + 1)
-            last, first = image.narrow(dim, -1, 1), image.narrow(dim, 0, 1)
-            bridge = last + (first - last) * ramp.view(-1, *[1] * (-1 - dim))
-            image = torch.cat([image, bridge], dim).roll(self.window[dim].start, dim)
+            ramp = _ramp(image, self.size[dim] - image.shape[dim], dim)
+            bridge = image.narrow(dim, -1, 1).lerp(image.narrow(dim, 0, 1), ramp)
+            after, before = bridge.tensor_split([len(ramp) - self.window[dim].start], dim)
+            image = torch.cat([before, image, after], dim)
         return image
 
     def wiener(self, smoothing: Tensor) -> Tensor:
@@ -111,3 +122,9 @@ class Canvas:
 
         change = conjugate_gradient(slope, -slope(guess), torch.zeros_like(guess), self.steps)
         return self.image_of(self.transform(guess + change) * self.spectrum.conj() / denominator)
+
+
+@tabulated
+def _ramp(like: Tensor, length: int, dim: int) -> Tensor:
+    steps = torch.arange(1, length + 1, dtype=like.dtype, device=like.device)
+    return (steps / (length + 1)).view(-1, *[1] * (-1 - dim))

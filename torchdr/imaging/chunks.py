@@ -1,4 +1,4 @@
-"""Solving a batch in pieces that suit the device, and blending them."""
+"""Solving a batch in chunks that suit the device, and blending them."""
 
 import itertools
 import math
@@ -6,25 +6,22 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdr.core.batch import per_sample
 from torchdr.core.checks import readable
 from torchdr.imaging import tiles
-from torchdr.imaging.measure import faults
-from torchdr.imaging.measure.flux import with_flux_kept
+from torchdr.imaging.measure import faults, flux
 from torchdr.imaging.models.base import Model, Task
 
-# On a CPU, larger tiles and groups fall out of the cache; a GPU needs them to be kept busy.
+# The side of a tile, and the elements that are solved together. On a CPU, more fall out of the
+# cache. A GPU needs more to be kept busy.
 _TILE = {"cpu": 768, "other": 2048}
 _GROUP_SAMPLES = {"cpu": 2**18, "other": 2**24}
 
 
 def solve_in_chunks(
-    model: Model,
-    task: Task,
-    tile: int | None,
-    blown_iterations: int,
-    advance: Callable[[float], object] | None,
+    model: Model, task: Task, tile: int | None, advance: Callable[[float], object] | None
 ) -> tuple[Tensor, list[int]]:
     """The restored images, and the most iterations that a tile of each took."""
     observed, kernel = task.observed, task.kernel
@@ -32,46 +29,53 @@ def solve_in_chunks(
     axes = tiles.layout(observed.shape[2:], kernel.shape[2:], tile, _TILE[kind])
     each = observed.shape[1] * math.prod(len(spans[0].weights) for spans in axes)
     group, count = max(_GROUP_SAMPLES[kind] // each, 1), math.prod(map(len, axes))
-    result, counts = torch.zeros_like(observed), [task.iterations] * len(observed)
+    result, counts = torch.zeros_like(observed), [0] * len(observed)
     for first, spans in itertools.product(range(0, len(observed), group), itertools.product(*axes)):
         samples = slice(first, first + group)
-        window = (samples, slice(None), *(span.pixels for span in spans))
-        piece = task.select(samples)._replace(observed=observed[window].contiguous())
-        x, blown = _solve_chunk(model, piece, blown_iterations)
-        result[window].add_(x * tiles.blending(spans, x) if count > 1 else x)
-        for sample in blown:
-            counts[first + sample] = blown_iterations
+        window = (slice(None), slice(None), *(span.pixels for span in spans))
+        x, taken = _solve_chunk(model, task.select(samples).cropped(window))
+        result[samples][window].add_(x * tiles.blending(spans, x) if count > 1 else x)
+        counts[samples] = map(max, counts[samples], taken)
         if advance:
             advance(len(x) / (len(observed) * count))
     lower, upper = per_sample(task.scene.lower, result), per_sample(task.scene.upper, result)
     return result.clamp_min_(lower).clamp_max_(upper), counts
 
 
-def _solve_chunk(model: Model, task: Task, blown_iterations: int) -> tuple[Tensor, list[int]]:
-    """The result, and which samples had blown highlights that the model recovered."""
-    scene = task.scene
+def _solve_chunk(model: Model, task: Task) -> tuple[Tensor, list[int]]:
+    """The result, and each sample's iterations. Samples of one kind are solved together."""
+    scene, batch = task.scene, len(task.observed)
     if model.minds_outliers:
-        task = task._replace(
-            observed=faults.without_stuck_pixels(task.observed, task.kernel, scene.noise)
-        )
-    is_blown = faults.has_blown_highlights(task.observed, scene)
-    blown = []
-    if model.blown_iterations and readable(is_blown):
-        blown = is_blown.nonzero().flatten().tolist()
+        mended = faults.without_stuck_pixels(task.observed, task.kernel, scene.noise)
+        task = task._replace(observed=mended)
+    flags = [faults.has_blown_highlights(task.observed, scene), flux.has_objects_on_a_sky(scene)]
+    flags += [] if task.seen is None else [~task.seen.flatten(1).all(1)]
+    kinds = [(False, False, task.seen is not None)] * batch
+    if readable(task.observed):
+        kinds = [(*each, False)[:3] for each in torch.stack(flags, 1).tolist()]
+    if len(set(kinds)) == 1:
+        x, iterations = _solve_alike(model, task, *kinds[0])
+        return x, [iterations] * batch
+    x, counts = torch.empty_like(task.observed), {}
+    for kind in set(kinds):
+        samples = torch.tensor([i for i in range(batch) if kinds[i] == kind], device=x.device)
+        x[samples], counts[kind] = _solve_alike(model, task.select(samples), *kind)
+    return x, [counts[kind] for kind in kinds]
 
-    long_task = task._replace(is_blown=True, iterations=blown_iterations)
-    if len(blown) in (0, len(is_blown)):
-        x = model.solve(long_task if blown else task)
-    else:
-        x = torch.empty_like(task.observed)
-        x[is_blown] = model.solve(long_task.select(is_blown))
-        x[~is_blown] = model.solve(task.select(~is_blown))
-    x = x.clamp_min(per_sample(scene.lower, x))
-    # Clipped light was never seen, so there is no total to keep.
-    applies, black = (scene.lower == scene.black) & ~is_blown, per_sample(scene.black, x)
-    if not model.photons:
-        return with_flux_kept(x, task.observed, task.kernel, applies), blown
-    # Well under a photon to the pixel, nothing tells which came from outside, so all are counted.
-    is_starved, counts = scene.noise > 2 * (scene.brightness - scene.black), task.observed - black
-    x = with_flux_kept(x - black, counts, task.kernel, applies & ~is_starved)
-    return with_flux_kept(x, counts, x.new_ones([1] * x.ndim), applies & is_starved) + black, blown
+
+def _solve_alike(
+    model: Model, task: Task, is_blown: bool, has_sky: bool, has_gaps: bool
+) -> tuple[Tensor, int]:
+    task = task._replace(
+        is_blown=is_blown and model.blown_iterations is not None,
+        seen=task.seen if has_gaps else None,
+    )
+    task = task._replace(iterations=task.iterations or model.iterations_for(task))
+    x = model.solve(task)
+    # Clipped light was never seen, so there is no flux to keep.
+    if has_sky and not is_blown and readable(x):
+        x = x if x.shape != task.observed.shape else pad(x, task.margins, "replicate")
+        x = flux.with_flux_kept(x, task.observed, task.kernel, task.scene, task.seen)
+    return x if x.shape == task.observed.shape else pad(
+        x, [-each for each in task.margins]
+    ), task.iterations

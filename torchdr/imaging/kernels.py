@@ -8,7 +8,10 @@ from torch import Tensor
 
 from torchdr.core.checks import check_count
 
+# Larger kernels would take gigabytes, and come from widths in the wrong unit.
 _LARGEST_SIDE = 4097
+_MOST_TAPS = 2**26
+# The points, along each side of a pixel, at which a disc or a line is sampled.
 _SUBSAMPLES = 32
 
 
@@ -26,11 +29,18 @@ def gaussian(
         >>> kernels.gaussian(9, 1.5).shape, kernels.gaussian(None, (2, 1, 1)).shape
         (torch.Size([9, 9]), torch.Size([13, 7, 7]))
     """
-    kernel = torch.ones((), dtype=torch.float64)
-    for width in sigma if isinstance(sigma, Sequence) else (sigma, sigma):
+    widths = sigma if isinstance(sigma, Sequence) else (sigma, sigma)
+    for width in widths:
         _check_length("sigma", width, 6)
-        side = 2 * math.ceil(3 * width) + 1 if size is None else size
-        check_count("size", side)
+    sides = [2 * math.ceil(3 * width) + 1 if size is None else size for width in widths]
+    check_count("size", min(sides, default=1))
+    if math.prod(sides) > _MOST_TAPS:
+        raise ValueError(
+            f"this Gaussian would be {' × '.join(map(str, sides))}, which is too large; "
+            "its widths must be in pixels"
+        )
+    kernel = torch.ones((), dtype=torch.float64)
+    for width, side in zip(widths, sides, strict=True):
         kernel = kernel[..., None] * (-((_offsets(side) / width) ** 2) / 2).softmax(0)
     return _normalised(kernel, dtype)
 

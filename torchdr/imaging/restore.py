@@ -1,29 +1,23 @@
 """Restoring a batch: check it, measure each image, and hand it to the model."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, at_least_single, total
+from torchdr.core.batch import at_least_single
 from torchdr.core.checks import (
-    as_nonnegative,
-    as_positive,
-    check_broadcasts,
-    check_count,
     readable,
     require,
 )
+from torchdr.imaging.checked_kernel import is_centred_on_corner, normalised
 from torchdr.imaging.chunks import solve_in_chunks
-from torchdr.imaging.measure import psf
+from torchdr.imaging.measure import flux, masks, psf
 from torchdr.imaging.measure.scene import Scene, measure
 from torchdr.imaging.models.base import Model, Task
-from torchdr.imaging.models.learned import Learned
-from torchdr.operators.base import check_dims
-from torchdr.operators.blur import as_kernel
-from torchdr.solvers.forms.choice import check_fused
+from torchdr.imaging.options import Details, Options, per_image
 
 Advance = Callable[[float], object]
 
@@ -37,86 +31,19 @@ _CORNER_CAUTION = (
 )
 
 
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `deblur`, other than the image, the kernel and the model."""
-
-    noise: Scalar | None = None
-    weight: Scalar | None = None
-    iterations: int | None = None
-    bounds: tuple[float, float] | None = None
-    tile: int | None = None
-    fused: bool | str | None = None
-    differentiable: bool = False
-    has_white: bool = True
-    """Whether 1 may be the top of the range. It means nothing in a file of floats."""
-    dims: int = 2
-    spacing: Sequence[float] | None = None
-
-    @property
-    def gains(self) -> tuple[float, ...]:
-        spacing = [1.0] * self.dims if self.spacing is None else list(map(float, self.spacing))
-        return tuple(min(spacing) / each for each in spacing)
-
-    def for_each(self, images: Tensor) -> list["Options"]:
-        """The options of each image of a batch, by itself."""
-        noises, weights = (
-            [None] * len(images) if each is None else each.unbind()
-            for each in (_given(name, getattr(self, name), images) for name in ("noise", "weight"))
-        )
-        return [replace(self, noise=n, weight=w) for n, w in zip(noises, weights, strict=True)]
-
-    def check(self, model: Model) -> None:
-        for name in ("iterations", "tile"):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
-        if self.bounds is not None and not (
-            len(self.bounds) == 2 and self.bounds[0] < self.bounds[1]
-        ):
-            raise ValueError(f"bounds must be (lower, upper) with lower < upper, not {self.bounds}")
-        check_dims(self.dims)
-        check_fused(self.fused)
-        if self.dims == 3 and model.volume_iterations is None:
-            raise ValueError(
-                "a learned model is two-dimensional, and does not apply to volumes; "
-                "use the model 'poisson', 'tv' or 'paper'"
-            )
-        if self.spacing is not None and (
-            self.dims != 3 or as_positive("spacing", self.spacing).shape != (3,)
-        ):
-            raise ValueError("spacing is a voxel's size along (z, y, x), and goes with dims=3")
-        if self.differentiable and self.fused:
-            raise ValueError(
-                f"differentiable=True runs as tensor ops, so it takes no fused={self.fused!r}"
-            )
-        if isinstance(model, Learned):
-            for name in ("weight", "iterations", "fused"):
-                if getattr(self, name) is not None and getattr(self, name) is not False:
-                    raise ValueError(
-                        f"a learned model takes no {name}; a higher noise smooths more"
-                    )
-
-
-class Details(NamedTuple):
-    """How one image was restored."""
-
-    noise: float
-    weight: float | None
-    iterations: int
-    caution: str | None
-
-
 def restore(
     images: Tensor,
     kernel: Tensor,
     model: Model,
     options: Options,
     *,
+    seen: Tensor | None = None,
     advance: Advance | None = None,
 ) -> tuple[Tensor, list[Details]]:
-    """Restore finite (B, C, H, W) images, or (B, C, D, H, W) volumes.
+    """Restore (B, C, H, W) images, or (B, C, D, H, W) volumes.
 
-    `advance` is called with each share of the work that gets done.
+    They must be finite where the (B, C or 1, ...) mask `seen` is true. Padding that is found comes
+    back as it was. `advance` is called with each share of the work that gets done.
     """
     options.check(model)
     with (
@@ -124,52 +51,84 @@ def restore(
         torch.autocast(images.device.type, enabled=False),
     ):
         observed = at_least_single(images)
-        kernel = _normalised(kernel, observed)
-        result, details = _restore(observed, kernel, model, options, advance)
+        kernel, has_background = psf.for_use(normalised(kernel, observed), observed.shape[2:])
+        data = masks.without_padding(observed, kernel, seen) if options.finds_padding else seen
+        observed = observed if data is None else masks.filled(observed, data)
+        result, details = _restore(observed, kernel, data, model, options, advance)
         result = result.to(images.dtype)
         require(
             torch.stack(result.aminmax()).isfinite(),
             f"image has values too large or small to restore in {images.dtype}",
         )
-    return result, details
+        details = [each._replace(notes=(psf.BACKGROUND_NOTE,) * has_background) for each in details]
+        return with_padding_kept(result, details, images, seen, data)
+
+
+def with_padding_kept(
+    result: Tensor, details: list[Details], images: Tensor, seen: Tensor | None, data: Tensor | None
+) -> tuple[Tensor, list[Details]]:
+    """`data` is `seen` without the padding."""
+    if data is None or not readable(data):
+        return result, details
+    is_padding = ~data if seen is None else seen & ~data
+    counts = torch.stack(
+        [each.any(1).flatten(1).sum(1) for each in (~data, is_padding)], 1
+    ).tolist()
+    return images.where(is_padding, result), [
+        each._replace(
+            unseen=unseen, notes=(*each.notes, *[masks.NOTE.format(padding)] * bool(padding))
+        )
+        for each, (unseen, padding) in zip(details, counts, strict=True)
+    ]
 
 
 def _restore(
     observed: Tensor,
     kernel: Tensor,
+    seen: Tensor | None,
     model: Model,
     options: Options,
     advance: Advance | None,
 ) -> tuple[Tensor, list[Details]]:
     kernel, channels, dims = kernel.to(observed), observed.shape[1], options.dims
-    noise, weight = (_given(name, getattr(options, name), observed) for name in ("noise", "weight"))
-    kind = {"photons": model.photons, "has_white": options.has_white}
-    scene = measure(observed, kernel, noise, options.bounds, **kind)
+    noise, weight = (
+        per_image(name, getattr(options, name), observed) for name in ("noise", "weight")
+    )
+    scene = measure(
+        observed,
+        kernel,
+        noise,
+        options.bounds,
+        photons=model.photons,
+        has_white=options.has_white,
+        seen=seen,
+    )
     chosen = model.weight(scene, channels, dims) if weight is None else weight
     facts = _read(scene, kernel, chosen)
 
     sizes = [max(-each.darkest, each.brightest) for each in facts]
     least, most = _SINGLE_RANGE
     if observed.dtype != torch.float64 and any(0 < size < least or size > most for size in sizes):
-        return _restore(observed.double(), kernel, model, options, advance)
+        return _restore(observed.double(), kernel, seen, model, options, advance)
     # The channels of a volume are separate stains.
     if any(apart := [each.has_unlike_channels or (dims == 3 and channels > 1) for each in facts]):
         options = replace(options, noise=noise, weight=weight)
-        return _with_channels_apart(apart, observed, kernel, model, options, advance)
+        return _with_channels_apart(apart, observed, kernel, seen, model, options, advance)
 
     cautions = [model.caution(each.darkest, each.brightest, each.noise) for each in facts]
-    iterations = options.iterations or (dims == 3 and model.volume_iterations) or model.iterations
-    task = Task(observed, kernel, scene, chosen, iterations, options.fused, gains=options.gains)
-    blown_iterations = options.iterations or model.blown_iterations or iterations
-    result, counts = solve_in_chunks(model, task, options.tile, blown_iterations, advance)
+    iterations = options.iterations or 0
+    task = Task(
+        observed, kernel, scene, chosen, iterations, options.fused, False, options.gains, seen
+    )
+    result, counts = solve_in_chunks(model, task, options.tile, advance)
+    corner = _CORNER_CAUTION.format(dims=tuple(range(-dims, 0)))
     return result, [
         Details(
             each.noise,
             None if chosen is None else each.weight,
             count,
-            _CORNER_CAUTION.format(dims=tuple(range(-dims, 0)))
-            if each.has_corner_kernel
-            else caution,
+            corner if each.has_corner_kernel else caution,
+            each.has_sky,
         )
         for each, count, caution in zip(facts, counts, cautions, strict=True)
     ]
@@ -179,6 +138,7 @@ def _with_channels_apart(
     apart: list[bool],
     observed: Tensor,
     kernel: Tensor,
+    seen: Tensor | None,
     model: Model,
     options: Options,
     advance: Advance | None,
@@ -198,7 +158,8 @@ def _with_channels_apart(
             for each in (options.noise, options.weight)
         )
         own = replace(options, noise=noise, weight=weight)
-        x, found = _restore(images, kernels, model, own, _for_share(advance, share))
+        shown = None if seen is None else seen.expand_as(observed)[samples].reshape(images.shape)
+        x, found = _restore(images, kernels, shown, model, own, _for_share(advance, share))
         result[samples] = x.to(result).view(-1, *observed.shape[1:])
         for k, sample in enumerate(samples):
             details[sample] = max(found[k * parts : (k + 1) * parts], key=lambda each: each.noise)
@@ -216,12 +177,13 @@ class _Facts(NamedTuple):
     weight: float
     has_unlike_channels: bool
     has_corner_kernel: bool
+    has_sky: bool
 
 
 def _read(scene: Scene, kernel: Tensor, weight: Tensor | None) -> list[_Facts]:
     """All that the host must know, in one read from the device."""
     if not readable(scene.noise):
-        return [_Facts(0, 0, 0, 0, False, False)] * len(scene.noise)
+        return [_Facts(0, 0, 0, 0, False, False, False)] * len(scene.noise)
     variances = scene.covariance.diagonal(0, 1, 2)
     is_unlike = variances.amax(1) > _UNLIKE_CHANNELS**2 * variances.amin(1)
     numbers = (
@@ -230,48 +192,7 @@ def _read(scene: Scene, kernel: Tensor, weight: Tensor | None) -> list[_Facts]:
         scene.noise,
         scene.noise if weight is None else weight,
     )
-    columns = torch.broadcast_tensors(*numbers, is_unlike, _is_centred_on_corner(kernel))
-    return [_Facts(*row[:4], *map(bool, row[4:])) for row in torch.stack(columns, 1).tolist()]
-
-
-def _is_centred_on_corner(kernel: Tensor) -> Tensor:
-    """Whether wrapping each kernel round would bring its light far nearer to the middle."""
-    dims = tuple(range(2, kernel.ndim))
-    distances = torch.zeros_like(kernel[0, 0])
-    for dim, taps in enumerate(distances.shape):
-        offsets = torch.arange(taps, device=kernel.device) - taps // 2
-        distances = distances + offsets.square().view(-1, *[1] * (len(dims) - 1 - dim))
-    wrapped, given = (
-        total(kernel.abs() * each) for each in (torch.fft.ifftshift(distances), distances)
+    columns = torch.broadcast_tensors(
+        *numbers, is_unlike, is_centred_on_corner(kernel), flux.has_objects_on_a_sky(scene)
     )
-    return (wrapped < given / 2) & (max(kernel.shape[2:]) > 2)
-
-
-def _normalised(kernel: Tensor, observed: Tensor) -> Tensor:
-    dims = tuple(range(2, observed.ndim))
-    kernel = as_kernel(kernel, len(dims)).to(observed)
-    kernel = kernel[(None,) * (observed.ndim - kernel.ndim)]
-    try:
-        check_broadcasts(
-            "kernel, in its samples and channels,", kernel.shape[:2], observed.shape[:2]
-        )
-    except ValueError as error:
-        hint = "; for the PSF of a volume, use dims=3 or --dims 3" * (len(dims) == 2)
-        raise ValueError(f"{error}{hint}") from None
-    if len(dims) == 3:
-        kernel = psf.cropped(psf.without_background(kernel), observed.shape[2:])
-    light = kernel.sum(dims, keepdim=True)
-    keeps_light = light > 1e-3 * kernel.abs().sum(dims, keepdim=True)
-    require(keeps_light, "kernel must have a positive sum, as a blur has")
-    return kernel / light
-
-
-def _given(name: str, value: Scalar | None, observed: Tensor) -> Tensor | None:
-    if value is None:
-        return None
-    tensor = as_nonnegative(name, value).to(observed)
-    if tensor.shape not in ((), (1,), observed.shape[:1]):
-        raise ValueError(
-            f"{name} has shape {tuple(tensor.shape)}, but must be one number or one for each image"
-        )
-    return tensor.expand(len(observed))
+    return [_Facts(*row[:4], *map(bool, row[4:])) for row in torch.stack(columns, 1).tolist()]

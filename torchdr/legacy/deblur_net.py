@@ -33,12 +33,20 @@ class DeblurNet(Network):
         self.log_weight = nn.Parameter(torch.linspace(3.5, 2.0, layers))
         self.weight_exponent = nn.Parameter(torch.linspace(-1.5, -0.7, layers))
 
-    def forward(self, observed: Tensor, kernel: Tensor, noise: Tensor, contrast: Tensor) -> Tensor:
+    def forward(
+        self,
+        observed: Tensor,
+        kernel: Tensor,
+        noise: Tensor,
+        contrast: Tensor,
+        *,
+        seen: Tensor | None = None,
+    ) -> Tensor:
         """`kernel` is (B or 1, 1, h, w). `noise` and `contrast` are (B,) standard deviations."""
         mean = observed.mean((-2, -1), keepdim=True)
         unit = per_sample((noise * contrast).sqrt(), observed)
         noisiness = (noise / contrast / TYPICAL_NOISE).log()
-        canvas = Canvas((observed - mean) / unit, kernel, quick=self.training)
+        canvas = Canvas((observed - mean) / unit, kernel, self.training, seen)
         weights = (self.log_weight[:, None] + self.weight_exponent[:, None] * noisiness).exp()
         problems = [
             Problem(PriorStep(prior, noisiness), [Term(_DataStep(canvas, weight))])
@@ -63,17 +71,23 @@ class DeblurNet(Network):
             kernel.flatten(0, 1)[:, None],
             scene.noise.repeat_interleave(channels),
             contrast.flatten(),
+            seen=None
+            if task.seen is None
+            else task.seen.all(1, True).repeat_interleave(channels, 0),
         )
         return torch.einsum("pc,bphw->bchw", mix, restored.reshape(observed.shape))
 
-    def _mean_of_two_views(self, observed: Tensor, kernel: Tensor, *levels: Tensor) -> Tensor:
+    def _mean_of_two_views(
+        self, observed: Tensor, kernel: Tensor, *levels: Tensor, seen: Tensor | None
+    ) -> Tensor:
         """The network errs differently on a mirrored negative, so the mean is better."""
         if self.training:
-            return self.forward(observed, kernel, *levels)
+            return self.forward(observed, kernel, *levels, seen=seen)
         # Only a kernel with odd sides keeps its centre when mirrored.
         kernel = pad(kernel, (0, 1 - kernel.shape[-1] % 2, 0, 1 - kernel.shape[-2] % 2))
-        negative = self.forward(-_mirrored(observed), _mirrored(kernel), *levels)
-        return (self.forward(observed, kernel, *levels) - _mirrored(negative)) / 2
+        mirrored = None if seen is None else _mirrored(seen)
+        negative = self.forward(-_mirrored(observed), _mirrored(kernel), *levels, seen=mirrored)
+        return (self.forward(observed, kernel, *levels, seen=seen) - _mirrored(negative)) / 2
 
 
 def _mirrored(x: Tensor) -> Tensor:

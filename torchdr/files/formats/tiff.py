@@ -4,17 +4,20 @@ A file is written back directory by directory with its own descriptions, so its 
 """
 
 import io
+import json
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import tifffile
 import torch
+from PIL import ExifTags
 from tifffile import TiffFile, TiffPage
 
-from torchdr.files.formats import tiff_page, tiff_series
-from torchdr.files.picture import Picture
+from torchdr.files.formats import exif, ome, tiff_page, tiff_series
+from torchdr.files.picture import Picture, Series
 
 _LARGEST_CLASSIC_FILE = 2**31
 
@@ -48,7 +51,7 @@ def shapes(kind: str, path: Path) -> list[tuple[int, int, int]]:
 def decode(kind: str, path: Path) -> list[Picture]:
     with TiffFile(path) as file:
         pages = _pages(file)
-        places = {page.index: each for page, each in pages}
+        places = {tuple(page.treeindex): each for page, each in pages if each}
         keeps_indices = tiff_series.has_lookup_table(file, sum(map(len, places.values())))
         bases = tiff_series.pyramid_bases(file)
         directories: list[Any] = []
@@ -69,12 +72,31 @@ def decode(kind: str, path: Path) -> list[Picture]:
                 )
 
         for page, own in pages:
-            add(page, own, places.get(bases.get(page.index, -1), range(0)))
+            add(page, own, places.get((bases.get(page.index, -1),), range(0)))
             for level in page.pages or ():
                 add(level.aspage(), range(0), own if level.aspage().is_reduced else range(0), True)
         series = tiff_series.series_of(file, places, pictures)
+        if file.is_lsm:
+            directories = _with_axes_described(directories, series.get(0)) or directories
         native = {"tiff": Storage(directories, file.is_bigtiff, file.byteorder)}
     return [replace(each, series=series.get(i), native=native) for i, each in enumerate(pictures)]
+
+
+def named(pictures: list[Picture], name: str, names: Mapping[str, str]) -> list[Picture]:
+    """The pictures for a file of this name. OME-XML names the files that hold its planes."""
+    found = []
+    for picture in pictures:
+        tags = exif.parse(picture.exif)
+        if isinstance(text := tags.get(ExifTags.Base.ImageDescription), str) and ome.is_ome(text):
+            # Pillow reads tags as Latin-1.
+            for code in exif.DESCRIPTIVE:
+                if isinstance(tags.get(code), str):
+                    tags[code] = tags[code].encode("latin-1", "replace")
+            xml = tags[ExifTags.Base.ImageDescription].decode(errors="replace")
+            tags[ExifTags.Base.ImageDescription] = ome.renamed(xml, names, name).encode()
+            picture = replace(picture, exif=tags.tobytes())
+        found.append(picture)
+    return found
 
 
 def encode(kind: str, pictures: list[Picture]) -> bytes:
@@ -99,9 +121,23 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
     return content.getvalue()
 
 
+def _with_axes_described(
+    directories: list[Directory], series: Series | None
+) -> list[Directory] | None:
+    """Zeiss's own tag cannot be written, so the axes and the spacing go into a description."""
+    whole = [each for each in directories if not each.preview]
+    if series is None or len(series.pages) != len(whole):
+        return None
+    sizes = dict(zip("ZYX", series.spacing or (), strict=False))
+    metadata = {"axes": series.axes} | {f"PhysicalSize{axis}": size for axis, size in sizes.items()}
+    text = json.dumps({"shape": series.shape, **metadata})
+    plain = [each._replace(options=each.options | {"description": None}) for each in whole]
+    return [plain[0]._replace(options=plain[0].options | {"description": text}), *plain[1:]]
+
+
 def _pages(file: TiffFile) -> list[tuple[TiffPage, range]]:
     """Each page, with the places of its pictures. Thumbnails and a pyramid's levels have none."""
-    pages = [page.aspage() for page in file.pages]
+    pages = [_full_size(page.aspage()) for page in file.pages]
     if not pages:
         raise ValueError("it has no pages")
     has_full_size, counts = not all(p.is_reduced for p in pages), tiff_series.frame_counts(file)
@@ -118,6 +154,14 @@ def _pages(file: TiffFile) -> list[tuple[TiffPage, range]]:
     ):
         raise ValueError("it is cut short: it lists more pages than it has")
     return found
+
+
+def _full_size(page: TiffPage) -> TiffPage:
+    """In TIFF/EP, a thumbnail comes first, and the image is in a directory below it."""
+    below = [each.aspage() for each in page.pages or ()]
+    largest = max(below, key=lambda each: each.imagelength * each.imagewidth, default=page)
+    is_larger = largest.imagelength * largest.imagewidth > page.imagelength * page.imagewidth
+    return largest if is_larger else page
 
 
 def _ends_early(file: TiffFile) -> bool:

@@ -130,10 +130,21 @@ def _picture(
         colours,
         alpha,
         premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples,
+        has_transparency=page.extrasamples[:1]
+        in ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,)),
+        nodata=_nodata(page),
         icc=page.iccprofile,
         exif=block,
         dpi=(resolution[0] * unit, resolution[1] * unit) if resolution and unit else None,
     ).upright(int(page.tags.valueof("Orientation", 1)))
+
+
+def _nodata(page: tifffile.TiffPage) -> float | None:
+    """GDAL's tag. Tifffile's own reading of it gives 0 where there is none."""
+    try:
+        return float(page.tags.valueof("GDAL_NODATA").strip().replace(",", "."))
+    except (AttributeError, ValueError):
+        return None
 
 
 def _exif_block(path: Path, page: tifffile.TiffPage) -> bytes | None:
@@ -164,6 +175,7 @@ def _options(picture: Picture, with_exif: bool) -> dict[str, Any]:
         (code + 1, "I", 1, 0, False) for code in exif.SUB_DIRECTORIES if code in tags and with_exif
     ]
     alpha = EXTRASAMPLE.ASSOCALPHA if picture.premultiplied else EXTRASAMPLE.UNASSALPHA
+    alpha = alpha if picture.has_transparency else EXTRASAMPLE.UNSPECIFIED
     others = picture.channels - 1 if picture.colours == "bands" else max(picture.alpha - 1, 0)
     return {
         "photometric": _PHOTOMETRIC.get(picture.colours, PHOTOMETRIC.MINISBLACK),

@@ -3,11 +3,13 @@
 from xml.etree import ElementTree
 
 import numpy as np
-from tifffile import PLANARCONFIG, TiffFile, TiffPage, TiffPageSeries
+from tifffile import PLANARCONFIG, TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
+from torchdr.files.formats.ome import own_axes
 from torchdr.files.picture import Picture, Series
 
 _MICRONS = {"m": 1e6, "cm": 1e4, "mm": 1e3, "nm": 1e-3, "pm": 1e-6, "Å": 1e-4, "inch": 25400.0}
+_MICRONS |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00B5m"), 1.0)
 
 
 def frame_counts(file: TiffFile) -> dict[int, int]:
@@ -36,22 +38,30 @@ def pyramid_bases(file: TiffFile) -> dict[int, int]:
 
 
 def series_of(
-    file: TiffFile, places: dict[int, range], pictures: list[Picture]
+    file: TiffFile, places: dict[tuple[int, ...], range], pictures: list[Picture]
 ) -> dict[int, Series]:
-    """The series of each picture, unless that series is not all in this file."""
+    """The series of each picture, as far as that series is in this file."""
     found = []
     for number, series in enumerate(file.series):
-        pages, key = list(series.pages), series.keyframe
-        if any(page is None or page.parent is not file or page.is_subifd for page in pages):
+        every, key = list(series.pages), series.keyframe
+        own = [i for i, page in enumerate(every) if page is not None and page.parent is file]
+        pages = [page for i in own if (page := every[i]) is not None]
+        shape = series.shape if len(own) == len(every) else own_axes(series.shape, own, len(every))
+        # A file of a set must hold whole stacks, since a slice by itself is no volume.
+        if shape is None or not pages or any(_index(page) not in places for page in pages):
             continue
-        members = [place for page in pages if page is not None for place in places[page.index]]
+        if (
+            "Z" in series.axes
+            and shape[series.axes.index("Z")] != series.shape[series.axes.index("Z")]
+        ):
+            continue
+        members = [place for page in pages for place in places[_index(page)]]
         stored = (key.imagelength, key.imagewidth, key.samplesperpixel)
         if members and all(pictures[each].samples.shape == stored for each in members):
-            planar, spacing = (
-                key.planarconfig == PLANARCONFIG.SEPARATE,
-                _spacing(file, series, number),
+            planar = key.planarconfig == PLANARCONFIG.SEPARATE
+            found.append(
+                Series(members, shape, series.axes, planar, *_spacing(file, series, number))
             )
-            found.append(Series(members, series.shape, series.axes, planar, spacing))
     kinds = {(each.shape, each.axes, pictures[each.pages[0]].samples.dtype) for each in found}
     if len(found) == len(pictures) > 1 and len(kinds) == 1 and not file.is_ome:
         # A stack that was written slice by slice has a series for each.
@@ -60,13 +70,21 @@ def series_of(
     return {place: series for series in found for place in series.pages}
 
 
-def _spacing(file: TiffFile, series: TiffPageSeries, number: int) -> tuple[float, ...] | None:
-    """None if the metadata lacks a size, or has one that makes no sense."""
+def _index(page: TiffPage | TiffFrame) -> tuple[int, ...]:
+    return tuple(page.treeindex)
+
+
+def _spacing(
+    file: TiffFile, series: TiffPageSeries, number: int
+) -> tuple[tuple[float, ...] | None, bool]:
+    """The voxel's size, unless it is missing or makes no sense, and whether it is in microns."""
     try:
         if series.kind == "ome":
             pixels = ElementTree.fromstring(file.ome_metadata or "").findall("{*}Image/{*}Pixels")
             sizes = [float(pixels[number].attrib[f"PhysicalSize{axis}"]) for axis in "ZYX"]
-            units = [pixels[number].get(f"PhysicalSize{axis}Unit") for axis in "ZYX"]
+            units = [pixels[number].get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
+        elif lsm := file.lsm_metadata:
+            sizes, units = [float(lsm[f"VoxelSize{axis}"]) for axis in "ZYX"], ["m"] * 3
         else:
             imagej, (across, down) = file.imagej_metadata or {}, series.keyframe.resolution
             # ImageJ leaves out a spacing of one unit.
@@ -74,6 +92,8 @@ def _spacing(file: TiffFile, series: TiffPageSeries, number: int) -> tuple[float
             sizes = [abs(float(deep)), 1 / down, 1 / across]
             units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in ("z", "y", "")]
     except (LookupError, ValueError, ZeroDivisionError, ElementTree.ParseError):
-        return None
+        return None, False
     spacing = tuple(size * _MICRONS.get(str(u), 1) for size, u in zip(sizes, units, strict=True))
-    return spacing if all(0 < each < np.inf for each in spacing) else None
+    if not all(0 < each < np.inf for each in spacing):
+        return None, False
+    return spacing, all(each in _MICRONS for each in units)

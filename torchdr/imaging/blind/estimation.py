@@ -19,9 +19,11 @@ from torchdr.core.linalg import laplacian
 from torchdr.imaging import kernels
 from torchdr.imaging.blind import evidence, kernel_fit
 from torchdr.imaging.canvas import Canvas
+from torchdr.imaging.measure import masks
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.models.variational import TV
-from torchdr.imaging.restore import Advance, Details, Options, restore
+from torchdr.imaging.options import Details, Options
+from torchdr.imaging.restore import Advance, restore
 
 _LARGEST_KERNEL = 101
 # Room to spare lets a kernel stray, and too little cuts it short. So two sizes are tried.
@@ -78,13 +80,19 @@ def estimate(image: Tensor, size: int | None = None) -> Estimate:
 
 
 def restore_blind(
-    image: Tensor, model: Model, options: Options, advance: Advance | None = None
+    image: Tensor,
+    model: Model,
+    options: Options,
+    seen: Tensor | None = None,
+    advance: Advance | None = None,
 ) -> tuple[Tensor, Details, Tensor]:
     """One (C, H, W) image restored with its own estimate, how that was done, and the kernel."""
     options.check(model)
+    shown = None if seen is None else seen[None]
+    image = image if shown is None else masks.filled(image[None], shown)[0]
     kernel, caution = estimate(image)
     if kernel.numel() > 1:
-        result, details = restore(image[None], kernel, model, options, advance=advance)
+        result, details = restore(image[None], kernel, model, options, seen=shown, advance=advance)
         return result[0], details[0], kernel
     if advance:
         advance(1)

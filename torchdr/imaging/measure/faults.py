@@ -11,13 +11,22 @@ from torchdr.core.linalg import laplacian
 from torchdr.imaging.canvas import Canvas
 from torchdr.imaging.measure.scene import Scene
 
+# These were fitted on training photographs with simulated faults and stars.
+# A stuck pixel lies beyond its neighbours by so many times the noise,
 _STUCK_IN_NOISES = 4.5
-_STUCK_IN_RANGES, _STARK_IN_RANGES = 0.5, 10
+# plus so many times their own range. By the second factor it is stuck beyond doubt.
+_STUCK_IN_RANGES = 0.5
+_STARK_IN_RANGES = 10
 # The prediction of a pixel from all others assumes this ratio of noise to gradient, squared.
 _SMOOTHING = 2e-4
-# A stuck pixel's prediction misses by all that it stands out. A star's misses by far less.
-_LEAST_MISS, _MOST_MISS, _MISS_MARGIN = 0.7, 1.5, 1.25
+# A stuck pixel's prediction misses by all that it stands out, so by a share between these two.
+_LEAST_MISS = 0.7
+_MOST_MISS = 1.5
+# It must also miss by this many times what a star's would.
+_MISS_MARGIN = 1.25
+# Highlights are blown if this share of the brightest pixels has only such pixels around it.
 _SOLID_SHARE = 0.1
+# The share of a lamp's light that the kernel's error and the tone curve spoil.
 _GLARE_ERROR = 0.1
 
 
@@ -42,8 +51,8 @@ def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tens
     values, neighbours = images[places], _sorted_neighbours(_windows(padded)[places])
     low, high = neighbours[:, 1], neighbours[:, -2]
     mended = neighbours[:, 2:6].mean(1)
-    beyond = (values - high).maximum(low - values)
-    is_stuck = beyond > least[places[0]] + _STUCK_IN_RANGES * (high - low)
+    beyond, span = (values - high).maximum(low - values) - least[places[0]], high - low
+    is_stuck = beyond > _STUCK_IN_RANGES * span
     if not is_stuck.any():
         return images
 
@@ -52,7 +61,7 @@ def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tens
     share = (_MISS_MARGIN * star_share).clamp_min(_LEAST_MISS).expand(images.shape[:2])
     miss, share = misses[places] / (values - mended), share[places[:2]]
     # Two stuck pixels side by side predict each other, so they must stand out beyond doubt.
-    is_stark = (beyond > least[places[0]] + _STARK_IN_RANGES * (high - low)) & (share < 1)
+    is_stark = (beyond > _STARK_IN_RANGES * span) & (share < 1)
     is_stuck = is_stuck & (((miss > share) & (miss < _MOST_MISS)) | is_stark)
     return images.index_put(places, mended.where(is_stuck, values))
 

@@ -5,21 +5,30 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import flat, ratio
+from torchdr.core.batch import flat, precise, ratio
+from torchdr.core.checks import readable
+from torchdr.core.tables import tabulated
 
+# The side of a block, which is also JPEG's.
 _SIDE = 8
+# Of a block's 63 cosines, so many that the blur passes least count as noise alone.
 _QUIET_FREQUENCIES = 16
+# Enough blocks to fix the noise to a percent. Those with gaps take an eigendecomposition each.
 _MOST_BLOCKS = 20_000
-# The median of χ² with k degrees of freedom over k, after Wilson and Hilferty.
-_MEDIAN_ENERGY = (1 - 2 / (9 * _QUIET_FREQUENCIES)) ** 3
+_MOST_BLOCKS_WITH_GAPS = 400
+# Enough pixels to see a JPEG's seams.
 _MOST_SEAM_SAMPLES = 2**18
 # The noise that restores a JPEG best, for the roughness of its seams. Fitted at qualities 50 to 97.
 _NOISE_OF_SEAMS = 0.47
+# Beside a seam, the slope is at most this many times the usual. Beside a blurred edge it is more.
 _MOST_BESIDE = 1.1
+# An offset counts only if it is this share of the dark blocks' level. A smaller one does no harm.
 _LEAST_OFFSET = 0.5
 
 
-def estimate_noise(images: Tensor, kernels: Tensor, pedestal: Tensor | None = None) -> Tensor:
+def estimate_noise(
+    images: Tensor, kernels: Tensor, pedestal: Tensor | None = None, seen: Tensor | None = None
+) -> Tensor:
     """The (B,) standard deviation of the noise in (B, C, H, W) images; 0 if too small to tell.
 
     Blocks are cosine-transformed. The noise is read from the frequencies that the kernel passes
@@ -28,9 +37,10 @@ def estimate_noise(images: Tensor, kernels: Tensor, pedestal: Tensor | None = No
     """
     if min(images.shape[-2:]) < _SIDE:
         return images.new_zeros(len(images))
-    blocks, quiet, detail = _energies(images, kernels)
+    blocks, quiet, detail = _energies(images, kernels, seen)
     darkest, brightest = blocks.amin(-1), blocks.amax(-1)
     counts = brightest > darkest  # Padding and saturated areas are constant.
+    counts = counts if seen is None else counts & ~quiet.isnan()
     if pedestal is not None:
         means = (flat(images).mean(1, keepdim=True), blocks.mean(-1))
         quiet = quiet * ratio(*(each - pedestal[:, None] for each in means))
@@ -39,12 +49,12 @@ def estimate_noise(images: Tensor, kernels: Tensor, pedestal: Tensor | None = No
         clear = counts & (darkest > darkest.amin(1, True)) & (brightest < brightest.amax(1, True))
         counts = clear.where(20 * clear.sum(1, True) >= counts.sum(1, True), counts)
         counts = counts & (detail <= _median(detail, counts)[:, None])
-    variance = _median(quiet, counts).nan_to_num(0) / (_QUIET_FREQUENCIES * _MEDIAN_ENERGY)
+    variance = _median(quiet, counts).nan_to_num(0) / _median_of_chi_squared(_QUIET_FREQUENCIES)
     noise = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
     return noise.maximum(_noise_of_jpeg(images))
 
 
-def estimate_offset(images: Tensor, kernels: Tensor) -> Tensor:
+def estimate_offset(images: Tensor, kernels: Tensor, seen: Tensor | None = None) -> Tensor:
     """The (B,) level at which images of photon counts would have no noise.
 
     The variance is a line in the brightness, and this is its root: the camera's offset, or a
@@ -52,10 +62,10 @@ def estimate_offset(images: Tensor, kernels: Tensor) -> Tensor:
     """
     if min(images.shape[-2:]) < _SIDE:
         return images.new_zeros(len(images))
-    blocks, quiet, _ = _energies(images.detach(), kernels)
-    means = blocks.mean(-1)
-    dark = means <= means.quantile(0.3, 1, keepdim=True)
-    bright = means > means.mean(1, keepdim=True).maximum(means.quantile(0.8, 1, keepdim=True))
+    blocks, quiet, _ = _energies(images.detach(), kernels, seen)
+    means = blocks.mean(-1).where(~quiet.isnan(), math.nan)
+    dark = means <= means.nanquantile(0.3, 1, keepdim=True)
+    bright = means > means.nanmean(1, keepdim=True).maximum(means.nanquantile(0.8, 1, keepdim=True))
     (low, low_noise), (high, high_noise) = (
         [_median(each, group) for each in (means, quiet)] for group in (dark, bright)
     )
@@ -66,14 +76,53 @@ def estimate_offset(images: Tensor, kernels: Tensor) -> Tensor:
     return zero.where((high_noise > low_noise) & (zero > _LEAST_OFFSET * low) & (low > 0), 0)
 
 
-def _energies(images: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The blocks, and the (B, N) energy of each at the quiet frequencies and at the others."""
-    blocks, basis = _blocks(images), _cosines(images)
-    energy = (blocks @ torch.kron(basis, basis)[1:].T).square()
-    rank = flat(_expected_signal(kernels, basis))[:, 1:].argsort(stable=True).argsort()
-    is_quiet = rank < _QUIET_FREQUENCIES
+def _energies(
+    images: Tensor, kernels: Tensor, seen: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The blocks, and the (B, N) energy of each at the quiet frequencies and at the others.
+
+    The quiet energy of a block that cannot be used is NaN.
+    """
+    blocks, basis, signal = (
+        _blocks(images),
+        _block_cosines(images),
+        flat(_expected_signal(kernels, images)),
+    )
+    energy = (blocks @ basis[1:].T).square()
+    is_quiet = signal[:, 1:].argsort(stable=True).argsort() < _QUIET_FREQUENCIES
     quiet, detail = (energy @ torch.stack([is_quiet, ~is_quiet], -1).to(energy)).unbind(-1)
+    if seen is None:
+        return blocks, quiet, detail
+    shown = _blocks(seen)
+    quiet = quiet.where(is_whole := shown.all(-1), math.nan)
+    lacks_blocks = is_whole.sum(1) < min(_MOST_BLOCKS_WITH_GAPS, is_whole.shape[1] // 4)
+    for i in lacks_blocks.nonzero().flatten().tolist() if readable(seen) else ():
+        covariance = basis.T * signal[i % len(signal)] @ basis
+        usable = (shown[i].sum(-1) >= 2 * _QUIET_FREQUENCIES).logical_and(~is_whole[i]).nonzero()
+        chosen = usable[:: len(usable) // _MOST_BLOCKS_WITH_GAPS + 1, 0]
+        found = _quiet_despite_gaps(blocks[i, chosen], shown[i, chosen], covariance)
+        quiet = quiet.index_put((torch.full_like(chosen, i), chosen), found)
     return blocks, quiet, detail
+
+
+def _quiet_despite_gaps(blocks: Tensor, seen: Tensor, covariance: Tensor) -> Tensor:
+    """Each block has its own quiet directions: those of its seen pixels with the least signal."""
+    count, covariance, pairs = (
+        _QUIET_FREQUENCIES // 2,
+        precise(covariance),
+        seen[:, None] & seen[..., None],
+    )
+    # An unseen pixel counts as the loudest of signals, so no quiet direction has a part of it.
+    matrices = covariance * pairs + (~seen * covariance.trace()).diag_embed()
+    directions = torch.linalg.eigh(matrices).eigenvectors[..., :count].to(blocks)
+    centred = (blocks - blocks.mean(1, keepdim=True))[..., None]
+    energy = (directions * centred).sum(1).square().sum(1)
+    return energy * (_median_of_chi_squared(_QUIET_FREQUENCIES) / _median_of_chi_squared(count))
+
+
+def _median_of_chi_squared(degrees: int) -> float:
+    """After Wilson and Hilferty."""
+    return degrees * (1 - 2 / (9 * degrees)) ** 3
 
 
 def _noise_of_jpeg(images: Tensor) -> Tensor:
@@ -86,25 +135,25 @@ def _noise_of_jpeg(images: Tensor) -> Tensor:
     stride = math.ceil(images[0].numel() / _MOST_SEAM_SAMPLES)
     lines = (images[..., ::stride].mT, images[..., ::stride, :])
     slopes = [each.diff() for each in lines]
-    rough = torch.stack([_by_phase(each.diff(2)) for each in slopes], 1)
-    steep = torch.stack([_by_phase(each[..., 1:-1]) for each in slopes], 1)
+    by_phase = [_by_phase(line) for each in slopes for line in (each.diff(2), each[..., 1:-1])]
+    rough, steep = torch.stack(by_phase, 1).unflatten(1, (2, 2)).unbind(2)
     (seam, phase), usual = rough.max(-1), rough.sort().values[..., (_SIDE - 1) // 2]
     chance = 4 / math.sqrt(lines[0][0].numel() / _SIDE)
     # A pattern that repeats every 8 pixels is blurred, so it is steep beside its edges too.
-    beside = (steep.roll(1, -1) + steep.roll(-1, -1)).gather(-1, phase[..., None])[..., 0] / 2
-    has_seams = (seam > (1.05 + chance) * usual) & (beside < _MOST_BESIDE * steep.mean(-1))
-    return _NOISE_OF_SEAMS * (seam - usual / 2).mean(1) * has_seams.all(1)
+    beside = (steep.roll(1, -1) + steep.roll(-1, -1)).gather(-1, phase[..., None])[..., 0]
+    has_seams = (seam > (1.05 + chance) * usual) & (beside < 2 * _MOST_BESIDE * steep.mean(-1))
+    return _NOISE_OF_SEAMS * seam.sub(usual, alpha=0.5).mean(1) * has_seams.all(1)
 
 
 def _by_phase(differences: Tensor) -> Tensor:
     """(B, 8): their mean size, for each position along a line modulo 8."""
-    return differences.abs().mean((1, 2)).unfold(1, _SIDE, _SIDE).mean(1)
+    return differences.unfold(3, _SIDE, _SIDE).abs().mean((1, 2, 3))
 
 
 def _median(values: Tensor, counts: Tensor) -> Tensor:
     """Of the values that count, or NaN. By sorting, since `median` is not deterministic on CUDA."""
-    middle = (counts.sum(1, keepdim=True) - 1).clamp_min_(0) // 2
-    return values.where(counts, math.nan).sort().values.gather(1, middle)[:, 0]
+    middle = (counts.sum(1, keepdim=True) - 1).div_(2, rounding_mode="trunc")
+    return values.masked_fill(~counts, math.nan).sort().values.gather(1, middle)[:, 0]
 
 
 def _blocks(images: Tensor) -> Tensor:
@@ -121,13 +170,25 @@ def _cosines(like: Tensor) -> Tensor:
     return basis / basis.norm(dim=1, keepdim=True)
 
 
-def _expected_signal(kernels: Tensor, basis: Tensor) -> Tensor:
+@tabulated
+def _block_cosines(like: Tensor) -> Tensor:
+    return torch.kron(_cosines(like), _cosines(like))
+
+
+def _expected_signal(kernels: Tensor, like: Tensor) -> Tensor:
     """Each coefficient's energy in a blurred image whose power falls as 1/f², as is usual."""
     size = 2 * max(*kernels.shape[-2:], 32)
-    frequency = torch.fft.fftfreq(size, dtype=basis.dtype, device=basis.device).square()
+    scene, down, across = _spectra(like, size)
     power = torch.fft.fft2(kernels.detach(), (size, size)).abs().square().mean(1)
-    power = power / (frequency[:, None] + frequency + size**-2)
-    response: Tensor = torch.fft.fft(basis, size).abs().square()
+    result: Tensor = down @ (power * scene) @ across
+    return result
+
+
+@tabulated
+def _spectra(like: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The power of a usual scene, and of each cosine down and across."""
+    frequency = torch.fft.fftfreq(size, dtype=like.dtype, device=like.device).square()
+    response = torch.fft.fft(_cosines(like), size).abs().square()
     # The slight tilt decides ties, as of a symmetric kernel, the same way on every device.
-    tilt = 1 + 1e-3 * torch.arange(_SIDE, dtype=basis.dtype, device=basis.device)
-    return response @ power @ response.T * tilt
+    tilt = 1 + 1e-3 * torch.arange(_SIDE, dtype=like.dtype, device=like.device)
+    return 1 / (frequency[:, None] + frequency + size**-2), response, response.T * tilt

@@ -1,16 +1,54 @@
-"""Making a microscope's (B, C, d, h, w) point spread function fit for use."""
+"""Making a measured point spread function fit for use. It is (B, C, d, h, w) or (B, C, h, w)."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool3d, pad
 
-# Light from further away is an even haze, and keeping it would cost gigabytes in a large stack.
+from torchdr.core.checks import readable
+
+BACKGROUND_NOTE = "the PSF lay on an even background, which was taken off"
+# Light from further away than half this side is an even haze. A stack that has so many voxels with
+# its margin would need gigabytes to keep it.
 _MOST_TAPS = 129
 _VOXELS_TO_CROP_AT = 2**25
+# A level that holds less than this share of the PSF's light is left.
 _NOTABLE_SHARE = 0.02
+# Without noise, voxels within this share of the peak count as lying at the level.
 _FLAT_IN_PEAKS = 1e-3
+
+
+def for_use(psf: Tensor, sides: Sequence[int]) -> tuple[Tensor, bool]:
+    """A PSF that sums to 1, made fit for images or volumes, and whether it had a background."""
+    is_volume = len(sides) == 3
+    if min(psf.shape[-2:]) < 5 or not readable(psf) or not (is_volume or _has_lit_rim(psf)):
+        return psf, False
+    clean, has_background = without_background(psf if is_volume else psf[:, :, None])
+    clean = cropped(clean, sides) if is_volume else clean[:, :, 0]
+    return clean / clean.sum(tuple(range(2, psf.ndim)), keepdim=True), bool(has_background.any())
+
+
+def resampled(psf: Tensor, steps: Sequence[float]) -> Tensor:
+    """A PSF on other voxels, whose sides are `steps` of its own. It stays centred.
+
+    Each new voxel takes the mean of the PSF, interpolated linearly, over the part of it that the
+    old voxels' own width does not account for.
+    """
+    for dim, step in enumerate(steps, -len(steps)):
+        count = psf.shape[dim]
+        radius = math.ceil(count // 2 / step - 1e-6)
+        within = (torch.arange(16) - 7.5) / 16 * math.sqrt(max(step**2 - 1, 0))
+        places = step * torch.arange(-radius, radius + 1)[:, None] + within + count // 2
+        weights = (1 - (places[..., None] - torch.arange(count)).abs()).relu().mean(1)
+        psf = (psf.movedim(dim, -1) @ weights.T.to(psf)).movedim(-1, dim)
+    return psf / psf.sum(tuple(range(-len(steps), 0)), keepdim=True)
+
+
+def _has_lit_rim(psf: Tensor) -> bool:
+    """A quick first look at a 2-D kernel, since most have dark corners and so no background."""
+    return bool((psf[..., :: psf.shape[-2] - 1, :: psf.shape[-1] - 1] > 0).all())
 
 
 def cropped(psf: Tensor, sides: Sequence[int]) -> Tensor:
@@ -21,14 +59,12 @@ def cropped(psf: Tensor, sides: Sequence[int]) -> Tensor:
     return pad(psf, [-max((count - _MOST_TAPS) // 2, 0) for count in taps[::-1] for _ in range(2)])
 
 
-def without_background(psf: Tensor) -> Tensor:
+def without_background(psf: Tensor) -> tuple[Tensor, Tensor]:
     """Subtract the even level under a measured PSF, and clear what is then only noise.
 
     The level is read at the rim of the slices where the rim is darkest. It counts as a background
     only if much of the volume lies at it, so the tails of a clean PSF stay as they are.
     """
-    if min(psf.shape[-2:]) < 5:
-        return psf
     measured = psf.detach()
     rim = torch.cat(
         [measured[..., 0], measured[..., -1], *measured[..., [0, -1], :].unbind(-2)], -1
@@ -48,5 +84,5 @@ def without_background(psf: Tensor) -> Tensor:
         & (peak > 10 * noise)
     )
     # The mean of 3 × 5 × 5 voxels has under an eighth of their noise.
-    stands_out = avg_pool3d(pad(above, (2, 2, 2, 2, 1, 1)), (3, 5, 5), 1) > 0.4 * noise
-    return torch.where(has_background, above * stands_out, psf)
+    means = avg_pool3d(pad(above, (2, 2, 2, 2, 1, 1)), (3, 5, 5), 1)
+    return torch.where(has_background, above * (means > 0.4 * noise), psf), has_background

@@ -50,13 +50,16 @@ class PhotoNet(Network):
             observed=task.observed.flatten(0, 1)[:, None],
             kernel=task.kernel.expand(batch, channels, -1, -1).flatten(0, 1)[:, None],
             scene=task.scene.select(samples),
+            seen=None
+            if task.seen is None
+            else task.seen.expand_as(task.observed).flatten(0, 1)[:, None],
         )
         return self.forward(planes).reshape(task.observed.shape)
 
     def forward(self, task: Task) -> Tensor:
         """For one or three channels that share their kernel."""
         scene, channels = task.scene, task.observed.shape[1]
-        canvas = Canvas(task.observed, task.kernel, quick=self.training)
+        canvas = Canvas(task.observed, task.kernel, self.training, task.seen)
         trust = trust_in_pixels(task, canvas)
         start = _tv_solution(task, canvas, trust)
 
@@ -85,8 +88,9 @@ def _tv_solution(task: Task, canvas: Canvas, trust: Tensor) -> Tensor:
     """It has found the margin and the lamps already, which would take many layers."""
     tv = TV()
     weight = tv.weight(task.scene, task.observed.shape[1])
-    steps = tv.blown_iterations if task.is_blown else tv.iterations
-    return tv.on_canvas(task._replace(weight=weight, iterations=steps or 1), canvas, trust)
+    return tv.on_canvas(
+        task._replace(weight=weight, iterations=tv.iterations_for(task)), canvas, trust
+    )
 
 
 class _Planes(NamedTuple):

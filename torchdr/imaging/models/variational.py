@@ -7,6 +7,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdr import functions as fn
 from torchdr import operators as op
@@ -16,7 +17,6 @@ from torchdr.imaging.canvas import Canvas
 from torchdr.imaging.measure.faults import ceiling, trust_near_lights
 from torchdr.imaging.measure.scene import Scene
 from torchdr.imaging.models.base import Model, Task
-from torchdr.operators._borders import margins
 from torchdr.problem import Problem, Term
 from torchdr.solvers.methods.dr2 import DR2
 
@@ -31,14 +31,17 @@ class TV(Model):
     """½‖Kx − b‖² + weight·TV(x) on a box. A clipped pixel of b is only a lower bound on Kx."""
 
     iterations, volume_iterations, blown_iterations = 14, 50, 80
+    masked_iterations = 40
 
     def weight(self, scene: Scene, channels: int, dims: int = 2) -> Tensor:
         factor = 0.4 * channels**_CHANNEL_POWER if dims == 2 else _VOLUME_WEIGHT["tv"]
         return factor * scene.contrast * scene.noisiness**1.5
 
     def solve(self, task: Task) -> Tensor:
-        canvas = Canvas(task.observed, task.kernel)
-        return canvas.crop(self.on_canvas(task, canvas, trust_in_pixels(task, canvas)))
+        canvas = Canvas(task.observed, task.kernel, seen=task.seen)
+        return canvas.crop(
+            self.on_canvas(task, canvas, trust_in_pixels(task, canvas)), task.margins
+        )
 
     @trusting_values()
     def on_canvas(self, task: Task, canvas: Canvas, trust: Tensor) -> Tensor:
@@ -76,7 +79,7 @@ class Poisson(Model):
         # A few photons on black lie far above their mean.
         counts = (mean * mean.hypot(scene.contrast)).sqrt()
         pedestal = per_sample(level, task.observed)
-        canvas = Canvas(task.observed - pedestal, task.kernel)
+        canvas = Canvas(task.observed - pedestal, task.kernel, seen=task.seen)
         guess = canvas.extended()
         # Times a typical count, the divergence curves like the squared error, and takes its steps.
         g: fn.Function = fn.KullbackLeibler(guess, canvas.inside * per_sample(counts, guess))
@@ -84,7 +87,10 @@ class Poisson(Model):
             g = fn.Saturated(g, guess >= per_sample(ceiling(scene) - level, guess))
         scene = scene._replace(lower=scene.lower - level, upper=scene.upper - level)
         task = task._replace(scene=scene, weight=task.weight * counts)
-        return canvas.crop(_solve_with_variation(task, Term(g, _blur(task)), guess)) + pedestal
+        return (
+            canvas.crop(_solve_with_variation(task, Term(g, _blur(task)), guess), task.margins)
+            + pedestal
+        )
 
 
 def _counts(scene: Scene) -> Tensor:
@@ -120,8 +126,8 @@ def _solve_with_variation(task: Task, fit: Term, start: Tensor) -> Tensor:
 def trust_in_pixels(task: Task, canvas: Canvas) -> Tensor:
     """The weight of each pixel's squared error. It is 0 outside the frame."""
     if task.is_blown:
-        return canvas.embed(trust_near_lights(task.observed, task.scene))
-    return canvas.inside[None, None]
+        return canvas.embed(trust_near_lights(task.observed, task.scene)) * canvas.inside
+    return canvas.inside
 
 
 class Paper(Model):
@@ -138,13 +144,17 @@ class Paper(Model):
     def solve(self, task: Task) -> Tensor:
         assert task.weight is not None
         weight, sparsity, gain, dims = task.weight, task.weight / 150, 2**-8, len(task.gains)
+        trust = 1.0 if task.seen is None else task.seen.to(task.observed)
         terms = [
-            Term(fn.L1(), op.Blur(task.kernel, "valid", dims=dims), offset=task.observed),
+            Term(fn.L1(trust), op.Blur(task.kernel, "valid", dims=dims), offset=task.observed),
             Term(fn.L1(sparsity), gain * op.Haar(4, dims)),
             Term(fn.L21(weight, _COUPLED), _gradient(task, "symmetric")),
         ]
         sigma = _sigma(task.scene, torch.ones_like(weight), sparsity / gain, weight / 3)
-        return _solve_with_margin(Problem(_box(task), terms), task, sigma)
+        solver = DR2(sigma=sigma / 2, max_iter=task.iterations, fused=task.fused)
+        start = pad(task.observed, task.margins, "replicate")
+        x: Tensor = solver.take_steps(Problem(_box(task), terms), start)
+        return x
 
 
 def _sigma(scene: Scene, *duals: Tensor) -> Tensor:
@@ -157,12 +167,3 @@ def _sigma(scene: Scene, *duals: Tensor) -> Tensor:
 def _box(task: Task, has_top: bool = True) -> fn.Box:
     lower, upper = (per_sample(end, task.observed) for end in (task.scene.lower, task.scene.upper))
     return fn.Box(lower, upper if has_top else math.inf)
-
-
-def _solve_with_margin(problem: Problem, task: Task, sigma: Tensor) -> Tensor:
-    """Solve for all the pixels whose light reached the frame, and return those inside it."""
-    around = [margins(taps) for taps in task.kernel.shape[2:]]
-    padding = [each for pair in around[::-1] for each in pair]
-    start = torch.nn.functional.pad(task.observed, padding, "replicate")
-    x = DR2(sigma=sigma / 2, max_iter=task.iterations, fused=task.fused).take_steps(problem, start)
-    return torch.nn.functional.pad(x, [-each for each in padding])

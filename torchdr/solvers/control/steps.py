@@ -95,7 +95,7 @@ def usable_norms(
 ) -> Tensor:
     """The operators' norms, with 1 standing in as the bound of an operator that is zero."""
     norms = problem.norm_bounds(x, known, quick=quick)
-    return torch.where(norms == 0, 1, norms)
+    return norms.masked_fill(norms == 0, 1)
 
 
 def load(sigma: Tensor, norms: Tensor) -> Tensor:

@@ -13,7 +13,9 @@
 #if __has_include(<dlfcn.h>)
 #include <dlfcn.h>
 #endif
-#ifdef __SSE2__
+// MSVC has its own names for the processor's features.
+#if defined(__SSE2__) || defined(_M_X64) || (defined(_M_IX86_FP) && _M_IX86_FP >= 2)
+#define TORCHDR_HAS_SSE2
 #include <xmmintrin.h>
 #endif
 
@@ -23,7 +25,7 @@ namespace torchdr {
 
 // Relaxed iterates decay towards a zero, and x86 is very slow on the denormals on the way.
 class FlushingDenormals {
-#ifdef __SSE2__
+#ifdef TORCHDR_HAS_SSE2
    public:
     FlushingDenormals() { _mm_setcsr(saved_ | kFlushInputsAndResults); }
     ~FlushingDenormals() { _mm_setcsr(saved_); }

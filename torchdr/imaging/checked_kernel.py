@@ -1,0 +1,60 @@
+"""Making a user's kernel fit for use."""
+
+import torch
+from torch import Tensor
+
+from torchdr.core.batch import total
+from torchdr.core.checks import check_broadcasts, readable, trusting_values
+from torchdr.core.tables import tabulated
+from torchdr.operators.blur import as_kernel
+
+# A kernel with so many times the image's side is a mistake, as of nanometres for pixels.
+_MOST_SIDES = 8
+# But one of up to this side is taken at its word, however small the image.
+_ANY_SIDE = 256
+
+
+def normalised(kernel: Tensor, observed: Tensor) -> Tensor:
+    """(B or 1, C or 1, ...), like the images, and summing to 1."""
+    dims = tuple(range(2, observed.ndim))
+    with trusting_values():  # One look at the sums below covers the values.
+        given = as_kernel(kernel, len(dims))
+    kernel = given.to(observed)[(None,) * (observed.ndim - given.ndim)]
+    try:
+        check_broadcasts(
+            "kernel, in its samples and channels,", kernel.shape[:2], observed.shape[:2]
+        )
+    except ValueError as error:
+        hint = "; for the PSF of a volume, use dims=3 or --dims 3" * (len(dims) == 2)
+        raise ValueError(f"{error}{hint}") from None
+    check_size(kernel.shape[2:], observed.shape[2:])
+    light = kernel.sum(dims, keepdim=True)
+    keeps_light = light > 1e-3 * kernel.abs().sum(dims, keepdim=True)
+    if readable(keeps_light) and not keeps_light.all():
+        as_kernel(given, len(dims))
+        raise ValueError("kernel must have a positive sum, as a blur has")
+    return kernel / light
+
+
+def check_size(taps: torch.Size, sides: torch.Size) -> None:
+    if any(n > max(_MOST_SIDES * side, _ANY_SIDE) for n, side in zip(taps, sides, strict=True)):
+        taps_text, sides_text = (" × ".join(map(str, each)) for each in (taps, sides))
+        raise ValueError(
+            f"the kernel is {taps_text}, far larger than the image's {sides_text}; "
+            "its widths must be in pixels"
+        )
+
+
+def is_centred_on_corner(kernel: Tensor) -> Tensor:
+    """Whether wrapping each kernel round would bring its light far nearer to the middle."""
+    return total(kernel.abs() * _gain_by_wrapping(kernel, tuple(kernel.shape[2:]))) > 0
+
+
+@tabulated
+def _gain_by_wrapping(like: Tensor, sides: tuple[int, ...]) -> Tensor:
+    """Half of each tap's squared distance from the middle, less all of that once it is wrapped."""
+    distances = like.new_zeros(sides)
+    for dim, taps in enumerate(sides):
+        offsets = torch.arange(taps, device=like.device) - taps // 2
+        distances = distances + offsets.square().view(-1, *[1] * (len(sides) - 1 - dim))
+    return (distances / 2 - torch.fft.ifftshift(distances)) * (max(sides) > 2)
