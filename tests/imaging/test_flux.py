@@ -5,7 +5,7 @@ import torch
 
 from torchdr import deblur, kernels
 from torchdr import operators as op
-from torchdr.imaging.measure.psf import resampled
+from torchdr.imaging.measure.psf import for_use, resampled
 
 
 def beads(dims, bright, dim):
@@ -57,3 +57,11 @@ def test_a_resampled_psf_has_the_width_of_its_new_voxels(step):
     assert (found.sum((1, 2)) @ places.float() ** 2).sqrt().item() == pytest.approx(
         4 / step, rel=0.03
     )
+
+
+@pytest.mark.parametrize("size", [5, 7, 9, 15, 25])
+@pytest.mark.parametrize("sigma", [0.6, 1.0, 1.6, 2.5, 4.0, 9.0])
+def test_a_gaussian_that_was_cut_short_has_no_background(sigma, size):
+    for dims in (2, 3):
+        kernel = kernels.gaussian(size, (sigma,) * dims)[None, None]
+        assert not for_use(kernel, (32,) * dims)[1]

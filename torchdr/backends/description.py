@@ -70,15 +70,16 @@ def divide(
     problem: Problem, x: Tensor, duals: Sequence[Tensor], refusal: Refusal, has_grouped_f: bool
 ) -> Division:
     """`duals` have the shapes of the Lᵢx."""
-    f, inside, outside, reasons = _prox(problem.f, x, may_shift=True), {}, {}, []
+    f, outside, reasons = _prox(problem.f, x, may_shift=True), {}, []
+    inside: dict[int, TermDescription] = {}
     if f is None or (f.name == "L21" and not has_grouped_f):
         f = None
         reasons.append(f"the prox of f, since {_unknown(problem.f)}")
     for i, (term, dual) in enumerate(zip(problem.terms, duals, strict=True)):
         like = blank(dual, dual.shape)
         if not is_stock(term) or term.infconv is not None:
-            cause = "it has an infconv" if is_stock(term) else _unknown(term)
-            reasons.append(f"terms[{i}], since {cause}")
+            why = "it has an infconv" if is_stock(term) else _unknown(term)
+            reasons.append(f"terms[{i}], since {why}")
             continue
         operator, g = normal_operator(term.operator, x), _prox(term.g, like)
         cause = refusal(operator, x) if is_stock(operator.core) else _unknown(operator.core)
@@ -145,7 +146,7 @@ def _prox(h: fn.MonotoneOperator, x: Tensor, may_shift: bool = False) -> Prox | 
 class GraphDescription(NamedTuple):
     """Deblurring with total variation on the graph, whose stack is (Kx, a∇x, cx).
 
-    Images broadcast against x, and the other tensors are (B, 1, ...).
+    Images broadcast against x, and the other tensors have one number, or one for each sample.
     """
 
     like: Tensor
@@ -180,23 +181,49 @@ def describe_graph(problem: Problem) -> GraphDescription | None:
     ):
         return None
     x = blank(graph.gains, (len(graph.gains), *graph.blocks.shapes[0]))
-    fit, variation, box = term.g.parts
-    core, scale, shift, clipped = normal_function(fit, x)
-    fit, variation, box = _prox(core, x), _prox(variation, gradient.image_like(x)), _prox(box, x)
-    if not (fit and variation and box) or gradient.axes_for(x.shape) != tuple(range(2 - x.ndim, 0)):
+    misfit, variation, box = term.g.parts
+    fit, weight, ends = _fit(misfit, x), _weight_of_variation(variation, gradient, x), _ends(box, x)
+    if fit is None or weight is None or ends is None:
         return None
-    infinity = x.new_full((), math.inf)
-    ends = (box.first, box.second) if box.name == "Box" else (-infinity, infinity)
-    observed = {("SquaredL2", False): shift, ("KullbackLeibler", True): fit.second}
-    numbers = (*graph.gains[:, 1:].unbind(1), variation.first, *ends)
-    if (
-        (data := observed.get((fit.name, shift is None))) is None
-        or (variation.name, variation.group) != ("L21", gradient.dims * x.shape[1])
-        or box.name not in ("Box", "Zero")
-        or any(math.prod(each.shape[1:]) > 1 for each in numbers)
-        or any(0 < each.ndim < x.ndim for each in ends)
-    ):
+    gradient_gain, image_gain = (per_sample(each, x) for each in graph.gains[:, 1:].unbind(1))
+    return GraphDescription(
+        x, spectrum, *fit, gradient.gains, gradient_gain, image_gain, weight, *ends
+    )
+
+
+def _fit(h: fn.MonotoneOperator, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None, bool] | None:
+    """The observation, the trust, what was clipped, and whether photons are counted."""
+    core, scale, shift, clipped = normal_function(h, x)
+    match core if is_stock(core) else None:
+        case fn.SquaredL2() as known if shift is not None:
+            observed, trust = shift, known.weight_for(x)
+        case fn.KullbackLeibler() as counts if shift is None:
+            observed, trust = aligned(counts.observed, x, "observed"), counts.weight_for(x)
+        case _:
+            return None
+    return observed, trust if scale is None else scale * trust, clipped, shift is None
+
+
+def _weight_of_variation(h: fn.MonotoneOperator, gradient: op.Gradient, x: Tensor) -> Tensor | None:
+    """If the gradient spans all axes, and one norm spans them and the channels."""
+    prox = _prox(h, blank(x, (len(x), gradient.dims, *x.shape[1:])))
+    spans_all = gradient.axes_for(x.shape) == tuple(range(2 - x.ndim, 0))
+    if not (spans_all and prox and (prox.name, prox.group) == ("L21", gradient.dims * x.shape[1])):
         return None
-    trust, is_poisson = fit.first if scale is None else scale * fit.first, shift is None
-    numbers = tuple(per_sample(each.flatten(), x) for each in numbers)
-    return GraphDescription(x, spectrum, data, trust, clipped, is_poisson, gradient.gains, *numbers)
+    return _one_for_each_sample(prox.first, x.ndim + 1)
+
+
+def _ends(h: fn.MonotoneOperator, x: Tensor) -> tuple[Tensor, Tensor] | None:
+    prox = _prox(h, x)
+    if prox and prox.name == "Zero":
+        return x.new_full((), -math.inf), x.new_full((), math.inf)
+    if not (prox and prox.name == "Box"):
+        return None
+    lower, upper = (_one_for_each_sample(each, x.ndim) for each in (prox.first, prox.second))
+    return None if lower is None or upper is None else (lower, upper)
+
+
+def _one_for_each_sample(value: Tensor | None, ndim: int) -> Tensor | None:
+    """`value`, if it does not vary within a sample of so many dimensions."""
+    is_uniform = value is not None and math.prod(value.shape[value.ndim == ndim :]) == 1
+    return value if is_uniform else None

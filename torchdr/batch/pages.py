@@ -221,7 +221,7 @@ def _record(details: Details, picture: Picture, result: Tensor) -> Record:
         "noise": _rounded(details.noise),
         "weight": None if details.weight is None else _rounded(details.weight),
         "iterations": details.iterations,
-        "warning": "; ".join(filter(None, (details.caution, clipped and overflow))) or None,
+        "warning": "; ".join(filter(None, (details.caution, overflow * bool(clipped)))) or None,
         "masked": details.unseen,
         "clipped": clipped,
         "notes": list(details.notes),

@@ -41,6 +41,8 @@ def aligned(value: Tensor, x: Tensor, name: str) -> Tensor:
 
 def in_precision_of(x: Tensor, value: Tensor) -> Tensor:
     """`value` on the device of `x`, with as many digits. It stays real, or complex."""
+    if value.dtype == x.dtype and value.device == x.device:
+        return value
     real = x.real.dtype
     dtype = torch.promote_types(real, torch.cfloat) if value.is_complex() else real
     return _moved(value, x.device, dtype)

@@ -1,9 +1,11 @@
 """The base of everything that a problem is made of."""
 
 import copy
+import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from torchdr.core.batch import in_precision_of
@@ -26,6 +28,9 @@ class Component(nn.Module):
 
         Solvers cast once, so that no step copies from the host. The child `but` is left as it is.
         """
+        kinds = (x.real.dtype, x.dtype, torch.bool)
+        if all(t.dtype in kinds and t.device == x.device for t in self.tensors()):
+            return self
         changes: dict[str, Tensor | nn.Module] = {}
         for members in (self.named_parameters, self.named_buffers):
             for name, tensor in members(recurse=False, remove_duplicate=False):
@@ -41,6 +46,10 @@ class Component(nn.Module):
                 changes[name] = cast_child
         return self._replace(**changes) if changes else self
 
+    def tensors(self) -> Iterator[Tensor]:
+        """The parameters and buffers of all its parts."""
+        return itertools.chain(self.buffers(), self.parameters())
+
     def _replace(self, **changes: Any) -> Self:
         """A shallow copy with some tensors, children or other attributes exchanged."""
         result = copy.copy(self)
@@ -48,6 +57,8 @@ class Component(nn.Module):
             if isinstance(value, (dict, set)):
                 vars(result)[name] = value.copy()
         for name, value in changes.items():
+            if getattr(result, name, None) is value and not isinstance(value, Tensor):
+                continue
             if isinstance(value, Tensor):
                 delattr(result, name)
                 result.register_buffer(name, value)
@@ -69,8 +80,7 @@ def is_stock(module: nn.Module) -> bool:
     """Whether the module itself runs only this package's code: no subclass, hook or callable."""
     if not type(module).__module__.startswith("torchdr."):
         return False
-    for attribute in vars(module).values():
-        for each in attribute.values() if isinstance(attribute, dict) else (attribute,):
-            if callable(each) and not isinstance(each, nn.Module):
-                return False
-    return True
+    members = list(vars(module).values())
+    for table in [each for each in members if isinstance(each, dict) and each]:
+        members += table.values()
+    return all(isinstance(each, nn.Module) for each in filter(callable, members))

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,7 +51,7 @@ def _solve_chunk(model: Model, task: Task) -> tuple[Tensor, list[int]]:
         task = task._replace(observed=mended)
     flags = [faults.has_blown_highlights(task.observed, scene), flux.has_objects_on_a_sky(scene)]
     flags += [] if task.seen is None else [~task.seen.flatten(1).all(1)]
-    kinds = [(False, False, task.seen is not None)] * batch
+    kinds: list[Any] = [(False, False, task.seen is not None)] * batch
     if readable(task.observed):
         kinds = [(*each, False)[:3] for each in torch.stack(flags, 1).tolist()]
     if len(set(kinds)) == 1:

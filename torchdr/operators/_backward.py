@@ -44,7 +44,7 @@ class _TransformableLinear(_Linear):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(forward: Map, adjoint: Map, x: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
         return forward(x)
 
     @staticmethod

@@ -43,9 +43,13 @@ class _Pyramid(Orthogonal):
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
+        work = _workable(self._blank_image(x))
+        return apply_linear(self._analysed, self._synthesised, work).to(x.dtype)
+
+    def _blank_image(self, x: Tensor) -> Tensor:
         if x.ndim <= self.dims:
             raise ValueError(f"wavelets need a batch of images, not shape {tuple(x.shape)}")
-        return apply_linear(self._analysed, self._synthesised, _workable(x)).to(x.dtype)
+        return x
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         return apply_linear(self._synthesised, self._analysed, _workable(y)).to(y.dtype)

@@ -30,6 +30,8 @@ from torchdr.problem.statement import Problem, Term
 class GraphSplitting(Rewriting):
     """For a real x, τ of shape (B,) and σ of shape (B, terms). The first term keeps its units."""
 
+    prepares = True
+
     def __init__(self, problem: Problem, x: Tensor, tau: Tensor, sigma: Tensor) -> None:
         if not problem.terms or x.is_complex():
             raise ValueError("splitting='graph' needs one real unknown and at least one term")
@@ -38,7 +40,7 @@ class GraphSplitting(Rewriting):
         self.gains = (weights / weights[:, :1]).sqrt()
         self.step = 1 / sigma[:, 0]
         """The new problem's τ."""
-        self.graph = Graph(self.original.terms, x, self.gains)
+        self.graph = Graph(list(self.original.terms), x, self.gains)
         self.zeros = self.graph.blocks.split(blank(x, (len(x), sum(self.graph.blocks.sizes))))
         self.parts = [*map(self._translated, self.original.terms, self.zeros), self.original.f]
         if (linear := self.original.linear) is not None:
@@ -49,8 +51,13 @@ class GraphSplitting(Rewriting):
         if linear is not None:
             x = self.zeros[-1]
             linear = blocks.join([*self.zeros[:-1], (linear / self._gain(-1, x)).expand_as(x)])
+        parts = [
+            h.prepare(zeros if all(map(is_stock, h.modules())) else torch.zeros_like(zeros))
+            for h, zeros in zip(self.parts, self.zeros, strict=True)
+        ]
         with trusting_values():
-            term = Term(block_sum(self.parts, blocks, 1 / self.gains))
+            term = Term(block_sum(parts, blocks, self.gains.reciprocal()))
+            term.dual_shape = torch.Size([len(self.gains), sum(blocks.sizes)])
             return Problem(self.graph, [term], linear=linear)
 
     def start(self, x: Tensor) -> Tensor:
@@ -159,7 +166,7 @@ class Graph(fn.Indicator):
 
 def _response(index: int, term: Term, x: Tensor) -> Response:
     core, gain, weights, sampling = normal_operator(term.operator, x)
-    is_real = not any(each.is_complex() for each in term.operator.buffers())
+    is_real = not any(map(Tensor.is_complex, term.operator.buffers()))
     is_plain = weights is None and sampling is None and term.infconv is None and is_real
     match core if is_plain and is_stock(core) and is_stock(term) else None:
         case op.Blur(boundary="circular") as blur:

@@ -33,7 +33,9 @@ class Pairing(Rewriting):
         return cls(x.is_complex(), complex_duals) if x.is_complex() or any(complex_duals) else None
 
     def problem(self, problem: Problem) -> Problem:
-        terms = ComponentList(map(self._real_term, problem.terms, self.complex_duals))
+        terms: ComponentList[Term] = ComponentList(
+            map(self._real_term, problem.terms, self.complex_duals)
+        )
         if not self.has_complex_x:
             if problem.linear is not None and problem.linear.is_complex():
                 check_complex("linear", problem.linear.real)

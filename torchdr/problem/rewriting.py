@@ -24,6 +24,8 @@ class Rewriting:
     """If it rests on a guess: what was done, and how to turn it off."""
     scales: Scales | None = None
     """If it changes units. A solver's state is converted, so that it holds without them too."""
+    prepares = False
+    """Whether the new problem is prepared already."""
 
     def problem(self, problem: Problem) -> Problem:
         raise NotImplementedError

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdr.core.batch import precise
 from torchdr.core.checks import as_positive, check_choice, check_count, readable
 from torchdr.core.trees import copied, map_tensors
 from torchdr.problem import Problem
@@ -189,6 +190,8 @@ class Solver(Method, nn.Module):
         return None if is_allowed or not self.tol else find_scales(task.prepared[0], task.x)
 
     def _norms(self, problem: Problem, x: Tensor, plan: StepPlan) -> Tensor:
+        if self.splitting == "graph":  # Its one operator is the identity, and any steps will do.
+            return precise(x.new_ones(len(x), 1))
         norms = usable_norms(problem, x, quick=plan.is_automatic).expand(len(x), len(problem.terms))
         plan.check(self, self.bound_for(problem), norms)
         return norms

@@ -49,7 +49,7 @@ class Rewritten:
             self.problems = for_each_distinct(self.problems, lambda p, _: rewriting.problem(p))
             self.x = rewriting.start(self.x)
             self.rewritings.append(rewriting)
-            self._prepared = []
+            self._prepared = self.problems if rewriting.prepares else []
 
     def make_real(self) -> None:
         self.apply(Pairing.of(self.prepared[0], self.x))

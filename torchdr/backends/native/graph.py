@@ -16,7 +16,7 @@ def run_on_graph(
     x, constants, size = graph.like, Constants(), graph.like.shape[2:]
 
     def images(value: Tensor, sides: torch.Size = size) -> object:
-        value = value[(None,) * (x.ndim - value.ndim)]
+        value = value if value.ndim == x.ndim else value[(None,) * (x.ndim - value.ndim)]
         rows = constants.own(value.expand(-1, -1, *sides)).flatten(2, -2)
         parts = 1 + rows.is_complex()
         strides = (parts * rows.stride(dim) * (rows.shape[dim] > 1) for dim in range(3))
@@ -37,14 +37,14 @@ def run_on_graph(
     packed = torch.view_as_complex(empty_like(x[..., None].expand(*x.shape, 2)))
     spec.state, spec.output, spec.relaxation = state.data_ptr(), packed.data_ptr(), relaxation
 
-    result = packed
+    result, dims = packed, tuple(range(2, x.ndim))
     for iteration in range(steps + 1):
         call("torchdr_graph", spec, UPDATE_AND_PACK if iteration else PACK)
         del result  # So that the next FFT gets the same memory, which is still in the cache.
-        result = torch.fft.fftn(packed, size).contiguous()
+        result = torch.fft.fftn(packed, dim=dims).contiguous()
         spec.input = result.data_ptr()
         call("torchdr_graph", spec, SOLVE)
         del result
-        result = torch.fft.ifftn(packed, size, norm="forward").contiguous()
+        result = torch.fft.ifftn(packed, dim=dims, norm="forward").contiguous()
         spec.input = result.data_ptr()
     return result.imag

@@ -3,11 +3,13 @@
 Every index has 64 bits. The formulas are those of `torchdr.functions`.
 """
 
+from typing import TypeAlias
+
 import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
-Pack = tl.tuple
+Pack: TypeAlias = tl.tuple
 """Arguments that travel together. `launch.py` says what each kind holds."""
 
 # What lies beyond the last element of an axis.

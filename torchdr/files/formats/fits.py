@@ -35,7 +35,7 @@ def shapes(kind: str, path: Path) -> list[tuple[int, int, int]]:
         found = [hdu.shape for hdu in file if _is_image(hdu)]
     if not found:
         raise ValueError("it holds no image of two or more dimensions")
-    return [(*shape[-2:], 1) for shape in found for _ in range(int(np.prod(shape[:-2])))]
+    return [(shape[-2], shape[-1], 1) for shape in found for _ in range(int(np.prod(shape[:-2])))]
 
 
 def decode(kind: str, path: Path) -> list[Picture]:

@@ -1,5 +1,6 @@
 """How the pages of a TIFF file make up arrays, by tifffile's, ImageJ's or OME's metadata."""
 
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -78,6 +79,7 @@ def _spacing(
     file: TiffFile, series: TiffPageSeries, number: int
 ) -> tuple[tuple[float, ...] | None, bool]:
     """The voxel's size, unless it is missing or makes no sense, and whether it is in microns."""
+    units: list[Any]
     try:
         if series.kind == "ome":
             pixels = ElementTree.fromstring(file.ome_metadata or "").findall("{*}Image/{*}Pixels")

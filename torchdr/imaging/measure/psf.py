@@ -65,15 +65,13 @@ def without_background(psf: Tensor) -> tuple[Tensor, Tensor]:
     The level is read at the rim of the slices where the rim is darkest. It counts as a background
     only if much of the volume lies at it, so the tails of a clean PSF stay as they are.
     """
-    measured = psf.detach()
-    rim = torch.cat(
-        [measured[..., 0], measured[..., -1], *measured[..., [0, -1], :].unbind(-2)], -1
-    )
+    rim, inner = _rim(psf.detach()), _rim(psf.detach()[..., 1:-1, 1:-1])
     levels, order = rim.mean(-1).sort(-1)
     darkest = max(psf.shape[2] // 4, 1)
-    spreads = rim.diff().square().mean(-1).div(2).sqrt().gather(-1, order)
-    level, noise = (
-        each[..., :darkest].mean(-1)[..., None, None, None] for each in (levels, spreads)
+    spreads, rises = rim.diff().square().mean(-1).div(2).sqrt(), inner.mean(-1) - rim.mean(-1)
+    level, noise, rise = (
+        each[..., :darkest].mean(-1)[..., None, None, None]
+        for each in (levels, spreads.gather(-1, order), rises.gather(-1, order))
     )
     above, dims = psf - level, (2, 3, 4)
     peak = above.amax(dims, keepdim=True)
@@ -82,7 +80,13 @@ def without_background(psf: Tensor) -> tuple[Tensor, Tensor]:
         (is_level.to(psf).mean(dims, keepdim=True) > 1 / 3)
         & (level.abs() + noise > _NOTABLE_SHARE * psf.mean(dims, keepdim=True))
         & (peak > 10 * noise)
+        # The tail of a kernel that was cut short still rises towards the middle.
+        & (rise < 5 * noise / math.sqrt(rim.shape[-1]) + _FLAT_IN_PEAKS * peak)
     )
     # The mean of 3 × 5 × 5 voxels has under an eighth of their noise.
     means = avg_pool3d(pad(above, (2, 2, 2, 2, 1, 1)), (3, 5, 5), 1)
     return torch.where(has_background, above * (means > 0.4 * noise), psf), has_background
+
+
+def _rim(psf: Tensor) -> Tensor:
+    return torch.cat([psf[..., 0], psf[..., -1], psf[..., 0, :], psf[..., -1, :]], -1)

@@ -62,7 +62,7 @@ def needs_gradient(problem: Problem, *tensors: Tensor) -> bool:
     """A user's class may hold a tensor that needs one anywhere."""
     if not torch.is_grad_enabled():
         return False
-    tensors = (*tensors, *problem.parameters(), *problem.buffers())
+    tensors = (*tensors, *problem.tensors())
     return any(each.requires_grad for each in tensors) or not all(map(is_stock, problem.modules()))
 
 
@@ -71,6 +71,6 @@ def _obstacle(method: Method, problem: Problem, point: Iterate) -> str | None:
         return f"there are no kernels for the step of {type(method).__name__}"
     if not is_stock(problem):
         return "the problem has a class or a hook of your own"
-    if not all(map(is_plain, (*tensors_of(point), *problem.parameters(), *problem.buffers()))):
+    if not all(map(is_plain, (*tensors_of(point), *problem.tensors()))):
         return "vmap or a forward derivative is at work"
     return None

@@ -68,9 +68,8 @@ class SweepForm(TensorForm):
     def norms_of(self, answer: Answer) -> Tensor:
         norms = None
         if self.is_whole:  # Else a user's prox may have kept these tensors.
-            calls = {None: answer.primal, **dict(enumerate(answer.duals))}
             arrays = Arrays(self.x_bar)
-            for key, call in calls.items():
+            for key, call in ((None, answer.primal), *enumerate(answer.duals)):
                 arrays.arguments[key], arrays.results[key] = call.argument, call.result
             norms = self.main.norms(arrays)
         return super().norms_of(answer) if norms is None else norms
@@ -138,7 +137,8 @@ class SweepForm(TensorForm):
             self.c = c
             for sweeper in (self.main, *self.duals.values()):
                 sweeper.set_steps(c.tau, c.sigma, c.relaxation)
-        return Arrays(self.x_bar, point.x, point.v, *point.extra, w=self.w)
+        u, adjoint_sum = point.extra or (None, None)
+        return Arrays(self.x_bar, point.x, point.v, u, adjoint_sum, self.w)
 
     def _other_adjoints(self, v: list[Tensor]) -> Tensor | None:
         shape, terms = self.x_bar.shape, self.problem.terms

@@ -36,7 +36,7 @@ def fault_of(form: TensorForm, problem: Problem, point: Iterate) -> str | None:
 def _structure(form: TensorForm, problem: Problem, point: Iterate) -> object:
     """What decides which kernels are compiled. Triton treats 1, and multiples of 16, apart."""
     parts = [(type(each), getattr(each, "boundary", None)) for each in problem.modules()]
-    tensors = (point.x, *point.v, *problem.parameters(), *problem.buffers())
+    tensors = (point.x, *point.v, *problem.tensors())
     sizes = [tuple((n == 1, n % 16 == 0) for n in each.shape[1:]) for each in tensors]
     return type(form), form.method.step, point.x.dtype, point.x.device, *parts, *sizes
 

@@ -40,7 +40,7 @@ def attach_gradient(
     step: Step, options: Options, problem: Problem, norms: Tensor, solution: Solution
 ) -> Solution:
     """The same solution, differentiable with respect to whatever in the problem needs it."""
-    tensors = (*problem.parameters(), *problem.buffers())
+    tensors = problem.tensors()
     if all(map(is_stock, problem.modules())) and not any(t.requires_grad for t in tensors):
         return solution  # Users' classes may hold tensors anywhere, so those take a trial step.
     for part in problem.modules():
