@@ -1,9 +1,11 @@
 """Running the command in this process, in another, or under torchrun."""
 
+import os
 import subprocess
 import sys
 import time
 
+import torch
 from typer.testing import CliRunner
 
 from torchdr.cli.app import app
@@ -24,8 +26,10 @@ def torchrun(*arguments):
 
 def signalled(signal, ready, *arguments):
     """Send `signal` to the command once `ready()`, and return its status and standard error."""
+    # Other threads would round sums differently, which Adam magnifies where a ReLU is barely alive.
+    same_threads = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
     with subprocess.Popen(
-        [*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True
+        [*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True, env=same_threads
     ) as process:
         while not ready() and process.poll() is None:
             time.sleep(0.005)

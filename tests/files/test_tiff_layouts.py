@@ -132,7 +132,7 @@ def test_volumes_are_found_from_the_metadata(tmp_path, name, order, channels, sp
     volumes, expected = find_volumes(read_image(path)), tifffile.imread(path).transpose(order)
     np.testing.assert_equal([v.voxels for v in volumes], expected.reshape(-1, *expected.shape[-3:]))
     assert [v.channel for v in volumes] == list(range(channels)) * (len(volumes) // channels)
-    assert volumes[0].spacing == (spacing and pytest.approx(spacing))
+    assert volumes[0].series.spacing == (spacing and pytest.approx(spacing))
 
 
 def test_a_stack_written_slice_by_slice_is_one_volume(tmp_path):

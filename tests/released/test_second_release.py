@@ -43,7 +43,9 @@ def test_a_pickled_solution_goes_on(name, stored):
 def test_pickled_networks(stored):
     for network, arguments, expected in stored["networks"]:
         found = network(*arguments)
-        torch.testing.assert_close(getattr(found, "x", found), getattr(expected, "x", expected))
+        found, expected = (getattr(each, "x", each) for each in (found, expected))
+        # The operators round differently, and the layers add that up to 2e-5.
+        torch.testing.assert_close(found, expected, atol=5e-5, rtol=0)
 
 
 def test_the_other_pickles_and_a_checkpoint(stored):
@@ -52,7 +54,7 @@ def test_the_other_pickles_and_a_checkpoint(stored):
     torch.testing.assert_close(stored["transform"](b), deblur(b, kernel, noise=0.02))
     loaded = load_checkpoint(HERE / "run.safetensors").network
     torch.testing.assert_close(loaded.state_dict(), stored["learned"].state_dict())
-    restored = deblur(b, kernel, HERE / "run.safetensors", noise=0.02)
+    restored = deblur(stored["blurred"], kernel, HERE / "run.safetensors", noise=0.02)
     torch.testing.assert_close(restored, stored["restored"], atol=1e-4, rtol=0)
 
 

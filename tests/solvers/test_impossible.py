@@ -95,15 +95,15 @@ def test_each_sample_gets_its_own_status(solver, device):
 
 @both
 def test_random_linear_programmes_against_scipy(method):
-    a, b, c = randn(24, 6, 4), randn(24, 6), rand(24, 4) - 0.5
+    a, b, c = randn(120, 6, 4), randn(120, 6), rand(120, 4) - 0.5
     problem = Problem(None, [Term(fn.Box(upper=b), op.Matrix(a))], linear=c)
     with warnings.catch_warnings(action="ignore"):
         found = method(max_iter=3000)(problem, torch.zeros_like(c)).status
     names = {0: Status.CONVERGED, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}
     references = (
-        linprog(*(t[i].numpy() for t in (-c, a, b)), bounds=(None, None)) for i in range(24)
+        linprog(*(t[i].numpy() for t in (-c, a, b)), bounds=(None, None)) for i in range(120)
     )
     expected = torch.tensor([names[each.status] for each in references])
     assert set(expected.tolist()) == set(names.values())
     assert ((found == expected) | (found == Status.MAX_ITER)).all()
-    assert (found == expected).sum() >= 22
+    assert (found == expected).sum() >= 110

@@ -163,6 +163,8 @@ class PageRestorer:
         for own, mask in zip(seen, masks, strict=True):
             if mask is not None:
                 own.copy_(shaped(torch.from_numpy(np.moveaxis(mask, 2, 0).copy())))
+        if not seen.flatten(1).any(1).all():
+            check_data("image", images)
         check_data("image", images.masked_fill_(~seen, 0))
         return images, seen[:, :1] if (seen == seen[:, :1]).all() else seen
 

@@ -63,8 +63,9 @@ class Saturated(Derived):
         clipped: A boolean tensor that broadcasts against x.
 
     Example:
-        >>> fn.Saturated(fn.SquaredL2(), torch.tensor(True))(torch.tensor([[-2.0], [2.0]]))
-        tensor([2., 0.])
+        >>> f = fn.Saturated(fn.SquaredL2(), torch.tensor(True))
+        >>> f.prox(torch.tensor([[-2.0, 2.0]]), 1.0)
+        tensor([[-1.,  2.]])
     """
 
     clipped: Tensor

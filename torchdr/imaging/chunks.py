@@ -72,11 +72,10 @@ def _solve_alike(
         seen=task.seen if has_gaps else None,
     )
     task = task._replace(iterations=task.iterations or model.iterations_for(task))
-    x = model.solve(task)
+    x, crop = model.solve(task), [-each for each in task.margins]
     # Clipped light was never seen, so there is no flux to keep.
     if has_sky and not is_blown and readable(x):
         x = x if x.shape != task.observed.shape else pad(x, task.margins, "replicate")
-        x = flux.with_flux_kept(x, task.observed, task.kernel, task.scene, task.seen)
-    return x if x.shape == task.observed.shape else pad(
-        x, [-each for each in task.margins]
-    ), task.iterations
+        x = pad(flux.with_flux_kept(x, task.observed, task.kernel, task.scene, task.seen), crop)
+        x = flux.with_all_photons(x, task.observed, task.scene) if model.photons else x
+    return x if x.shape == task.observed.shape else pad(x, crop), task.iterations

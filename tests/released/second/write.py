@@ -77,5 +77,6 @@ with tempfile.TemporaryDirectory() as folder:
     train(read_train_config(HERE.parent / "train.toml"))
     shutil.copy("run/checkpoint.safetensors", HERE / "run.safetensors")
 stored["learned"] = load_checkpoint(HERE / "run.safetensors").network
-stored["restored"] = Deblur(kernel, model=HERE / "run.safetensors", noise=0.02)(b)
+stored["blurred"] = 0.25 + op.Blur(kernel)(b) / 2
+stored["restored"] = Deblur(kernel, model=HERE / "run.safetensors", noise=0.02)(stored["blurred"])
 torch.save(stored, HERE / "modules.pt")

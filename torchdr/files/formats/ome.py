@@ -27,8 +27,10 @@ def renamed(xml: str, names: Mapping[str, str], own_name: str) -> str:
     """The same text, pointing at the results in the place of the inputs.
 
     The file's own entries get `own_name`, whatever they say, since it may have been renamed before.
-    The files get new identifiers, which all files of a set derive alike.
+    Files that are named get new identifiers, which all files of a set derive alike.
     """
+    if not file_names(xml):
+        return xml
     root = ElementTree.fromstring(xml.rstrip("\0"))
     listed = {each.get("FileName"): each.text for each in root.iterfind(".//{*}UUID")}
     own = {name for name, identifier in listed.items() if identifier == root.get("UUID")}

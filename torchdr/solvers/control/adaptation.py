@@ -8,12 +8,14 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from torchdr.core.batch import precise, ratio
 from torchdr.core.checks import readable
 from torchdr.core.trees import copied, map_tensors, merged, taken
 from torchdr.problem import Problem
 from torchdr.solvers.control import balance, residual
+from torchdr.solvers.control.diagnosis import merit
 from torchdr.solvers.control.steps import (
     StepPlan,
     coefficients,
@@ -45,6 +47,12 @@ _FIRST_MEAN = 40
 _RESTART_GAIN = 0.7
 # If more than this share of the residual is left since the last change, progress counts as slow.
 _SLOW = 0.3
+# If more than this share is left, there was no progress.
+_STALLED = 0.8
+# A σ that is within e² of the first is not to blame for a loss.
+_BLAMELESS_LOGS = 2
+# After a loss, each σ goes back towards the first by up to e³, and stays so near.
+_RETREAT_LOGS = 3
 # Rounding may make up this share of the residual. With 1, float32 stalls at the default tolerance.
 _ROUNDING_SHARE = 0.25
 # The factor by which a σ may move in all. It keeps the steps of an impossible problem finite.
@@ -120,10 +128,17 @@ class StepControl:
         sigma = balance.next_sigma(self.steps.sigma, moves, self.norms, self.plan.product)
         sigma = self._resolvable(sigma, measured, error)
         first, log_range, earlier_error, _ = self.limits
+        change = (sigma / first).log()
+        if (lost := self._has_lost_progress(form.problem, position, error)) is not None:
+            x, *v = self.anchor.position
+            position = merged(lost, position._replace(x=x, v=tuple(v)), position)
+            retreat = softshrink((self.steps.sigma / first).log(), _RETREAT_LOGS)
+            change, log_range = merged(lost, (retreat, retreat.abs()), (change, log_range))
+            restarts = restarts | lost
         is_slow = ~restarts & (error > _SLOW * earlier_error)
         self.limits = Limits(first, log_range, precise(error), precise(is_slow))
         self.anchor = Anchor((position.x, *position.v))
-        self._set(first * (sigma / first).log().clamp(-log_range, log_range).exp(), point)
+        self._set(first * change.clamp(-log_range, log_range).exp(), point)
         if not readable(restarts) or restarts.any():
             # In place, since a large problem has no room for another iterate.
             new = merged(restarts, form.method.resume(form.problem, position), point)
@@ -141,6 +156,15 @@ class StepControl:
         mean = form.method.resume(form.problem, mean._replace(warm=point.warm, extra=()))
         answer = form.step(mean, c)[1]
         return answer.as_iterate(), self._measure(form, answer).residual
+
+    def _has_lost_progress(self, problem: Problem, point: Iterate, error: Tensor) -> Tensor | None:
+        """Where adapted steps have doubled the objective since they changed, and gained nothing."""
+        moved = (self.steps.sigma / self.limits.first_sigma).log().abs().amax(1)
+        suspect = (moved > _BLAMELESS_LOGS) & (error > _STALLED * self.limits.residual)
+        if not (readable(suspect) and suspect.any()):
+            return None
+        before, now = (merit(problem, x, point.v) for x in (self.anchor.position[0], point.x))
+        return suspect & (now > before + before.abs())
 
     def _resolvable(self, sigma: Tensor, measured: residual.Measurement, error: Tensor) -> Tensor:
         """σ, lowered until τ is long enough for the dtype to resolve the error that is left.

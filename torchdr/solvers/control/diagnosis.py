@@ -6,6 +6,7 @@ iterates' latest move is only a guess at that direction. Projections turn it int
 sets, and those prove how far away any feasible point must lie.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 
 import torch
@@ -40,6 +41,23 @@ def may_be_infeasible(problem: Problem) -> bool:
 def may_be_unbounded(problem: Problem) -> bool:
     parts = [problem.f, *(h for term in problem.terms for h in (term.g, term.infconv) if h)]
     return problem.linear is not None or not all(_is_penalty(h, or_set=True) for h in parts)
+
+
+def merit(problem: Problem, x: Tensor, v: Blocks) -> Tensor:
+    """The objective, with the duals as the price of a missed constraint. NaN if it has no value."""
+    functions = [problem.f, *(term.g for term in problem.terms)]
+    if problem.has_infconv or not all(isinstance(h, fn.Function) for h in functions):
+        return torch.full_like(norm(x), torch.nan)
+    value = 0 * norm(x) if problem.linear is None else -dot(x, problem.linear.to(x))
+    arguments = itertools.chain([x], (term.argument(x) for term in problem.terms))
+    for h, u, dual in zip(functions, arguments, (None, *v), strict=True):
+        if (inside := _onto_domain(h)(u)) is not u and dual is not None:
+            value, u = value + norm(dual) * norm(u - inside), inside
+        try:
+            value = value if isinstance(h, fn.Indicator) else value + h(u)
+        except NotImplementedError:
+            return value + torch.nan
+    return value
 
 
 def is_infeasible(problem: Problem, answer: Answer, v_move: Blocks, gains: Tensor) -> Tensor:
