@@ -188,7 +188,7 @@ class Solution(NamedTuple):
 
     @property
     def form(self) -> str:
-        """How the steps ran: "native", "mixed" (with tensor ops), "tensor" or "compiled"."""
+        """How the steps ran: "native", "mixed", "triton", "tensor" or "compiled"."""
         return self.state.form
 
     @property

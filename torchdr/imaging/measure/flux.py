@@ -51,11 +51,11 @@ def with_flux_kept(
         blur = Blur(spread, "valid", "fft", dims=dims).prepare(x)
     x = x.maximum(per_sample(scene.lower, x)).minimum(per_sample(scene.upper, x))
     counts, light = observed - level, x - level
-    sky = _sky(counts, weights)
-    is_missed = _misses_light((blur(light) - counts).detach(), counts.detach(), sky, weights)
+    is_missed = _misses_light((blur(light) - counts).detach(), counts.detach(), weights)
     if not is_missed.any():
         return x
 
+    sky = _sky(counts, weights)
     reached = blur.adjoint(weights, x.shape).clamp_min(0.1)
     # Below this, the FFT's rounding would pass for light.
     floor = 10 * torch.finfo(x.dtype).eps * per_sample(scene.brightest - scene.pedestal, x)
@@ -103,22 +103,12 @@ def _cells(image: Tensor) -> Tensor:
     return image
 
 
-def _misses_light(misfit: Tensor, counts: Tensor, sky: Tensor, weights: Tensor) -> Tensor:
-    """The cells that do. If the objects do in sum, so does every cell that holds one."""
+def _misses_light(misfit: Tensor, counts: Tensor, weights: Tensor) -> Tensor:
     # The misfit of a blurred object is smooth, so second differences hold only the noise.
     rough = functional.pad(misfit, (1, 1) + (0, 0) * (misfit.ndim - 3), "replicate").diff(2)
-    variances = _cells(weights * rough.square()) / (6 * _CELL ** (misfit.ndim - 2))
-    missing, objects = _cells(weights * misfit), _cells(weights * (counts - sky))
-    doubt = _STANDARD_ERRORS * variances.sqrt()
-    is_missed = missing.abs() > _TOLERANCE * _cells(weights * counts) + doubt
-
-    has_object, dims = objects > doubt, tuple(range(2, misfit.ndim))
-    missing, objects, variances = (
-        (each * has_object).sum(dims, keepdim=True) for each in (missing, objects, variances)
-    )
-    # Each pixel lies in two cells along each dimension.
-    doubt = _STANDARD_ERRORS * (2 ** len(dims) * variances).sqrt()
-    return is_missed | has_object & (missing.abs() > _TOLERANCE * objects + doubt)
+    error = (_cells(weights * rough.square()) / (6 * _CELL ** (misfit.ndim - 2))).sqrt()
+    allowed = _TOLERANCE * _cells(weights * counts) + _STANDARD_ERRORS * error
+    return _cells(weights * misfit).abs() > allowed
 
 
 def _sky(counts: Tensor, weights: Tensor) -> Tensor:
