@@ -61,7 +61,9 @@ def circular_deblurring() -> Case:
     variation = Term(fn.L21(0.001), op.Gradient(boundary="circular"))
     problem = Problem(None, [Term(fn.SquaredL2(), blur, offset=b), variation])
     kernel = np.roll(np.pad(blur.kernel.numpy(), (0, 119)), (-4, -4), (0, 1))
-    return Case(problem, b, DR1, "SPORCO", _sporco(TVL2Deconv, kernel, b[0, 0].numpy(), 0.001))
+    # Its differences run backwards, so it gets the image upside down.
+    solve = _sporco(TVL2Deconv, kernel, b[0, 0].flip(0, 1).numpy(), 0.001)
+    return Case(problem, b, DR1, "SPORCO", lambda count: np.flip(solve(count)).copy())
 
 
 def sparse_coding() -> Case:
