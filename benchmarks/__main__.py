@@ -23,6 +23,7 @@ BENCHMARKS = {
         training.memory,
         scaling.batch,
         scaling.pixels,
+        scaling.grid,
         scaling.files,
     )
 }

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import torch
 from PIL import Image
 from skimage import data
 
@@ -41,6 +42,25 @@ def _deblur_at(size: int, device: str) -> tuple[float, float]:
     observed, kernel = images(size)[1].float().to(device), torchdr.kernels.gaussian(9, 4.0)
     torchdr.deblur(observed[..., :256, :256], kernel)
     return 1e6 * seconds(lambda: torchdr.deblur(observed, kernel)) / size**2, peak_megabytes(device)
+
+
+def grid(device: str) -> None:
+    """`deblur` on a 1024² colour image, with one 21 × 21 kernel and with grids of them."""
+    rows = ((f"{n} × {n}", *in_new_process(_with_grid, n, device)) for n in (1, 3, 5, 9))
+    table(("kernels", "time (s)", "peak (MB)"), rows)
+
+
+def _with_grid(nodes: int, device: str) -> tuple[float, float]:
+    observed = images(1024)[1].float().repeat(1, 3, 1, 1).to(device)
+    each = [
+        torchdr.kernels.gaussian(21, sigma) for sigma in torch.linspace(2, 3, nodes**2).tolist()
+    ]
+    kernel = (
+        torchdr.kernels.Grid(torch.stack(each).view(nodes, nodes, 21, 21)) if nodes > 1 else each[0]
+    )
+    return min(seconds(lambda: torchdr.deblur(observed, kernel)) for _ in range(3)), peak_megabytes(
+        device
+    )
 
 
 def batch(device: str) -> None:

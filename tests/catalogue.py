@@ -85,6 +85,7 @@ OPERATORS = {
     "db3": lambda: op.Wavelet("db3", 2),
     "blur direct": lambda: op.Blur(randn(3, 4), "replicate"),
     "blur fft": lambda: op.Blur(randn(2, 2, 6, 5), "reflect"),
+    "blur grid": lambda: op.Blur(kernels.Grid(randn(2, 3, 3, 4))),
     "blur separable": lambda: op.Blur(kernels.gaussian(5, 1.0, dtype=torch.float64)),
     "convolution": lambda: op.Convolution(randn(3, 2, 3, 2), "symmetric"),
     "convolution circular": lambda: op.Convolution(randn(1, 2, 3, 3), "circular"),

@@ -1,11 +1,13 @@
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
 import pytest
 
 from tests.pictures import save_blurred
+from torchdr.training.demo import PHOTOGRAPH
 
 ROOT = Path(__file__).parents[1]
 
@@ -15,6 +17,7 @@ EXAMPLES = {
     "ct": (["--steps", "3"], lambda n: n[-1] > n[-2] + 1),
     "data_loader": (["images"], None),
     "fit_kernel_width": ([], lambda n: abs(n[1] - n[0]) < 0.1),
+    "fit_window_spectra": (["photographs", "spectra.safetensors"], None),
     "heron": ([], lambda n: {53.043627, 42.882115} < set(n)),
     "inpainting": ([], lambda n: n[0] > 22),
     "learn_steps": (["--steps", "40"], lambda n: n[0] >= n[2] and n[3] >= n[5]),
@@ -26,6 +29,7 @@ EXAMPLES = {
     "own_classes": ([], lambda n: 88 <= n[0] <= 96),
     "paper_deblurring": (["--size", "32", "--iterations", "50"], lambda n: n[0] < n[2] < n[4]),
     "robust_pca": ([], lambda n: n[1] < n[0] / 4),
+    "varying_blur": (["varying.png"], lambda n: n[2] > n[1] + 2 and n[3] > n[0] + 0.5),
     "tgv": ([], lambda n: n[1] > n[0] + 1),
     "tv_model": ([], lambda n: n[0] < 1e-4),
     "svm": ([], lambda n: n[-1] > 88),
@@ -36,6 +40,8 @@ EXAMPLES = {
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save_blurred(tmp_path / "images/cats/a.png")
+    (tmp_path / "photographs").mkdir()
+    shutil.copy(PHOTOGRAPH, tmp_path / "photographs")
 
 
 def test_every_example_is_run():

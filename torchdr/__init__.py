@@ -1,7 +1,8 @@
 """Boţ and Hendrich's Douglas-Rachford primal-dual methods, as solvers and as networks."""
 
 from torchdr import functions, kernels, operators
-from torchdr.api import deblur, estimate_kernel
+from torchdr.api import deblur, estimate_kernel, find_blur
+from torchdr.imaging.blind.finding import Finding
 from torchdr.legacy import paths as _old_paths
 from torchdr.networks.reconstruction import ReconstructionNet
 from torchdr.problem import Problem, Term
@@ -19,6 +20,7 @@ __all__ = [
     "DR2",
     "FBF",
     "ConvergenceWarning",
+    "Finding",
     "Problem",
     "ReconstructionNet",
     "Solution",
@@ -27,6 +29,7 @@ __all__ = [
     "Unrolled",
     "deblur",
     "estimate_kernel",
+    "find_blur",
     "functions",
     "kernels",
     "operators",

@@ -1,24 +1,28 @@
-"""`deblur` and `estimate_kernel`, which join `imaging` to the checkpoints of `files`."""
+"""`deblur` and the search for a blur, which join `imaging` to the checkpoints of `files`."""
 
 import functools
+import logging
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, cast, overload
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchdr.core.batch import Scalar
 from torchdr.core.checks import check_broadcasts, check_count, check_data, require
 from torchdr.core.warn import warn
 from torchdr.imaging.blind import estimation
+from torchdr.imaging.blind.choice import NODES
+from torchdr.imaging.blind.finding import Finding
+from torchdr.imaging.blind.shaping import stacked
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.models.learned import Learned
 from torchdr.imaging.models.variational import TV, Paper, Poisson
 from torchdr.imaging.options import Options
 from torchdr.imaging.restore import restore
+from torchdr.operators.grid import Grid
 
 ModelName = str | os.PathLike[str]
 
@@ -32,7 +36,7 @@ _VARIATIONAL: dict[ModelName, Model] = {
 
 def deblur(
     image: Tensor,
-    kernel: Tensor | None = None,
+    kernel: Tensor | Grid | None = None,
     model: ModelName = "tv",
     noise: Scalar | None = None,
     weight: Scalar | None = None,
@@ -45,13 +49,16 @@ def deblur(
     dims: int = 2,
     spacing: Sequence[float] | None = None,
     mask: Tensor | bool | None = None,
+    varying: bool | None = None,
 ) -> Tensor:
     """Undo a blur. The result has the image's shape, dtype and device.
 
     Args:
         image: (H, W), (C, H, W) or (B, C, H, W), in floating point and on any scale.
         kernel: (h, w), per channel (C, h, w), or per image (B, 1, h, w). It is scaled to sum to 1.
-            If omitted, each image gets its own from `estimate_kernel`.
+            A `kernels.Grid` is a blur that varies across the frame.
+            If omitted, each image gets its own from `find_blur`, and the logger "torchdr" tells
+            what was found, at the level INFO.
         model: "tv", "learned", "paper" (an L1 data term, robust to outliers), "poisson", or a
             checkpoint's path.
         noise: The noise's standard deviation in the image's units. Estimated if omitted.
@@ -70,6 +77,7 @@ def deblur(
         mask: A boolean tensor that broadcasts against the image, and is true where a pixel was
             measured. The others may hold anything, and the result has an estimate there. By default
             padding at the border is found, with a warning, and kept as it is. False turns that off.
+        varying: Without a kernel, as for `find_blur`.
 
     Example:
         >>> sharp = torch.ones(1, 1, 32, 32).triu()
@@ -89,6 +97,7 @@ def deblur(
         dims=dims,
         spacing=spacing,
         finds_padding=mask is None,
+        varying=varying,
     )
     options.check(found)
     batch, seen = _as_batch(image, dims, mask)
@@ -98,6 +107,10 @@ def deblur(
         each_image = zip(batch, options.for_each(batch), _for_each(seen, batch), strict=True)
         restored = [estimation.restore_blind(x, found, own, shown) for x, own, shown in each_image]
         result, details = torch.stack([r[0] for r in restored]), [r[1] for r in restored]
+        for *_, finding in restored:
+            logging.getLogger("torchdr").info("%s: %s", finding.outcome, finding)
+    elif varying is not None:
+        raise ValueError("varying describes a blur that is to be estimated, so it takes no kernel")
     else:
         result, details = restore(batch, kernel, found, options, seen=seen)
     _warn_of_first(each.caution for each in details)
@@ -105,13 +118,27 @@ def deblur(
     return result.reshape(image.shape)
 
 
-def estimate_kernel(image: Tensor, size: int | None = None) -> Tensor:
+@overload
+def estimate_kernel(
+    image: Tensor, size: int | None = None, *, varying: Literal[False] = False
+) -> Tensor: ...
+
+
+@overload
+def estimate_kernel(image: Tensor, size: int | None = None, *, varying: Literal[True]) -> Grid: ...
+
+
+def estimate_kernel(
+    image: Tensor, size: int | None = None, *, varying: bool = False
+) -> Tensor | Grid:
     """Estimate the blur of camera shake, motion or defocus from a blurred image.
 
     Args:
         image: (H, W), (C, H, W) or (B, C, H, W), in floating point and on any scale.
-        size: The longest side that the kernel may have. By default it is found, up to 101 pixels
-            and about a fifth of the image's shorter side.
+        size: The longest side that the kernel may have. By default it is found, up to 141 pixels
+            and under a third of the image's shorter side.
+        varying: Return a `kernels.Grid` for one image, from a camera that rolled or a lens that is
+            softer in the corners. If neither explains the image, its kernels are all the same.
 
     Returns:
         An (h, w) kernel with odd sides, or (B, 1, h, w) for a batch. It is centred, not negative,
@@ -122,18 +149,38 @@ def estimate_kernel(image: Tensor, size: int | None = None) -> Tensor:
         >>> estimate_kernel(torch.ones(3, 64, 64))
         tensor([[1.]])
     """
+    findings = [find_blur(image, size, varying=True)] if varying else _findings(image, size, False)
+    _warn_of_first(str(each) for each in findings if each.reason)
+    first = findings[0].kernel
+    if varying and isinstance(first, Tensor):
+        return Grid(first.repeat(NODES, NODES, 1, 1))
+    if varying or image.ndim < 4:
+        return first
+    return stacked([cast(Tensor, each.kernel) for each in findings])[:, None]
+
+
+def find_blur(image: Tensor, size: int | None = None, *, varying: bool | None = None) -> Finding:
+    """Say whether one image is sharp, what blurred it, or that its blur is not understood.
+
+    Args:
+        image: (H, W) or (C, H, W), in floating point and on any scale.
+        size: As for `estimate_kernel`.
+        varying: By default, a blur that varies across the frame is taken if it explains the image
+            clearly better. False rules one out, and with True it need only be better.
+
+    Example:
+        >>> find_blur(torch.ones(3, 64, 64)).outcome
+        'sharp'
+    """
+    if isinstance(image, Tensor) and image.ndim == 4 and len(image) != 1:
+        raise ValueError(f"one image is needed here, not a batch of {len(image)}")
+    return _findings(image, size, varying)[0]
+
+
+def _findings(image: Tensor, size: int | None, varying: bool | None) -> list[Finding]:
     if size is not None:
         check_count("size", size)
-    estimates = [estimation.estimate(each, size) for each in _as_batch(image, 2, None)[0]]
-    _warn_of_first(each.caution for each in estimates)
-    if image.ndim < 4:
-        return estimates[0].kernel
-    rows, columns = (max(each.kernel.shape[dim] for each in estimates) for dim in (0, 1))
-    padded = (
-        pad(k, [(columns - k.shape[1]) // 2] * 2 + [(rows - k.shape[0]) // 2] * 2)
-        for k, _ in estimates
-    )
-    return torch.stack(list(padded))[:, None]
+    return [estimation.find(each, None, size, varying)[0] for each in _as_batch(image, 2, None)[0]]
 
 
 def _for_each(seen: Tensor | None, batch: Tensor) -> Sequence[Tensor | None]:

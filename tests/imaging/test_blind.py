@@ -1,6 +1,7 @@
 """Deblurring without a kernel."""
 
 import json
+import logging
 
 import numpy as np
 import pytest
@@ -10,11 +11,12 @@ from scipy import signal
 from skimage import data
 
 from tests.commands import torchdr
+from tests.launches import Launches
 from tests.pictures import pixels, score
-from torchdr import deblur, estimate_kernel, kernels
+from torchdr import deblur, estimate_kernel, find_blur, kernels
 from torchdr.batch import Deblur, deblur_files
 from torchdr.files.kernels import encode_kernel, read_kernel
-from torchdr.imaging.blind import estimation
+from torchdr.imaging.blind import estimation, spectra
 from torchdr.imaging.simulate import simulate
 
 SHAKE = kernels.shake(15, generator=torch.Generator().manual_seed(4))
@@ -102,6 +104,60 @@ def test_an_image_that_no_kernel_explains_is_left_alone_with_a_warning():
             assert torch.equal(deblur(image), image)
 
 
+@pytest.mark.parametrize(
+    ("kernel", "kind", "size"),
+    [
+        (kernels.gaussian(None, 1.6), "gaussian", 1.6),
+        (kernels.disk(3.5), "disk", 3.5),
+        (kernels.motion(5, 30), "streak", 5),
+    ],
+)
+def test_everyday_softness_is_named_and_mended(kernel, kind, size, caplog):
+    observed, sharp = shaken(kernel, photograph(256))
+    finding = find_blur(observed)
+    assert (finding.outcome, finding.kind) == ("restored", kind)
+    assert finding.size == pytest.approx(size, rel=0.2)
+    assert finding.angle is None or finding.angle == pytest.approx(30, abs=8)
+    with caplog.at_level(logging.INFO, "torchdr"):
+        assert score(deblur(observed), sharp) > score(observed, sharp) + 2
+    assert str(finding) in caplog.text
+
+
+@pytest.mark.parametrize("name", ["brick", "grass", "page", "coffee", "checkerboard"])
+@pytest.mark.filterwarnings("ignore:the image seems blurred")
+def test_sharp_patterns_are_not_taken_for_blur(name):
+    image = torch.tensor(np.atleast_3d(getattr(data, name)())[:190, :190]).permute(2, 0, 1) / 255
+    assert torch.equal(deblur(image), image)
+
+
+@pytest.mark.parametrize(("margins", "level"), [((12, 12, 12, 12), 1), ((0, 0, 30, 30), 0)])
+def test_a_frame_changes_nothing(margins, level):
+    observed, sharp = shaken()
+    framed = torch.nn.functional.pad(observed, margins, value=level)
+    with pytest.warns(UserWarning, match="padding"):
+        result = deblur(framed)
+    inside = torch.nn.functional.pad(result, [-each for each in margins])
+    assert torch.equal(torch.nn.functional.pad(inside, margins, value=level), result)
+    assert aligned_score(inside, sharp) > aligned_score(deblur(observed), sharp) - 0.5
+
+
+@pytest.mark.parametrize("factor", [1, 2])
+def test_what_a_kernel_leaves_of_a_window_s_spectrum(factor):
+    noise = torch.randn(1024, 1024, generator=torch.Generator().manual_seed(0))
+    blurred = torch.tensor(signal.fftconvolve(noise, SHAKE, "same"))
+    before, after = (
+        spectra.power(spectra.windows(spectra.reduced(each, factor)).flatten(0, 1)).mean(0)
+        for each in (noise, blurred)
+    )
+    errors = (after / before / spectra.passed(SHAKE[None], factor)[0]).log().abs()
+    assert errors.median() < 0.1
+
+
+def test_the_host_seldom_waits_for_the_device():
+    observed = shaken()[0]
+    assert Launches().of(lambda: deblur(observed)).reads <= 100
+
+
 def test_a_large_image_is_estimated_where_its_edges_are(monkeypatch):
     monkeypatch.setattr(estimation, "_LARGEST_REGION", 192)
     scene = torch.full((1, 500, 600), 0.6)
@@ -125,10 +181,12 @@ def save_shaken(path):
 
 def test_the_command_saves_a_kernel_that_gives_the_same_result(tmp_path):
     source, kernel = save_shaken(tmp_path / "a.png"), tmp_path / "k.npy"
-    assert not torchdr(
-        "deblur", source, "-o", tmp_path / "b.png", "--save-kernel", kernel
-    ).exit_code
-    assert not torchdr("deblur", source, "-o", tmp_path / "c.png", "--kernel", kernel).exit_code
+    command = ("deblur", source, "--noise", 0.01, "-o")
+    assert (
+        "a blur of free form"
+        in torchdr(*command, tmp_path / "b.png", "--save-kernel", kernel).stdout
+    )
+    assert not torchdr(*command, tmp_path / "c.png", "--kernel", kernel).exit_code
     np.testing.assert_allclose(pixels(tmp_path / "b.png"), pixels(tmp_path / "c.png"), atol=1)
     refused = torchdr("deblur", source, "-o", tmp_path / "b.png", "--save-kernel", source)
     assert "would overwrite an input" in refused.stderr
@@ -139,6 +197,7 @@ def test_a_job_reports_saves_and_skips(tmp_path):
     save_shaken(source / "sub/a.png")
     summary = deblur_files(source, out)
     reported = torch.tensor(json.loads(summary.report.read_text())["estimated_kernel"])
+    assert json.loads(summary.report.read_text())["blur"]["outcome"] == "restored"
     assert deblur_files(source, out)[:3] == (0, 1, {})
     for expected in ((1, 0, {}), (0, 1, {})):
         assert deblur_files(source, out, save_kernel=folder)[:3] == expected

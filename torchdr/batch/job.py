@@ -21,6 +21,7 @@ from torchdr.batch.settings import settings_from
 from torchdr.core.distributed import has_process_group, team
 from torchdr.files.atomic import partial_path
 from torchdr.files.reports import REPORT_NAME, Journal, Record, merge_journals
+from torchdr.operators.grid import Grid
 
 AnyPath = str | os.PathLike[str]
 
@@ -47,6 +48,7 @@ class Summary(_Counts):
         notes: What was guessed, for each input where something was. The first five attributes
             also unpack as a tuple.
         passed_over: What to do, for each file that looks like an image but cannot be read.
+        found: The blur, or that there is none, for each input whose blur was looked for.
 
     Example:
         >>> summary = deblur_files("images", "sharp", "disk:2")
@@ -56,12 +58,13 @@ class Summary(_Counts):
 
     notes: Mapping[str, str] = MappingProxyType({})
     passed_over: Mapping[str, str] = MappingProxyType({})
+    found: Mapping[str, str] = MappingProxyType({})
 
 
 def deblur_files(
     inputs: AnyPath | Iterable[AnyPath],
     output: AnyPath,
-    kernel: AnyPath | Tensor | None = None,
+    kernel: AnyPath | Tensor | Grid | None = None,
     *,
     config: AnyPath | None = None,
     progress: bool = False,
@@ -75,7 +78,7 @@ def deblur_files(
     Args:
         inputs: A file or folder, or several.
         output: The folder to write to, or a file for a single input file.
-        kernel: A tensor, a file, a folder of files named like the images, or a description such
+        kernel: A tensor, a grid, a file, a folder of files named like the images, or a description such
             as "gaussian:2". If omitted, each image's blur is estimated.
         config: A TOML file of settings.
         progress: Show a progress bar.
@@ -88,13 +91,15 @@ def deblur_files(
     sources = [
         Path(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)
     ]
-    named = None if kernel is None or isinstance(kernel, Tensor) else os.fspath(kernel)
+    named = None if kernel is None or isinstance(kernel, Tensor | Grid) else os.fspath(kernel)
     chosen = settings_from(Path(config) if config else None, settings | {"kernel": named})
     kernels = KernelSource(
-        kernel if isinstance(kernel, Tensor) else chosen.kernel, chosen.kernel_dims
+        kernel if isinstance(kernel, Tensor | Grid) else chosen.kernel, chosen.kernel_dims
     )
     if chosen.save_kernel is not None and kernels.source is not None:
         raise ValueError("--save-kernel saves an estimated kernel, so it cannot go with --kernel")
+    if chosen.varying is not None and kernels.source is not None:
+        raise ValueError("--varying describes an estimated blur, so it cannot go with --kernel")
     target = Path(output)
     single = names_one_file(sources, target)
     folder = target.parent if single else target
@@ -135,7 +140,16 @@ def deblur_files(
     summary = Summary(len(todo) - len(failed), skipped, failed, warned, report)
     summary.passed_over = passed_over
     summary.notes = {each["input"]: "; ".join(each["notes"]) for each in notes if each.get("notes")}
+    summary.found = {each["input"]: _blurs_of(each) for each in notes if "blur" in each}
     return summary
+
+
+def _blurs_of(record: Record) -> str:
+    blurs = (page["blur"] for page in record.get("pages", [record]))
+    texts = (
+        each["outcome"] if each["outcome"] == "not understood" else each["text"] for each in blurs
+    )
+    return "; ".join(dict.fromkeys(texts))
 
 
 def _unfinished(items: list[Item], pipeline: Pipeline) -> list[Item]:
@@ -175,7 +189,9 @@ def _run(pipeline: Pipeline, items: list[Item], shown: bool) -> list[Record]:
     with tqdm(total=len(items), bar_format=_BAR, disable=not (shown and items)) as bar:
         records = pipeline.run(items, lambda part: bar.update(min(part, len(items) - bar.n)))
         notes = [
-            record for record in records if any(map(record.get, ("error", "warning", "notes")))
+            record
+            for record in records
+            if any(map(record.get, ("error", "warning", "notes", "blur")))
         ]
         bar.update(len(items) - bar.n)
     return notes

@@ -8,17 +8,18 @@ from pathlib import Path
 from torch import Tensor
 
 from torchdr.files.kernels import KERNEL_SUFFIXES, find_kernel, read_kernel, voxel_size
+from torchdr.operators.grid import Grid
 
 
 class KernelSource:
-    """Gives (h, w) or (C, h, w) kernels for images, and (C, d, h, w) ones for volumes."""
+    """Gives (h, w) or (C, h, w) kernels or grids for images, and (C, d, h, w) ones for volumes."""
 
-    def __init__(self, source: str | Tensor | None, dims: int | None = None) -> None:
+    def __init__(self, source: str | Tensor | Grid | None, dims: int | None = None) -> None:
         if source is None and dims == 3:
             raise ValueError("volumes need --kernel, since only the blur of an image is estimated")
         if isinstance(source, str) and not source:
             raise ValueError("the kernel's name is empty; leave it out to have the blur estimated")
-        self.shared: Tensor | None = None
+        self.shared: Tensor | Grid | None = None
         self.files: dict[Path, list[Path]] = defaultdict(list)
         self.source, self.dims = source, dims
         self._voxel_size = functools.cache(voxel_size)
@@ -30,6 +31,10 @@ class KernelSource:
                 )
             kernel = source.detach().cpu().float()
             self.shared = kernel.reshape(-1, *kernel.shape[-3:]) if dims == 3 else kernel
+        elif isinstance(source, Grid):
+            if dims == 3:
+                raise ValueError("a grid of kernels applies to images, and not to volumes")
+            self.shared = Grid(source.tensor.detach().cpu().float())
         elif source is None:
             pass
         elif Path(source).is_dir():
@@ -39,7 +44,7 @@ class KernelSource:
         else:
             self.shared = find_kernel(source, dims)
 
-    def for_image(self, name: Path) -> Tensor | None:
+    def for_image(self, name: Path) -> Tensor | Grid | None:
         if self.shared is not None or self.source is None:
             return self.shared
         return read_kernel(self._file_for(name), self.dims)
@@ -60,8 +65,10 @@ class KernelSource:
         raise ValueError(f"{self.source} has no kernel named {name.stem}")
 
 
-def digest(kernel: Tensor | None) -> str:
+def digest(kernel: Tensor | Grid | None) -> str:
     if kernel is None:
         return "estimated"
+    if isinstance(kernel, Grid):
+        return "grid " + digest(kernel.tensor)
     content = str(tuple(kernel.shape)).encode() + kernel.numpy().tobytes()
     return hashlib.sha256(content).hexdigest()[:16]

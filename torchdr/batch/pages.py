@@ -14,14 +14,17 @@ from torchdr.batch.plan import Item
 from torchdr.batch.settings import Settings
 from torchdr.core.checks import check_data
 from torchdr.core.memory import NO_MEMORY, lacks_memory
+from torchdr.files.grids import GRID_SUFFIXES
 from torchdr.files.picture import Picture
 from torchdr.files.reports import Record
 from torchdr.files.volumes import Volume, find_volumes
 from torchdr.imaging.blind.estimation import restore_blind
+from torchdr.imaging.blind.finding import Finding
 from torchdr.imaging.light import to_linear, to_srgb
 from torchdr.imaging.measure.psf import BACKGROUND_NOTE, for_use, resampled
 from torchdr.imaging.options import Details, Options
 from torchdr.imaging.restore import restore
+from torchdr.operators.grid import Grid
 from torchdr.solvers.forms.tensor import FusionError
 
 # Voxel sizes within this share of each other differ only by their rounding.
@@ -37,10 +40,10 @@ class Loaded:
     item: Item
     record: Record
     pictures: list[Picture]
-    kernel: Tensor | None
+    kernel: Tensor | Grid | None
     psf_voxel: tuple[float, ...] | None = None
     """The voxel's size in microns, if the file of a PSF states it."""
-    estimate: Tensor | None = None
+    estimate: Tensor | Grid | None = None
     parts: dict[int, Record] = field(default_factory=dict)
     """How each page, or each volume, was restored."""
     seconds: float = 0.0
@@ -48,7 +51,7 @@ class Loaded:
 
     @property
     def has_volumes(self) -> bool:
-        return self.kernel is not None and self.kernel.ndim == 4
+        return isinstance(self.kernel, Tensor) and self.kernel.ndim == 4
 
 
 Page = tuple[Loaded, int]
@@ -68,8 +71,8 @@ class PageRestorer:
                 file.error = _failure_of(self._restore_volumes, file, advance)
                 continue
             for index, picture in enumerate(file.pictures):
-                # A page without a kernel is restored by itself.
-                kernel = (id(file), index) if file.kernel is None else file.kernel.shape
+                # A page with a grid, or without a kernel, is restored by itself.
+                kernel = file.kernel.shape if isinstance(file.kernel, Tensor) else (id(file), index)
                 shape = (picture.samples.shape[:2], picture.channels, kernel)
                 groups[*shape, picture.has_white].append((file, index))
         for pages in groups.values():
@@ -86,7 +89,7 @@ class PageRestorer:
                 self._restore_or_split([page], advance)
 
     def _restore_volumes(self, file: Loaded, advance: Callable[[float], object]) -> None:
-        assert file.kernel is not None
+        assert isinstance(file.kernel, Tensor)
         started, volumes = time.perf_counter(), find_volumes(file.pictures, self.settings.axes)
         if unfit := [
             each.channels for each in volumes if len(file.kernel) not in (1, each.channels)
@@ -127,19 +130,24 @@ class PageRestorer:
         options = replace(
             self.settings.options, has_white=first_file.pictures[first_index].has_white
         )
-        estimate = {}
+        estimate: Record = {}
         if given := [
-            k.view(-1, *k.shape[-2:]) for file, _ in pages if (k := file.kernel) is not None
+            k.view(-1, *k.shape[-2:]) for file, _ in pages if isinstance(k := file.kernel, Tensor)
         ]:
             result, details = restore(
                 images, torch.stack(given), self.model, options, seen=seen, advance=advance
             )
+        elif isinstance(grid := first_file.kernel, Grid):
+            result, details = restore(images, grid, self.model, options, seen=seen, advance=advance)
         else:
-            image, found, kernel = restore_blind(
+            saved = first_file.item.kernel_target
+            if saved and saved.suffix.lower() not in GRID_SUFFIXES:
+                options = replace(options, varying=False)
+            image, found, finding = restore_blind(
                 images[0], self.model, options, None if seen is None else seen[0], advance
             )
-            result, details, first_file.estimate = image[None], [found], kernel.cpu()
-            estimate = {"estimated_kernel": [list(map(_rounded, row)) for row in kernel.tolist()]}
+            result, details, first_file.estimate = image[None], [found], finding.kernel
+            estimate = _record_of_blur(finding)
         del images
         for image, found, (file, index) in zip(result, details, pages, strict=True):
             if linear:
@@ -228,6 +236,20 @@ def _record(details: Details, picture: Picture, result: Tensor) -> Record:
         "clipped": clipped,
         "notes": list(details.notes),
     }
+
+
+def _record_of_blur(finding: Finding) -> Record:
+    size, angle = (each and _rounded(each) for each in (finding.size, finding.angle))
+    blur = {"outcome": finding.outcome, "kind": finding.kind, "size": size, "angle": angle}
+    record: Record = {"blur": blur | {"text": str(finding)}}
+    if isinstance(kernel := finding.kernel, Grid):
+        record["estimated_grid"] = [list(map(_rows, row)) for row in kernel.tensor.cpu()]
+        kernel = kernel.tensor[len(kernel.tensor) // 2, kernel.tensor.shape[1] // 2]
+    return record | {"estimated_kernel": _rows(kernel)}
+
+
+def _rows(kernel: Tensor) -> list[list[float]]:
+    return [list(map(_rounded, row)) for row in kernel.tolist()]
 
 
 def _rounded(value: float) -> float:

@@ -49,7 +49,10 @@ def plan(inputs: list[Path], output: Path, settings: Settings) -> tuple[list[Ite
         first = next((f"; {name} was passed over: {why}" for name, why in others.items()), "")
         raise ValueError(f"there are no images in {', '.join(map(str, inputs))}{first}")
     if settings.save_kernel is not None:
-        items = _with_kernel_targets(items, Path(settings.save_kernel), output)
+        saved = Path(settings.save_kernel)
+        if settings.varying and saved.suffix.lower() in (".tif", ".tiff", ".png"):
+            raise ValueError(f"a grid is saved as .csv, .tsv, .txt or .npy, not as {saved}")
+        items = _with_kernel_targets(items, saved, output)
     _refuse_to_overwrite(items, settings)
     return items, others
 

@@ -33,6 +33,7 @@ class Settings(Schema):
     spacing: Annotated[tuple[Length, Length, Length], Field(strict=False)] | None = None
     linear: bool = False
     padding: bool = True
+    varying: bool | None = None
     format: Literal["png", "tif", "tiff", "webp", "bmp", "npy", "fits", "jpg", "jpeg"] | None = None
     tile: Count | None = None
     fused: bool | None = None
@@ -66,6 +67,7 @@ class Settings(Schema):
             self.tile,
             self.fused,
             finds_padding=self.padding,
+            varying=self.varying,
         )
 
     def fingerprint(self) -> str:
@@ -74,7 +76,9 @@ class Settings(Schema):
             include={"model", "noise", "weight", "iterations", "linear", "tile"}
         )
         # These are left out if not given, so that reports without them still match.
-        deciding |= self.model_dump(include={"bounds", "axes", "spacing"}, exclude_none=True)
+        deciding |= self.model_dump(
+            include={"bounds", "axes", "spacing", "varying"}, exclude_none=True
+        )
         deciding |= {} if self.padding else {"padding": False}
         if checkpoint := checkpoint_of(self.model):
             deciding["model"] = hashlib.sha256(checkpoint.read_bytes()).hexdigest()

@@ -8,6 +8,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from torchdr.api import deblur
+from torchdr.operators.grid import Grid
 
 
 class Deblur(v2.Transform):
@@ -25,7 +26,7 @@ class Deblur(v2.Transform):
         (torch.Size([3, 32, 32]), 7)
     """
 
-    def __init__(self, kernel: Tensor | None = None, **options: Any) -> None:
+    def __init__(self, kernel: Tensor | Grid | None = None, **options: Any) -> None:
         super().__init__()
         self.kernel, self.options = kernel, options
 

@@ -96,6 +96,10 @@ def deblur(
         bool | None,
         Option(help="Find padding of one value at the border, and leave it.  [default: padding]"),
     ] = None,
+    varying: Annotated[
+        bool | None,
+        Option(help="Whether an unknown blur varies across the frame.  [default: by the evidence]"),
+    ] = None,
     format: Annotated[
         str | None, Option(help="png, tif, webp, bmp, npy, fits or jpg.  [default: lossless]")
     ] = None,
@@ -147,6 +151,7 @@ def deblur(
             spacing=spacing,
             linear=linear,
             padding=padding,
+            varying=varying,
             format=format,
             tile=tile,
             fused=fused,
@@ -155,6 +160,8 @@ def deblur(
             overwrite=overwrite,
         )
     if _leads():
+        for name, blur in () if quiet else summary.found.items():
+            print(_printable(f"{name}: {blur}"))
         kinds = {"note": summary.notes, "warning": summary.warned}
         kinds |= {"passed over": summary.passed_over, "failed": summary.failed}
         for label, notes in kinds.items():
@@ -223,11 +230,18 @@ def evaluate(
     """
     with _plain_errors():
         from torchdr.files.kernels import find_kernel
+        from torchdr.operators.blur import as_kernel
         from torchdr.training.evaluate import evaluate
 
         models = model or ["tv", "learned"]
         scores = evaluate(
-            folder, find_kernel(kernel), models, noise, seed=seed, device=device, progress=not quiet
+            folder,
+            as_kernel(find_kernel(kernel)),
+            models,
+            noise,
+            seed=seed,
+            device=device,
+            progress=not quiet,
         )
     width = max(len(score.model) for score in scores)
     print(f"{'model':{width}}  PSNR (dB)    SSIM  s/image")

@@ -6,19 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdr.files.grids import encode_grid, read_grid
 from torchdr.files.images import SUFFIXES, encode_image, read_image
 from torchdr.files.picture import Picture
-from torchdr.files.tables import NUMBER, read_table
+from torchdr.files.tables import DELIMITERS, NUMBER, encode_table, read_table
 from torchdr.files.volumes import find_volumes, squeezed
 from torchdr.imaging import kernels
+from torchdr.operators.grid import Grid
 
-_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
-KERNEL_SUFFIXES = (*SUFFIXES, *_DELIMITERS)
+KERNEL_SUFFIXES = (*SUFFIXES, *DELIMITERS)
 
 _FORMS = ("gaussian:SIGMA", "gaussian:SIGMA_Z:SIGMA_XY", "motion:LENGTH:ANGLE", "disk:RADIUS")
 
 
-def find_kernel(source: str | Path, dims: int | None = 2) -> Tensor:
+def find_kernel(source: str | Path, dims: int | None = 2) -> Tensor | Grid:
     """The kernel that `source` describes, or the one in the file that it names.
 
     `read_kernel` explains `dims` and the result's shape.
@@ -42,11 +43,15 @@ def find_kernel(source: str | Path, dims: int | None = 2) -> Tensor:
     return _with_dims(kernel, source, dims)
 
 
-def read_kernel(path: Path, dims: int | None = 2) -> Tensor:
-    """An (h, w) or (C, h, w) kernel, or a (C, d, h, w) PSF, in float32 and summing to 1.
+def read_kernel(path: Path, dims: int | None = 2) -> Tensor | Grid:
+    """An (h, w) or (C, h, w) kernel, a grid, or a (C, d, h, w) PSF, in float32 and summing to 1.
 
     With `dims=None`, a file of several pages or slices is a PSF.
     """
+    if grid := read_grid(path, takes_plain_array=dims == 2):
+        if dims == 3:
+            raise ValueError(f"{path} is a grid of kernels, which does not apply to volumes")
+        return grid
     values = _from_image(path, dims) if path.suffix.lower() in SUFFIXES else read_table(path)[None]
     sides = tuple(range(1, values.ndim))
     if not np.isfinite(values).all():
@@ -77,17 +82,19 @@ def _with_dims(kernel: Tensor, source: str | Path, dims: int | None) -> Tensor:
 
 
 def check_writable_kernel(path: Path) -> None:
-    if path.suffix.lower() not in (*_DELIMITERS, ".npy", ".tif", ".tiff", ".png"):
+    if path.suffix.lower() not in (*DELIMITERS, ".npy", ".tif", ".tiff", ".png"):
         raise ValueError(
             f"a kernel is saved as .csv, .tsv, .txt, .npy, .tif or .png, not as {path}"
         )
 
 
-def encode_kernel(kernel: Tensor, path: Path) -> bytes:
-    """An (h, w) kernel, without loss but in a PNG, which has 16 bits."""
+def encode_kernel(kernel: Tensor | Grid, path: Path) -> bytes:
+    """An (h, w) kernel or a grid, without loss but in a PNG, which has 16 bits."""
+    if isinstance(kernel, Grid):
+        return encode_grid(kernel, path)
     values, suffix = kernel.cpu().float().numpy(), path.suffix.lower()
-    if delimiter := _DELIMITERS.get(suffix):
-        return "".join(delimiter.join(f"{v:.9g}" for v in row) + "\n" for row in values).encode()
+    if suffix in DELIMITERS:
+        return encode_table(values, path)
     if suffix == ".png":
         values = np.rint(values / values.max() * 65535).astype(np.uint16)
     return encode_image([Picture.of(np.ascontiguousarray(values).reshape(*values.shape, 1))], path)

@@ -13,6 +13,13 @@ _GROUPED_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 _ROW_LABEL = re.compile(r"unnamed: ?0|index|rows?([ _.]?names?)?|id|y|\.\.\.1", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#([A-ZÀ-Я¡¿/0]+[!?]|N/?[AVD]\b|#{2,}[,;\t])|Err:\d+")
 
+DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
+
+
+def encode_table(values: np.ndarray, path: Path) -> bytes:
+    delimiter = DELIMITERS[path.suffix.lower()]
+    return "".join(delimiter.join(f"{v:.9g}" for v in row) + "\n" for row in values).encode()
+
 
 def read_table(path: Path) -> np.ndarray:
     lines = enumerate(read_text(path, only_ascii_matters=True).replace("−", "-").split("\n"), 1)

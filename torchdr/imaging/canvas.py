@@ -43,6 +43,7 @@ class Canvas:
             ...,
             *(slice(starts[d], starts[d] + sides[d]) for d in self.dims),
         )
+        self.starts = starts
         self.padding = [
             n for d in self.dims[::-1] for n in (starts[d], self.size[d] - sides[d] - starts[d])
         ]

@@ -10,10 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdr.core.batch import per_sample
-from torchdr.core.checks import readable
+from torchdr.core.checks import readable, trusting_values
 from torchdr.imaging import tiles
 from torchdr.imaging.measure import faults, flux
 from torchdr.imaging.models.base import Model, Task
+from torchdr.operators import Blur, LinearOperator
 
 # The side of a tile, and the elements that are solved together. On a CPU, more fall out of the
 # cache. A GPU needs more to be kept busy.
@@ -76,6 +77,16 @@ def _solve_alike(
     # Clipped light was never seen, so there is no flux to keep.
     if has_sky and not is_blown and readable(x):
         x = x if x.shape != task.observed.shape else pad(x, task.margins, "replicate")
-        x = pad(flux.with_flux_kept(x, task.observed, task.kernel, task.scene, task.seen), crop)
+        x = pad(flux.with_flux_kept(x, task.observed, _spread(task), task.scene, task.seen), crop)
         x = flux.with_all_photons(x, task.observed, task.scene) if model.photons else x
     return x if x.shape == task.observed.shape else pad(x, crop), task.iterations
+
+
+@trusting_values()
+def _spread(task: Task) -> LinearOperator:
+    """The task's valid blur, without any negative taps."""
+    kernels = (task.kernel if task.grid is None else task.grid).relu()
+    kernels = kernels / kernels.sum(tuple(range(2, kernels.ndim)), keepdim=True)
+    if task.grid is None:
+        return Blur(kernels, "valid", "fft", dims=kernels.ndim - 2)
+    return task._replace(grid=kernels).valid_blur()

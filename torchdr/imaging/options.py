@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdr.core.batch import Scalar
 from torchdr.core.checks import as_nonnegative, as_positive, check_count
+from torchdr.imaging.measure.scene import KERNEL_ERROR
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.models.learned import Learned
 from torchdr.operators.base import check_dims
@@ -30,6 +31,12 @@ class Options:
     dims: int = 2
     spacing: Sequence[float] | None = None
     finds_padding: bool = True
+    varying: bool | None = None
+    """Whether an unknown blur varies. None leaves it to the evidence."""
+    kernel_error: float = KERNEL_ERROR
+    """The share of the contrast that is added to an estimate of the noise."""
+    grid: Tensor | None = None
+    """The checked kernels of a blur that varies."""
 
     @property
     def gains(self) -> tuple[float, ...]:

@@ -12,12 +12,13 @@ from torchdr.core.checks import (
     readable,
     require,
 )
-from torchdr.imaging.checked_kernel import is_centred_on_corner, normalised
+from torchdr.imaging.checked_kernel import is_centred_on_corner, normalised, normalised_grid
 from torchdr.imaging.chunks import solve_in_chunks
 from torchdr.imaging.measure import flux, masks, psf
 from torchdr.imaging.measure.scene import Scene, measure
 from torchdr.imaging.models.base import Model, Task
 from torchdr.imaging.options import Details, Options, per_image
+from torchdr.operators.grid import Grid
 
 Advance = Callable[[float], object]
 
@@ -33,7 +34,7 @@ _CORNER_CAUTION = (
 
 def restore(
     images: Tensor,
-    kernel: Tensor,
+    kernel: Tensor | Grid,
     model: Model,
     options: Options,
     *,
@@ -51,7 +52,13 @@ def restore(
         torch.autocast(images.device.type, enabled=False),
     ):
         observed = at_least_single(images)
-        kernel, has_background = psf.for_use(normalised(kernel, observed), observed.shape[2:])
+        if isinstance(kernel, Grid):
+            grid, has_background = psf.for_use(
+                normalised_grid(kernel, observed), observed.shape[2:]
+            )
+            kernel, options = grid.mean((0, 1), keepdim=True), replace(options, grid=grid)
+        else:
+            kernel, has_background = psf.for_use(normalised(kernel, observed), observed.shape[2:])
         data = masks.without_padding(observed, kernel, seen) if options.finds_padding else seen
         observed = observed if data is None else masks.filled(observed, data)
         result, details = _restore(observed, kernel, data, model, options, advance)
@@ -102,6 +109,7 @@ def _restore(
         photons=model.photons,
         has_white=options.has_white,
         seen=seen,
+        kernel_error=options.kernel_error,
     )
     chosen = model.weight(scene, channels, dims) if weight is None else weight
     facts = _read(scene, kernel, chosen)
@@ -120,6 +128,9 @@ def _restore(
     task = Task(
         observed, kernel, scene, chosen, iterations, options.fused, False, options.gains, seen
     )
+    if options.grid is not None:
+        frame = ((0, observed.shape[2] - 1), (0, observed.shape[3] - 1))
+        task = task._replace(grid=options.grid.to(observed), frame=frame)
     result, counts = solve_in_chunks(model, task, options.tile, advance)
     corner = _CORNER_CAUTION.format(dims=tuple(range(-dims, 0)))
     return result, [

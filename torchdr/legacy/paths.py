@@ -19,7 +19,6 @@ MOVED = {
     "functions.stretched": "functions.rescaled",
     "imaging.blind": "imaging.blind.estimation",
     "imaging.faults": "imaging.measure.faults",
-    "imaging.kernel_evidence": "imaging.blind.evidence",
     "imaging.kernel_fit": "imaging.blind.kernel_fit",
     "imaging.learned": "imaging.models.learned",
     "imaging.models": "imaging.models.variational",

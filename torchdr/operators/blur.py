@@ -1,6 +1,7 @@
 """Convolution of images or volumes with a known kernel."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +25,8 @@ from torchdr.operators._blur_methods import (
 )
 from torchdr.operators._borders import BOUNDARIES, by_dim, check_reach, fold, input_size
 from torchdr.operators.base import LinearOperator, Shape, check_dims, check_images
+from torchdr.operators.grid import Grid
+from torchdr.operators.varying_blur import VaryingBlur
 
 # Beyond so many multiplications for each pixel, the FFT is faster.
 _MOST_DIRECT_TAPS = 25
@@ -35,6 +38,7 @@ class Blur(LinearOperator):
 
     Args:
         kernel: (h, w), per channel (C, h, w), or per sample (B, 1, h, w) or (B, C, h, w).
+            A `kernels.Grid` gives each pixel of x its own kernel.
         boundary: "symmetric" or "reflect" (as in `numpy.pad`), "replicate", "circular", "zero",
             or "valid", which assumes nothing and returns a smaller image.
         method: "auto", "separable", "direct" or "fft". All give the same result.
@@ -49,8 +53,27 @@ class Blur(LinearOperator):
     power: Tensor | None
     dims = 2
 
+    def __new__(
+        cls,
+        kernel: Tensor | Grid | None = None,
+        boundary: str = "symmetric",
+        method: str = "auto",
+        *others: Any,
+        **options: Any,
+    ) -> Any:
+        if not (isinstance(kernel, Grid) and cls is Blur):
+            return super().__new__(cls)
+        if method not in ("auto", "fft") or others or options not in ({}, {"dims": 2}):
+            raise ValueError("a grid of kernels blurs images by FFTs; it takes no method or dims")
+        return VaryingBlur(kernel.tensor, boundary)
+
     def __init__(
-        self, kernel: Tensor, boundary: str = "symmetric", method: str = "auto", *, dims: int = 2
+        self,
+        kernel: Tensor | Grid,
+        boundary: str = "symmetric",
+        method: str = "auto",
+        *,
+        dims: int = 2,
     ) -> None:
         super().__init__()
         check_choice("boundary", boundary, BOUNDARIES)
@@ -158,8 +181,10 @@ class Blur(LinearOperator):
         return sums.flatten(2).amax(2)
 
 
-def as_kernel(kernel: Tensor, dims: int = 2) -> Tensor:
+def as_kernel(kernel: Tensor | Grid, dims: int = 2) -> Tensor:
     check_dims(dims)
+    if isinstance(kernel, Grid):
+        raise ValueError("a single kernel is needed here, and not a grid of them")
     kernel, sides = as_constant("kernel", kernel), "h, w" if dims == 2 else "d, h, w"
     if not dims <= kernel.ndim <= dims + 2:
         raise ValueError(

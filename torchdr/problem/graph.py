@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.core.batch import aligned, blank, norm, per_sample, squared
+from torchdr.core.batch import aligned, blank, norm, per_sample, ratio, squared
 from torchdr.core.blocks import Blocks
 from torchdr.core.checks import trusting_values
 from torchdr.core.component import ComponentList, is_stock
@@ -22,6 +22,7 @@ from torchdr.core.linalg import laplacian
 from torchdr.functions.base import zero_or_infinity
 from torchdr.functions.block_sum import block_sum
 from torchdr.operators.base import Orthogonal
+from torchdr.operators.varying_blur import VaryingBlur
 from torchdr.problem.normal_form import normal_function, normal_operator
 from torchdr.problem.rewriting import Duals, Rewriting
 from torchdr.problem.statement import Problem, Term
@@ -97,6 +98,8 @@ class Response(NamedTuple):
     """How many of the last dimensions it needs transformed."""
     spectrum: Tensor | None = None
     """A blur's factor. Any other operator is quicker to apply to x itself."""
+    typical_power: Tensor | None = None
+    """For a blur that varies, and so has no spectrum."""
 
 
 class Graph(fn.Indicator):
@@ -109,7 +112,14 @@ class Graph(fn.Indicator):
         operators = [*(term.operator for term in terms), op.Identity()]
         responses = [*(_response(i, term, x) for i, term in enumerate(terms)), Response(1)]
         self.blocks = Blocks.of([each.image_like(x) for each in operators])
-        self.operators: ComponentList[op.LinearOperator] = ComponentList(operators)
+        self.powers = [each.typical_power for each in responses]
+        self.iterative = any(each is not None for each in self.powers)
+        self.operators: ComponentList[op.LinearOperator] = ComponentList(
+            [
+                a if power is None else a.prepare(x)
+                for a, power in zip(operators, self.powers, strict=True)
+            ]
+        )
         self.spectra = [each.spectrum for each in responses]
         self.sides = x.shape[-max(each.dims for each in responses) :]
         if any(len(self.sides) - each.dims > 0 for each in responses if each.spectrum is not None):
@@ -118,7 +128,10 @@ class Graph(fn.Indicator):
         self.inverse: Tensor | None = None
 
     def project(self, x: Tensor) -> Tensor:
-        """Solves (Σaᵢ²Lᵢ*Lᵢ)x = ΣaᵢLᵢ*(block i), and returns the stack of that x."""
+        """Solves (Σaᵢ²Lᵢ*Lᵢ)x = ΣaᵢLᵢ*(block i), and returns the stack of that x.
+
+        For a blur that varies, a typical one stands in on the left.
+        """
         blocks, dims = self.blocks.split(x), tuple(range(-len(self.sides), 0))
         gains = [per_sample(each, blocks[-1]) for each in self.gains.unbind(1)]
         shape, rest = blocks[-1].shape, gains[-1] * blocks[-1]
@@ -139,6 +152,24 @@ class Graph(fn.Indicator):
             for operator, factor, gain, _ in members
         )
 
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """One step towards the projection from the last one, with the length that is best."""
+        if not self.iterative:
+            return self.project(x), None
+        if warm is None:
+            image = self.blocks.split(x)[-1]
+            gains = (per_sample(each / self.gains[:, -1], image) for each in self.gains.unbind(1))
+            warm = self.blocks.join(
+                a(image * gain) for a, gain in zip(self.operators, gains, strict=True)
+            )
+        rest = x - warm
+        move = self.project(rest)
+        along, length = ((each[:, None] @ move[..., None])[:, 0] for each in (rest, move))
+        result = torch.addcmul(warm, ratio(along, length), move)
+        return result, result
+
     def conjugate(self, y: Tensor) -> Tensor:
         return zero_or_infinity(norm(self.project(y)), norm(y))
 
@@ -147,7 +178,11 @@ class Graph(fn.Indicator):
         if self.inverse is not None and not torch.is_grad_enabled():
             return self.inverse
         total = x.new_zeros(())
-        for operator, factor, gain in zip(self.operators, self.spectra, gains, strict=True):
+        members = zip(self.operators, self.spectra, self.powers, gains, strict=True)
+        for operator, factor, typical, gain in members:
+            if typical is not None:
+                total = total + gain.square() * typical
+                continue
             core, own_gain = normal_operator(operator, x)[:2]
             power = x.new_ones(()) if factor is None else squared(factor)
             if isinstance(core, op.Gradient):
@@ -172,6 +207,9 @@ def _response(index: int, term: Term, x: Tensor) -> Response:
         case op.Blur(boundary="circular") as blur:
             spectrum = blur.spectrum_for(x)
             return Response(blur.dims, spectrum if gain is None else spectrum * per_sample(gain, x))
+        case VaryingBlur(boundary="circular") as varying:
+            power = varying.typical_power(x)
+            return Response(2, None, power if gain is None else power * per_sample(gain, x) ** 2)
         case op.Gradient(boundary="circular") as gradient:
             return Response(-min(gradient.axes_for(x.shape)))
         case Orthogonal() if not isinstance(core, op.Fourier):

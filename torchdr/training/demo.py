@@ -10,7 +10,7 @@ from torchdr.core.distributed import choose_device
 from torchdr.files.images import read_image, write_image
 from torchdr.files.picture import Picture
 from torchdr.imaging import kernels
-from torchdr.imaging.blind.kernel_fit import centred
+from torchdr.imaging.blind.shaping import centred
 from torchdr.imaging.metrics import psnr
 from torchdr.imaging.simulate import simulate
 
@@ -21,7 +21,7 @@ def demo(output: Path, model: str = "tv", device: str = "auto") -> tuple[float, 
     """Write the blurred picture, the estimated kernel and the result, and return the PSNRs."""
     generator = torch.Generator().manual_seed(3)
     # An estimate is centred, so the result lines up with the original only if the shake is too.
-    shake = centred(kernels.shake(25, generator=generator), 0, 49)
+    shake = centred(kernels.shake(25, generator=generator), 49)
     observed, sharp = simulate(read_image(PHOTOGRAPH)[0].tensor(), shake, 0.005, generator)
     image = observed.to(choose_device(device))
     kernel = estimate_kernel(image)

@@ -16,7 +16,7 @@ from torch.nn import functional
 from torchdr.core.batch import per_sample, ratio
 from torchdr.core.checks import trusting_values
 from torchdr.imaging.measure.scene import Scene
-from torchdr.operators import Blur
+from torchdr.operators import Blur, LinearOperator
 
 # An image has objects on a sky if its peak is this many times as far above its darkest pixel as
 # its mean is. Few photographs do, and the others are spared the test below.
@@ -41,14 +41,11 @@ def has_objects_on_a_sky(scene: Scene) -> Tensor:
 
 
 def with_flux_kept(
-    x: Tensor, observed: Tensor, kernels: Tensor, scene: Scene, seen: Tensor | None
+    x: Tensor, observed: Tensor, blur: LinearOperator, scene: Scene, seen: Tensor | None
 ) -> Tensor:
-    """`x` has the margin whose light falls into the frame, so that `observed` is its valid blur."""
-    dims, level = observed.ndim - 2, per_sample(scene.pedestal, x)
+    """`x` has the margin whose light falls into the frame, so that `observed` is its `blur`."""
+    level, blur = per_sample(scene.pedestal, x), blur.prepare(x)
     weights = torch.ones_like(observed) if seen is None else seen.to(x).expand_as(observed)
-    spread = kernels.relu() / kernels.relu().sum(tuple(range(-dims, 0)), keepdim=True)
-    with trusting_values():
-        blur = Blur(spread, "valid", "fft", dims=dims).prepare(x)
     x = x.maximum(per_sample(scene.lower, x)).minimum(per_sample(scene.upper, x))
     counts, light = observed - level, x - level
     is_missed = _misses_light((blur(light) - counts).detach(), counts.detach(), weights)
@@ -73,7 +70,8 @@ def with_flux_kept(
     for _ in range(_STEPS_ON_ALL):
         light = light * gain(light)
     corrected = _spilled(light + level, per_sample(scene.upper, x))
-    return x.lerp(corrected, _around(is_missed.to(x), kernels.shape[2:], x.shape[2:]))
+    taps = [a - b + 1 for a, b in zip(x.shape[2:], observed.shape[2:], strict=True)]
+    return x.lerp(corrected, _around(is_missed.to(x), taps, x.shape[2:]))
 
 
 def with_all_photons(x: Tensor, observed: Tensor, scene: Scene) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdr.imaging.measure.noise import estimate_noise, estimate_offset
 
 # No kernel is exact. Its error acts as noise of this share of the contrast, fitted on simulations.
-_KERNEL_ERROR = 0.016
+KERNEL_ERROR = 0.016
 # A limit of (0, 1) is dropped if the image passes it by so many times the noise, as noise does not.
 _NOISES_BEYOND_A_LIMIT = 6.0
 # The pixels of each plane that its mean and contrast are taken from, at most.
@@ -56,6 +56,7 @@ def measure(
     photons: bool = False,
     has_white: bool = True,
     seen: Tensor | None = None,
+    kernel_error: float = KERNEL_ERROR,
 ) -> Scene:
     """Measure each image or volume by itself, so that its batch cannot change its result.
 
@@ -75,7 +76,7 @@ def measure(
     black = estimate_offset(slices, across, seen) if photons else torch.zeros_like(low)
     if noise is None:
         pedestal = black.minimum(low) if photons else None
-        noise = with_kernel_error(estimate_noise(slices, across, pedestal, seen), contrast)
+        noise = estimate_noise(slices, across, pedestal, seen).hypot(kernel_error * contrast)
     noise = noise.maximum(1e-4 * contrast)
     if bounds is None:
         leeway = _NOISES_BEYOND_A_LIMIT * (noise.clamp_max(0.1) if has_white else noise)
@@ -102,4 +103,4 @@ def _moments(pixels: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 def with_kernel_error(noise: Tensor, contrast: Tensor) -> Tensor:
-    return noise.hypot(_KERNEL_ERROR * contrast)
+    return noise.hypot(KERNEL_ERROR * contrast)

@@ -1,5 +1,6 @@
 """What a model of `deblur` is given, and what it must provide."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -7,7 +8,9 @@ from torch import Tensor, nn
 
 from torchdr.core.checks import check_count
 from torchdr.imaging.measure.scene import Scene
+from torchdr.operators import Blur, LinearOperator
 from torchdr.operators._borders import margins
+from torchdr.operators.varying_blur import Frame, VaryingBlur
 
 
 class Task(NamedTuple):
@@ -26,6 +29,20 @@ class Task(NamedTuple):
     """For each dimension, the finest spacing of the pixels over its own."""
     seen: Tensor | None = None
     """(B, C or 1, ...): which pixels were measured. The others have been filled in smoothly."""
+    grid: Tensor | None = None
+    """(rows, columns, h, w), if the blur varies. `kernel` is then a typical one, of that size."""
+    frame: Frame = ((0, 0), (0, 0))
+    """Where the grid's nodes lie, in the pixels of `observed`."""
+
+    def blur(self, boundary: str, starts: Sequence[int]) -> LinearOperator:
+        """The blur of an x that has so many rows and columns before `observed`."""
+        if self.grid is None:
+            return Blur(self.kernel, boundary, dims=len(self.gains))
+        return VaryingBlur(self.grid, boundary, _moved(self.frame, *starts))
+
+    def valid_blur(self) -> LinearOperator:
+        """That of an x with the task's `margins`."""
+        return self.blur("valid", self.margins[-2::-2])
 
     @property
     def margins(self) -> list[int]:
@@ -34,7 +51,8 @@ class Task(NamedTuple):
 
     def cropped(self, window: tuple[slice, ...]) -> "Task":
         seen = None if self.seen is None else self.seen[window]
-        return self._replace(observed=self.observed[window].contiguous(), seen=seen)
+        frame = _moved(self.frame, *(-each.start for each in window[-2:]))
+        return self._replace(observed=self.observed[window].contiguous(), seen=seen, frame=frame)
 
     def select(self, samples: slice | Tensor) -> "Task":
         return self._replace(
@@ -44,6 +62,11 @@ class Task(NamedTuple):
             weight=None if self.weight is None else self.weight[samples],
             seen=None if self.seen is None else self.seen[samples],
         )
+
+
+def _moved(frame: Frame, down: int, across: int) -> Frame:
+    (top, bottom), (left, right) = frame
+    return (top + down, bottom + down), (left + across, right + across)
 
 
 class Model:

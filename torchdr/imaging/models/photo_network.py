@@ -14,6 +14,7 @@ from torchdr.imaging.measure.faults import ceiling
 from torchdr.imaging.models.base import Architecture, Network, Task
 from torchdr.imaging.models.variational import TV, trust_in_pixels
 from torchdr.networks.priors import Prior, PriorStep
+from torchdr.operators.varying_blur import VaryingBlur
 from torchdr.problem import Problem, Term
 from torchdr.solvers.gradients.unrolled import Unrolled
 from torchdr.solvers.methods.dr2 import DR2
@@ -77,7 +78,8 @@ class PhotoNet(Network):
             most = torch.full_like(start, math.inf).masked_fill(is_clipped, 0)
             top = per_sample(scene.brightest + 2 * scene.contrast, start)
             priors = [_BelowLamps(each, planes, top) for each in priors]
-        fits = [_DataStep(canvas, planes, trust, most, weight) for weight in weights]
+        blur = _CanvasBlur(canvas) if task.grid is None else _GridBlur(task, canvas, start)
+        fits = [_DataStep(blur, planes, trust, most, weight) for weight in weights]
         problems = [
             Problem(f, [Term(g)]) for f, g in zip([None, *priors], [*fits, Zero()], strict=True)
         ]
@@ -124,6 +126,31 @@ class _BelowLamps(MonotoneOperator):
         return result + excess, warm
 
 
+class _CanvasBlur:
+    def __init__(self, canvas: Canvas) -> None:
+        self.canvas, self.power = canvas, canvas.power
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.canvas.blurred(self.canvas.transform(x))
+
+    def spectrum_of_adjoint(self, y: Tensor) -> Tensor:
+        return self.canvas.transform(y) * self.canvas.spectrum.conj()
+
+
+class _GridBlur:
+    def __init__(self, task: Task, canvas: Canvas, like: Tensor) -> None:
+        blur = task.blur("circular", canvas.starts)
+        assert isinstance(blur, VaryingBlur)
+        self.canvas, self.power, self.blur = canvas, blur.typical_power(like), blur.prepare(like)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        blurred: Tensor = self.blur(x)
+        return blurred
+
+    def spectrum_of_adjoint(self, y: Tensor) -> Tensor:
+        return self.canvas.transform(self.blur.adjoint(y, y.shape))
+
+
 class _DataStep(MonotoneOperator):
     """The dual step of ½ weight·‖Kx − b‖², as one solve in the Fourier domain.
 
@@ -132,16 +159,21 @@ class _DataStep(MonotoneOperator):
     """
 
     def __init__(
-        self, canvas: Canvas, planes: _Planes, trust: Tensor, most: Tensor | None, weight: Tensor
+        self,
+        blur: _CanvasBlur | _GridBlur,
+        planes: _Planes,
+        trust: Tensor,
+        most: Tensor | None,
+        weight: Tensor,
     ) -> None:
         super().__init__()
-        self.canvas, self.planes = canvas, planes
+        self.blur, self.planes = blur, planes
         self.trust, self.most, self.weight = trust, most, weight
 
     def inverse_resolvent(self, x: Tensor, step: Scalar) -> Tensor:
-        canvas, step = self.canvas, per_sample(step, x)
-        blurred = self.planes.to_image(canvas.blurred(canvas.transform(x / step)))
+        canvas, step = self.blur.canvas, per_sample(step, x)
+        blurred = self.planes.to_image(self.blur(x / step))
         error = (blurred - canvas.observed) * self.trust
         error = self.planes.of(error if self.most is None else error.clamp_max(self.most))
-        gain = 1 / (1 / self.weight + canvas.power / step)
-        return canvas.image_of(canvas.transform(error) * canvas.spectrum.conj() * gain)
+        gain = 1 / (1 / self.weight + self.blur.power / step)
+        return canvas.image_of(self.blur.spectrum_of_adjoint(error) * gain)

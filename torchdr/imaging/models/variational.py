@@ -48,7 +48,8 @@ class TV(Model):
         """The solution with its margin."""
         guess = canvas.extended()
         is_clipped = guess >= per_sample(ceiling(task.scene), guess)
-        fit = Term(fn.Saturated(fn.SquaredL2(trust), is_clipped), _blur(task), offset=guess)
+        blur = task.blur("circular", canvas.starts)
+        fit = Term(fn.Saturated(fn.SquaredL2(trust), is_clipped), blur, offset=guess)
         return _solve_with_variation(task, fit, guess)
 
 
@@ -87,18 +88,12 @@ class Poisson(Model):
             g = fn.Saturated(g, guess >= per_sample(ceiling(scene) - level, guess))
         scene = scene._replace(lower=scene.lower - level, upper=scene.upper - level)
         task = task._replace(scene=scene, weight=task.weight * counts)
-        return (
-            canvas.crop(_solve_with_variation(task, Term(g, _blur(task)), guess), task.margins)
-            + pedestal
-        )
+        fit = Term(g, task.blur("circular", canvas.starts))
+        return canvas.crop(_solve_with_variation(task, fit, guess), task.margins) + pedestal
 
 
 def _counts(scene: Scene) -> Tensor:
     return (scene.brightness - scene.pedestal).maximum(1e-3 * scene.contrast)
-
-
-def _blur(task: Task) -> op.Blur:
-    return op.Blur(task.kernel, "circular", dims=len(task.gains))
 
 
 def _gradient(task: Task, boundary: str) -> op.Gradient:
@@ -146,7 +141,7 @@ class Paper(Model):
         weight, sparsity, gain, dims = task.weight, task.weight / 150, 2**-8, len(task.gains)
         trust = 1.0 if task.seen is None else task.seen.to(task.observed)
         terms = [
-            Term(fn.L1(trust), op.Blur(task.kernel, "valid", dims=dims), offset=task.observed),
+            Term(fn.L1(trust), task.valid_blur(), offset=task.observed),
             Term(fn.L1(sparsity), gain * op.Haar(4, dims)),
             Term(fn.L21(weight, _COUPLED), _gradient(task, "symmetric")),
         ]

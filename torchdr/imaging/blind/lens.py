@@ -1,0 +1,67 @@
+"""Fitting a lens that is softer towards the corners.
+
+Its blur is a Gaussian whose widths, along the line to the middle and across it, grow with the
+square of the distance from the middle.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdr.imaging.blind.criterion import Evidence
+
+# In pixels. A narrower Gaussian is a single pixel.
+_LEAST_SIGMA = 0.3
+# The climb takes steps of these lengths in turn, and at most so many of each.
+_STEPS = (1.0, 0.4)
+_MOST_MOVES = 3
+
+
+class Lens(NamedTuple):
+    """Each σ is in pixels, for an image with these `sides`."""
+
+    sides: torch.Size
+    middle: float
+    along: float
+    """In the corners, along the line to the middle."""
+    across: float
+
+    def kernels_at(self, places: Tensor) -> Tensor:
+        """(N, h, w), at (N, 2) places in the image's pixels."""
+        down, right = (places[:, d, None, None] - (self.sides[d] - 1) / 2 for d in (0, 1))
+        far, angle = (down.hypot(right) * 2 / math.hypot(*self.sides)) ** 2, down.atan2(right)
+        radius = math.ceil(3 * max(self[1:]))
+        taps = torch.arange(-radius, radius + 1).to(places)
+        along = taps[:, None] * angle.sin() + taps * angle.cos()
+        across = taps[:, None] * angle.cos() - taps * angle.sin()
+        along, across = (
+            offset / (self.middle + far * (corner - self.middle))
+            for offset, corner in ((along, self.along), (across, self.across))
+        )
+        kernels = (-(along.square() + across.square()) / 2).exp()
+        return kernels / kernels.sum((1, 2), keepdim=True)
+
+
+def fitted(evidence: Evidence, sides: torch.Size, sigma: float) -> Lens:
+    """Climb the criterion, from a lens whose σ is this everywhere."""
+    lens = Lens(sides, *[max(sigma, _LEAST_SIGMA)] * 3)
+    moves = ((0, 1, 1), (0, 1, 0), (0.3, 0, 0), (-0.3, 0, 0), (0, -1, 0), (0, 0, -1))
+    known: dict[Lens, Tensor] = {}
+    for step in _STEPS:
+        for _ in range(_MOST_MOVES):
+            near = [lens, *(_moved(lens, *(step * each for each in move)) for move in moves)]
+            known |= {a: evidence.in_place(a.kernels_at).sum() for a in near if a not in known}
+            best = near[int(torch.stack([known[each] for each in near]).argmax())]
+            if best == lens:
+                break
+            lens = best
+    return lens
+
+
+def _moved(lens: Lens, middle: float, along: float, across: float) -> Lens:
+    middle = max(lens.middle + middle, _LEAST_SIGMA)
+    return Lens(
+        lens.sides, middle, max(lens.along + along, middle), max(lens.across + across, middle)
+    )

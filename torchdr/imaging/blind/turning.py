@@ -1,0 +1,92 @@
+"""Fitting the path of a camera that rolled about its axis while it shook.
+
+For each of T angles, a plane holds how long the camera stayed at each shift. At a place in the
+image, an angle shifts its plane across the line to the middle, and the kernel is the planes' sum.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdr.imaging.blind import kernel_fit, shaping
+from torchdr.imaging.blind.cartoon import Cartoon, Picture
+from torchdr.imaging.blind.region import Region
+
+# Along each side of the image. Within a patch, the blur is taken to be the same.
+_PATCHES = 4
+_LARGEST_PATCH = 256
+# From one angle to the next, a corner of the image moves by so many pixels.
+_SPACING = 1.5
+_MOST_ANGLES = 15
+# By how many pixels a steady roll may move the corners, for each pixel of the shake.
+_RATES = (0.0, 0.2, -0.2, 0.45, -0.45, 0.8, -0.8)
+# The scale of each level, the price of an edge there, and its rounds.
+_LEVELS = ((0.5, 0.025, 4), (0.7, 0.012, 5), (1.0, 0.006, 5))
+_COUPLING_GROWTH = 2.0
+_FAINT = 0.04
+# At one shift, an angle that has less than this share of the commonest one's time is dropped.
+_RARE = 0.15
+
+
+class Path(NamedTuple):
+    planes: Tensor
+    """(T, h, w), for an image with these `sides`."""
+    sides: torch.Size
+
+    def kernels_at(self, places: Tensor) -> Tensor:
+        """(N, h, w), at (N, 2) places in the image's pixels."""
+        return kernel_fit.kernels_of(self.planes, *self.shifts(places))
+
+    def shifts(self, places: Tensor) -> tuple[Tensor, int]:
+        """(N, T, 2), and a bound on them. They hold for the planes at any scale."""
+        down, across = (places[:, d] - (self.sides[d] - 1) / 2 for d in (0, 1))
+        corner, most = math.hypot(*self.sides) / 2, len(self.planes) // 2
+        turns = torch.arange(-most, most + 1).to(places) * (_SPACING / corner)
+        reach = math.ceil(most * _SPACING * max(self.sides) / 2 / corner)
+        return torch.stack([across, -down], 1)[:, None] * turns[:, None], reach
+
+
+def steady_rolls(kernel: Tensor, sides: torch.Size) -> list[Path]:
+    """Paths that roll in step with their shift along the kernel. The first does not roll."""
+    down, across = (torch.arange(n).to(kernel) - n // 2 for n in kernel.shape)
+    places = torch.complex(*torch.meshgrid(down, across, indexing="ij"))
+    along = (places * (-0.5j * (kernel * places.square()).sum().angle()).exp()).real
+    paths = []
+    for rate in _RATES:
+        most = min(math.ceil(abs(rate) * max(kernel.shape) / 2 / _SPACING), _MOST_ANGLES // 2)
+        turns = (rate / _SPACING * along).clamp(-most, most)
+        angles = torch.arange(-most, most + 1).to(kernel)[:, None, None]
+        paths.append(Path(kernel * (1 - (angles - turns).abs()).relu(), sides))
+    return paths
+
+
+def refined(path: Path, frame: Region) -> Path:
+    """Fit all of the path to the edges of a cartoon, as a kernel of free form is fitted."""
+    picture, planes, last_scale = Picture(frame), path.planes, 1.0
+    picture.planes, places = _patches(picture.planes[0], max(planes.shape[1:]))
+    for scale, price, rounds in _LEVELS:
+        planes, last_scale = shaping.resized(planes, scale / last_scale), scale
+        planes = shaping.centred(planes, 2 * max(planes.shape) + 7, with_room=True)
+        planes = pad(planes, [0] * 4 + [min(_MOST_ANGLES - len(planes), 0) // 2] * 2)
+        shifts, reach = path._replace(planes=planes).shifts(places)
+        cartoon = Cartoon(picture, scale, pad(planes[0], [reach] * 4).shape)
+        for _ in range(rounds):
+            kernels = kernel_fit.kernels_of(planes, shifts, reach)
+            edges = cartoon.edges(kernels, price, _COUPLING_GROWTH)
+            planes = kernel_fit.fitted(planes, *edges, cartoon.size, shifts, reach)
+            planes = shaping.without_specks(planes * (planes >= _RARE * planes.amax(0)), _FAINT)
+    return path._replace(planes=shaping.centred(planes, max(planes.shape)))
+
+
+def _patches(planes: Tensor, taps: int) -> tuple[Tensor, Tensor]:
+    """(P, 2, h, w) patches that are spread evenly over the image, and their (P, 2) middles."""
+    middles = []
+    for dim, side in enumerate(planes.shape[1:], 1):
+        length = min(min(side // _PATCHES, _LARGEST_PATCH) + taps, side - _PATCHES + 1)
+        stride = (side - length) // (_PATCHES - 1)
+        planes = planes.unfold(dim, length, stride)
+        middles.append(torch.arange(planes.shape[dim]).to(planes) * stride + (length - 1) / 2)
+    return planes.flatten(1, 2).transpose(0, 1).contiguous(), torch.cartesian_prod(*middles)
