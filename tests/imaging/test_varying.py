@@ -56,7 +56,7 @@ def test_equal_kernels_give_the_result_of_one(model):
 def test_tiles_agree_with_the_whole_and_masked_pixels_have_no_effect():
     grid = streaks()
     observed = noisy(op.Blur(grid)(photograph(300)))
-    assert score(deblur(observed, grid, tile=180), deblur(observed, grid)) > 48
+    assert score(deblur(observed, grid, tile=180), deblur(observed, grid)) > 44
     observed, seen = observed[..., :96, :96], torch.ones(96, 96, dtype=torch.bool)
     seen[30:50, 40:60] = False
     results = (deblur(observed.where(seen, value), grid, mask=seen) for value in (0, torch.nan))

@@ -78,8 +78,8 @@ def deblur_files(
     Args:
         inputs: A file or folder, or several.
         output: The folder to write to, or a file for a single input file.
-        kernel: A tensor, a grid, a file, a folder of files named like the images, or a description such
-            as "gaussian:2". If omitted, each image's blur is estimated.
+        kernel: A tensor, a grid, a file, a folder of files named like the images, or a
+            description such as "gaussian:2". If omitted, each image's blur is estimated.
         config: A TOML file of settings.
         progress: Show a progress bar.
         settings: The flags of `torchdr deblur`, with _ for -. They override those in `config`.

@@ -1,5 +1,6 @@
 """Convolution of images or volumes with a known kernel."""
 
+import functools
 import math
 from typing import Any
 
@@ -53,20 +54,6 @@ class Blur(LinearOperator):
     power: Tensor | None
     dims = 2
 
-    def __new__(
-        cls,
-        kernel: Tensor | Grid | None = None,
-        boundary: str = "symmetric",
-        method: str = "auto",
-        *others: Any,
-        **options: Any,
-    ) -> Any:
-        if not (isinstance(kernel, Grid) and cls is Blur):
-            return super().__new__(cls)
-        if method not in ("auto", "fft") or others or options not in ({}, {"dims": 2}):
-            raise ValueError("a grid of kernels blurs images by FFTs; it takes no method or dims")
-        return VaryingBlur(kernel.tensor, boundary)
-
     def __init__(
         self,
         kernel: Tensor | Grid,
@@ -83,6 +70,19 @@ class Blur(LinearOperator):
         self.boundary = boundary
         self.method = method
         self.dims = dims
+
+    @functools.wraps(__init__, assigned=())  # So that the class shows that signature.
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        """For a grid, `Blur` gives way to an operator that the backends do not know."""
+        given = (
+            dict(zip(("kernel", "boundary", "method", "rest"), arguments, strict=False)) | options
+        )
+        if not (isinstance(grid := given.pop("kernel", None), Grid) and cls is Blur):
+            return super().__new__(cls)
+        boundary = given.pop("boundary", "symmetric")
+        if given.items() - {("method", "auto"), ("method", "fft"), ("dims", 2)}:
+            raise ValueError("a grid of kernels blurs images by FFTs; it takes no method or dims")
+        return VaryingBlur(grid.tensor, boundary)
 
     def forward(self, x: Tensor) -> Tensor:
         _check_floating(x)

@@ -11,8 +11,9 @@ class Grid:
     The nodes are evenly spaced, from the image's first pixel to its last. Each holds the spread of
     a point of the scene there, and between nodes the kernels are interpolated bilinearly.
 
-    Args:
-        tensor: (rows, columns, h, w). Pass an `nn.Parameter` to learn the kernels.
+    Attributes:
+        tensor: (rows, columns, h, w), as given to `Grid(tensor)`. Pass an `nn.Parameter` to learn
+            the kernels.
 
     Example:
         >>> softer_to_the_right = [kernels.gaussian(9, sigma) for sigma in (0.5, 1.0, 1.5)]

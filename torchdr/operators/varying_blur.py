@@ -27,6 +27,12 @@ Frame = tuple[tuple[int, int], tuple[int, int]]
 
 # Larger FFTs fall out of the cache.
 _LONGEST_PIECE = 256
+# The typical power is a mean of this order, over at most so many nodes along each side.
+_ORDER = 4
+_MOST_NODES = 5
+# These keep that mean and its gradient finite.
+_LEAST_SHARE = 1e-9
+_LEAST_POWER = 1e-8
 _CORNERS = tuple(itertools.product((0, 1), repeat=2))
 
 
@@ -70,12 +76,18 @@ class VaryingBlur(LinearOperator):
         return (rows.amax() * blur.adjoint(torch.ones_like(rows), ones.shape).amax()).sqrt()
 
     def typical_power(self, x: Tensor) -> Tensor:
-        """The half spectrum of a circular blur whose L*L is near this one's, for inputs like x."""
-        kernel = self.kernel.to(x)
-        shares = map(_shares, self._axes(x, x.shape), kernel.shape)
-        grid = [2 * taps - 1 for taps in kernel.shape[2:]]
-        power = torch.einsum("r,c,rchw->hw", *shares, squared(rfft2(kernel, grid)))
-        return circular_spectrum(torch.fft.fftshift(irfft2(power, grid)), x.shape[2:]).real.relu()
+        """The half spectrum of a circular L*L that is near this one's, for inputs like x.
+
+        It leans to the sharpest kernels, since steps that underrate a kernel draw ripples.
+        """
+        rows, columns = (-(-count // _MOST_NODES) for count in self.kernel.shape[:2])
+        down, across = map(_shares, self._axes(x, x.shape), self.kernel.shape)
+        shares = down[::rows, None] * across[::columns] + _LEAST_SHARE
+        total = x.new_zeros(())
+        for kernels, weights in zip(self.kernel.to(x)[::rows, ::columns], shares, strict=True):
+            power = squared(circular_spectrum(kernels, x.shape[2:])) + _LEAST_POWER
+            total = total + (weights[:, None, None] * power**_ORDER).sum(0)
+        return (total / shares.sum()) ** (1 / _ORDER) - _LEAST_POWER
 
     def _in_pieces(self, like: Tensor, shape: Shape, kernel: Tensor) -> "_InPieces":
         if not (like.is_floating_point() or like.is_complex()):

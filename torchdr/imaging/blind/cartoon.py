@@ -15,7 +15,7 @@ from torchdr.imaging.canvas import Canvas
 from torchdr.operators._blur_methods import circular_spectrum
 
 # An edge's price stays above so many times the noise's variance, or the noise would be drawn.
-_NOISE_PRICE = 6.0
+_NOISE_PRICE = 8.0
 # The splitting's coupling starts at this share of the price, and grows until the second.
 _FIRST_COUPLING = 0.1
 _LAST_COUPLING = 50.0

@@ -19,7 +19,7 @@ NODES = 5
 """Along each side of an estimated grid."""
 
 # The lead that a hypothesis needs over a simpler one, in nats for each window. The first is the
-# price of a family's few numbers, and the second that of a whole kernel, or of a camera's path.
+# price of a few more numbers, or of a roll, and the second that of a whole kernel.
 _PRICE_OF_A_FAMILY = 0.25
 _PRICE_OF_FREE_FORM = 1.0
 # Room to spare lets a kernel of free form stray, and too little cuts it short. So two sizes are
@@ -31,7 +31,7 @@ _USUAL_SIZE = 101
 _USUAL_SHARE = 0.22
 # A blur that varies is judged by more windows, so that they reach into the corners.
 _WINDOWS_OF_THE_FRAME = 64
-# Every other window serves to fit, and the rest to judge.
+# Every other window serves to fit a few numbers, so that the rest can speak against them.
 _FITTED, _HELD_OUT = slice(0, None, 2), slice(1, None, 2)
 
 
@@ -45,8 +45,8 @@ class Uniform(NamedTuple):
     shake: Hypothesis
 
 
-def uniform(region: Region, size: int | None) -> Uniform:
-    evidence, most = Evidence.of(region), size or min(region.grey.shape) // 3
+def uniform(region: Region, evidence: Evidence, size: int | None) -> Uniform:
+    most = size or min(region.grey.shape) // 3
     sharp = Hypothesis("sharp", 0, torch.ones(1, 1))
     gaussian, _, streak = simple = families.best_of_each(evidence.part(_FITTED), most)
     scores = evidence.for_each([each.kernel for each in (sharp, *simple)])
@@ -90,41 +90,29 @@ def varying(frame: Region, rivals: Uniform, is_expected: bool) -> Hypothesis:
     evidence, chosen = Evidence.of(frame, _WINDOWS_OF_THE_FRAME), rivals.chosen
     places = (torch.linspace(0, side - 1, NODES).to(frame.grey) for side in frame.grey.shape)
     nodes = torch.cartesian_prod(*places)
+    price = 0 if is_expected else _PRICE_OF_A_FAMILY
 
-    held_out = evidence.part(_HELD_OUT)
-    own, round_blur = held_out.for_each([chosen.kernel, rivals.gaussian.kernel])
+    own, round_blur = evidence.for_each([chosen.kernel, rivals.gaussian.kernel])
     if is_expected or lead(own, round_blur) < _PRICE_OF_FREE_FORM:
         found = lens.fitted(evidence.part(_FITTED), frame.grey.shape, rivals.gaussian.size)
-        if lead(held_out.in_place(found.kernels_at), own) > _PRICE_OF_A_FAMILY * (not is_expected):
+        if lead(evidence.in_place(found.kernels_at), own) > price:
             return Hypothesis("lens", max(found[1:]), _as_grid(found.kernels_at(nodes)))
 
     if not (is_expected or chosen.kind in ("streak", "shake")):
         return chosen
-    coarse = evidence.reduced()
-    path, may_roll = _steady_roll(coarse, frame, rivals)
-    if is_expected or may_roll:
-        path, own = turning.refined(path, frame), coarse.for_each([chosen.kernel])[0]
-        if lead(coarse.in_place(path.kernels_at), own) > _PRICE_OF_FREE_FORM * (not is_expected):
-            grid = _as_grid(path.kernels_at(nodes))
-            return Hypothesis("roll", max(grid.shape[2:]), grid)
-    return chosen
-
-
-def _steady_roll(evidence: Evidence, frame: Region, rivals: Uniform) -> tuple[turning.Path, bool]:
-    """The likeliest path with a steady roll or none, and whether a roll cannot be ruled out."""
-    starts = [
-        turning.steady_rolls(a.kernel.to(frame.grey), frame.grey.shape)
-        for a in (rivals.shake, rivals.streak)
-    ]
-    fitted, held_out = evidence.part(_FITTED), evidence.part(_HELD_OUT)
-    scores = torch.stack(
-        [fitted.in_place(path.kernels_at).sum() for each in starts for path in each]
-    )
-    table = scores.view(len(starts), -1).tolist()
-    paths, row = max(zip(starts, table, strict=True), key=lambda each: max(each[1]))
-    rolling = paths[row.index(max(row[1:]), 1)]
-    still_leads = lead(*(held_out.in_place(each.kernels_at) for each in (paths[0], rolling)))
-    return paths[row.index(max(row))], still_leads <= 0
+    coarse, sides = evidence.reduced(), frame.grey.shape
+    held_out, shake = coarse.part(_HELD_OUT), rivals.shake.kernel
+    paths = turning.steady(coarse.part(_FITTED), shake, rivals.streak, sides)
+    still, rolling = (held_out.in_place(each.kernels_at) for each in paths)
+    if not is_expected and lead(still, rolling) > 0:
+        return chosen
+    paths = [paths[1], turning.refined(paths[int(rolling.sum() > still.sum())], frame)]
+    scores = [coarse.in_place(each.kernels_at) for each in paths]
+    best, own = int(lead(scores[1], scores[0]) > 0), coarse.for_each([chosen.kernel])[0]
+    if not lead(scores[best], own) > price:
+        return chosen
+    grid = _as_grid(paths[best].kernels_at(nodes))
+    return Hypothesis("roll", max(grid.shape[2:]), grid)
 
 
 def _as_grid(kernels: Tensor) -> Tensor:

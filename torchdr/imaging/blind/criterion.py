@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from torchdr.core.tables import tabulated
 from torchdr.imaging.blind import spectra
@@ -37,7 +37,12 @@ _CAMERAS = ((0.0, 1.0), (SOFTNESS, 1.0), (0.8, 1.0), (0.0, 2.5))
 _LEAST_NOISE = 1e-3
 # Windows overlap, so their spread understates the error of their mean.
 _STANDARD_ERRORS = 3.0
+# Some windows show nothing but noise, which must not count as a sign of blur.
+_LOG_SHARE_OF_BLANKS = -4.0
 _KERNELS_IN_CACHE = 8
+# A climb takes moves of these lengths in turn, and at most so many of each.
+_STEPS = (1.0, 0.4)
+_MOST_MOVES = 3
 
 
 class _Level(NamedTuple):
@@ -60,13 +65,15 @@ class Evidence(NamedTuple):
         return cls([_level(region, factor, count) for factor in fits])
 
     def part(self, windows: slice) -> "Evidence":
+        """Some windows of each size. A size that has only one is left out."""
+        levels = (each for each in self.levels if len(each.power) > 1)
         return Evidence(
-            [a._replace(power=a.power[windows], places=a.places[windows]) for a in self.levels]
+            [a._replace(power=a.power[windows], places=a.places[windows]) for a in levels]
         )
 
     def reduced(self) -> "Evidence":
         """Without the full size, where a camera's sharpening and JPEG have left their marks."""
-        return Evidence(self.levels[1:] or self.levels)
+        return Evidence([each for each in self.levels[1:] if len(each.power) > 1] or self.levels)
 
     def coarsest(self) -> "Evidence":
         return Evidence(self.levels[-1:])
@@ -95,6 +102,11 @@ class Evidence(NamedTuple):
             parts.append(_likelihood(level, passed, "sharp", pairwise=True)[:, 0])
         return torch.cat(parts)
 
+    def shows_edges(self) -> bool:
+        """Whether the windows hold anything but noise."""
+        sharp, blank = self.under(torch.tensor([[[1.0]], [[0.0]]]))
+        return bool(sharp.sum() > blank.sum())
+
     def for_any_blur(self) -> Tensor:
         """(N,), under the spectra of blurred photographs, whatever their kernels were."""
         return torch.cat(
@@ -107,6 +119,27 @@ def lead(scores: Tensor, rival: Tensor) -> float:
     differences = scores - rival
     error = differences.std(correction=0) / len(differences) ** 0.5
     return float(differences.mean() - _STANDARD_ERRORS * error)
+
+
+Point = tuple[float, ...]
+
+
+def climbed(
+    score: Callable[[Point], Tensor], start: Point, moves: Sequence[Point], least: Point
+) -> Point:
+    """The few numbers of a blur, improved by long and then by short moves while the score rises."""
+    point, known = start, dict[Point, Tensor]()
+    for step in _STEPS:
+        for _ in range(_MOST_MOVES):
+            near = [point] + [
+                tuple(max(a + step * b, c) for a, b, c in zip(point, move, least, strict=True))
+                for move in moves
+            ]
+            known |= {each: score(each) for each in near if each not in known}
+            point, last = near[int(torch.stack([known[each] for each in near]).argmax())], point
+            if point == last:
+                break
+    return point
 
 
 def log_likelihoods(power: Tensor, variances: Tensor) -> Tensor:
@@ -130,7 +163,7 @@ def strongest(image: Tensor, unseen: Tensor, count: int) -> tuple[Tensor, Tensor
 
 def _level(region: Region, factor: int, count: int) -> _Level:
     small = spectra.reduced(region.grey, factor)
-    power, places = strongest(small, avg_pool2d(region.unseen[None], factor)[0], count)
+    power, places = strongest(small, avg_pool2d(region.glare[None], factor)[0], count)
     noise = (region.noise**2 + _LEAST_NOISE**2) / factor**2 * spectra.of_white_noise(small)
     return _Level(factor, power, noise, places * factor)
 
@@ -156,4 +189,5 @@ def _prior(like: Tensor, name: str) -> tuple[Tensor, Tensor]:
     from safetensors.torch import load_file
 
     stored = load_file(PRIOR)
-    return stored[f"{name}.log_spectra"].to(like).exp(), stored[f"{name}.log_shares"].to(like)
+    sharp, log_shares = (stored[f"{name}.{key}"].to(like) for key in ("log_spectra", "log_shares"))
+    return pad(sharp.exp(), (0, 0, 0, 1)), pad(log_shares, (0, 1), value=_LOG_SHARE_OF_BLANKS)

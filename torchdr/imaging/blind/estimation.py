@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdr.core.batch import at_least_single
 from torchdr.imaging.blind import choice, spectra
+from torchdr.imaging.blind.criterion import Evidence
 from torchdr.imaging.blind.finding import Finding
 from torchdr.imaging.blind.region import region_of, within_mask
 from torchdr.imaging.measure import masks
@@ -17,13 +18,13 @@ from torchdr.imaging.restore import Advance, restore, with_padding_kept
 from torchdr.operators.grid import Grid
 
 _LARGEST_REGION = 640
-# An estimate's error acts as noise of this share of the contrast, in an image of this side. It
-# grows with the root of the side, since no camera blurs a wide frame quite as the estimate has it.
-_KERNEL_ERROR = 0.02
-_SIDE_OF_THAT_ERROR = 256
-_MOST_KERNEL_ERROR = 0.04
+# An estimate's error acts as noise of this share of the image's contrast.
+_KERNEL_ERROR = 0.022
 # An image that varies by less than this share of its range, or of its level, is flat.
 _FLAT = 0.01
+# So is one that varies by less than this many times its noise.
+_LEAST_SIGNAL = 1.2
+_UNEXPLAINED = "the image seems blurred, but no kernel was found that explains it"
 
 
 def find(
@@ -51,12 +52,16 @@ def _estimate(
     identity = at_least_single(image.new_ones(1, 1))
     too_small = "the image is too small to estimate its blur"
     part, part_seen = within_mask(image, seen)
-    if min(part.shape[1:]) <= spectra.WINDOW:
+    if min(part.shape[1:]) <= spectra.WINDOW + spectra.STRIDE:
         return Finding("not understood", identity, reason=too_small)
     region = region_of(part, part_seen, max(_LARGEST_REGION, 4 * (size or 0)))
-    if (size or 3) < 3 or not region.grey.std() > _FLAT:
+    evidence = Evidence.of(region)
+    not_understood = Finding("not understood", identity, reason=_UNEXPLAINED)
+    if (size or 3) < 3 or not region.grey.std() > max(_FLAT, _LEAST_SIGNAL * region.noise):
         return Finding("sharp", identity)
-    rivals = choice.uniform(region, size)
+    if not evidence.shows_edges():
+        return not_understood
+    rivals = choice.uniform(region, evidence, size)
     chosen = rivals.chosen
     if varying is not False:
         frame = (
@@ -68,9 +73,8 @@ def _estimate(
     if chosen.kind == "sharp":
         return Finding("sharp", identity)
     if chosen.kind == "not understood":
-        reason = "the image seems blurred, but no kernel was found that explains it"
-        return Finding("not understood", identity, reason=reason)
-    kernel = chosen.kernel.to(identity)
+        return not_understood
+    kernel = chosen.kernel.to(identity, copy=True)
     kernel_or_grid = Grid(kernel) if kernel.ndim == 4 else kernel
     return Finding("restored", kernel_or_grid, chosen.kind, chosen.size, chosen.angle)
 
@@ -87,9 +91,7 @@ def restore_blind(
     finding, data = find(image, seen, None, options.varying, options.finds_padding)
     shown = None if seen is None else seen[None]
     if finding.outcome == "restored":
-        growth = (image[0].numel() / _SIDE_OF_THAT_ERROR**2) ** 0.25
-        error = min(_KERNEL_ERROR * growth, _MOST_KERNEL_ERROR)
-        options = replace(options, finds_padding=False, kernel_error=error)
+        options = replace(options, finds_padding=False, kernel_error=_KERNEL_ERROR)
         result, parts = restore(
             image[None], finding.kernel, model, options, seen=data, advance=advance
         )

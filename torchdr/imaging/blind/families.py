@@ -1,14 +1,17 @@
 """The blurs that one or two numbers describe: Gaussians, disks and straight streaks."""
 
+import functools
 import math
 from collections.abc import Callable
+
+import torch
 
 from torchdr.imaging import kernels
 from torchdr.imaging.blind.criterion import Evidence
 from torchdr.imaging.blind.finding import Hypothesis
 from torchdr.imaging.blind.shaping import stacked
 
-_SIGMAS = [0.6 * 1.25**n for n in range(11)]
+_SIGMAS = [0.75 * 1.25**n for n in range(10)]
 _RADII = [1.25 * 1.16**n for n in range(18)]
 _LENGTHS = [3 * 1.3**n for n in range(7)]
 
@@ -21,8 +24,11 @@ def disk(radius: float) -> Hypothesis:
     return Hypothesis("disk", radius, kernels.disk(radius))
 
 
+@functools.lru_cache(maxsize=512)
 def streak(length: float, angle: float) -> Hypothesis:
-    return Hypothesis("streak", length, kernels.motion(length, angle), angle % 180)
+    return Hypothesis(
+        "streak", length, kernels.motion(length, angle, dtype=torch.float32), angle % 180
+    )
 
 
 def best_of_each(evidence: Evidence, most: int) -> list[Hypothesis]:

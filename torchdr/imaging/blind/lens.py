@@ -10,13 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdr.imaging.blind.criterion import Evidence
+from torchdr.imaging.blind.criterion import Evidence, Point, climbed
 
 # In pixels. A narrower Gaussian is a single pixel.
 _LEAST_SIGMA = 0.3
-# The climb takes steps of these lengths in turn, and at most so many of each.
-_STEPS = (1.0, 0.4)
-_MOST_MOVES = 3
+_MOVES = ((0, 1, 1), (0, 1, 0), (0.3, 0, 0), (-0.3, 0, 0), (0, -1, 0), (0, 0, -1))
 
 
 class Lens(NamedTuple):
@@ -46,22 +44,12 @@ class Lens(NamedTuple):
 
 def fitted(evidence: Evidence, sides: torch.Size, sigma: float) -> Lens:
     """Climb the criterion, from a lens whose σ is this everywhere."""
-    lens = Lens(sides, *[max(sigma, _LEAST_SIGMA)] * 3)
-    moves = ((0, 1, 1), (0, 1, 0), (0.3, 0, 0), (-0.3, 0, 0), (0, -1, 0), (0, 0, -1))
-    known: dict[Lens, Tensor] = {}
-    for step in _STEPS:
-        for _ in range(_MOST_MOVES):
-            near = [lens, *(_moved(lens, *(step * each for each in move)) for move in moves)]
-            known |= {a: evidence.in_place(a.kernels_at).sum() for a in near if a not in known}
-            best = near[int(torch.stack([known[each] for each in near]).argmax())]
-            if best == lens:
-                break
-            lens = best
-    return lens
 
+    def lens(point: Point) -> Lens:
+        middle, more_along, more_across = point
+        return Lens(sides, middle, middle + more_along, middle + more_across)
 
-def _moved(lens: Lens, middle: float, along: float, across: float) -> Lens:
-    middle = max(lens.middle + middle, _LEAST_SIGMA)
-    return Lens(
-        lens.sides, middle, max(lens.along + along, middle), max(lens.across + across, middle)
-    )
+    def score(point: Point) -> Tensor:
+        return evidence.in_place(lens(point).kernels_at).sum()
+
+    return lens(climbed(score, (sigma, 0, 0), _MOVES, (_LEAST_SIGMA, 0, 0)))

@@ -19,7 +19,8 @@ _OUTLYING_SHARE = 0.005
 # Patches at the brightest value are a white background, and no lamps, from this share on.
 _BACKGROUND_SHARE = 0.15
 # Compression roughens a clipped light, so pixels within this share of the top count as clipped.
-_NEAR_WHITE = 0.01
+_CLIPPED = 0.01
+_GLARING = 0.05
 _GLOW_RADIUS = 4
 
 
@@ -27,7 +28,9 @@ class Region(NamedTuple):
     grey: Tensor
     """(H, W) in float32. It spans about 1."""
     unseen: Tensor
-    """(H, W): 1 where a pixel is masked, or in the clipped trail of a light."""
+    """(H, W): 1 where a pixel is masked, or in a patch of clipped light."""
+    glare: Tensor
+    """The same with all that is nearly white, such as a light's thin trail, which looks sharp."""
     noise: float
 
 
@@ -44,12 +47,12 @@ def region_of(image: Tensor, seen: Tensor | None, side: int) -> Region:
     """Of a (C, H, W) image whose masked pixels are filled in. It has at most this side."""
     window = _most_informative(image, side)
     part = _in_single(image[:, *window])
-    unseen = _clipped(part)
+    unseen, glare = _clipped(part), _near_white(part, _GLARING, 0)
     if seen is not None:
-        unseen = unseen.maximum(~seen[:, *window].all(0))
+        unseen, glare = (each.maximum(~seen[:, *window].all(0)) for each in (unseen, glare))
     grey = normalised(part.mean(0))
     noise = estimate_noise(grey[None, None], kernels.gaussian(5, 1.0).to(grey)[None, None])
-    return Region(grey, unseen, float(noise))
+    return Region(grey, unseen, glare, float(noise))
 
 
 def normalised(grey: Tensor) -> Tensor:
@@ -66,12 +69,15 @@ def _in_single(image: Tensor) -> Tensor:
 
 
 def _clipped(image: Tensor) -> Tensor:
-    """(H, W): 1 in and near patches at the brightest value, unless they are large."""
+    return _near_white(image, _CLIPPED, 1)
+
+
+def _near_white(image: Tensor, share: float, radius: int) -> Tensor:
+    """(H, W): 1 in and around the brightest patches of at least this radius, unless they abound."""
     low, high = image.aminmax()
-    is_bright = (image.amax(0, keepdim=True) >= high - _NEAR_WHITE * (high - low)).to(image)
-    return _dilated(-_dilated(-is_bright, 1), _GLOW_RADIUS)[0] * (
-        is_bright.mean() < _BACKGROUND_SHARE
-    )
+    is_bright = (image.amax(0, keepdim=True) >= high - share * (high - low)).to(image)
+    patches = -_dilated(-is_bright, radius)
+    return _dilated(patches, _GLOW_RADIUS)[0] * (is_bright.mean() < _BACKGROUND_SHARE)
 
 
 def _dilated(image: Tensor, radius: int) -> Tensor:

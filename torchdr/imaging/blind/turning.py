@@ -4,6 +4,7 @@ For each of T angles, a plane holds how long the camera stayed at each shift. At
 image, an angle shifts its plane across the line to the middle, and the kernel is the planes' sum.
 """
 
+import cmath
 import math
 from typing import NamedTuple
 
@@ -11,8 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdr.imaging.blind import kernel_fit, shaping
+from torchdr.imaging.blind import families, kernel_fit, shaping
 from torchdr.imaging.blind.cartoon import Cartoon, Picture
+from torchdr.imaging.blind.criterion import Evidence, climbed
+from torchdr.imaging.blind.finding import Hypothesis
 from torchdr.imaging.blind.region import Region
 
 # Along each side of the image. Within a patch, the blur is taken to be the same.
@@ -23,6 +26,9 @@ _SPACING = 1.5
 _MOST_ANGLES = 15
 # By how many pixels a steady roll may move the corners, for each pixel of the shake.
 _RATES = (0.0, 0.2, -0.2, 0.45, -0.45, 0.8, -0.8)
+# The steps by which a streak's length, its angle and that rate are fitted, and their least values.
+_MOVES = ((2, 0, 0), (-2, 0, 0), (0, 10, 0), (0, -10, 0), (0, 0, 0.2), (0, 0, -0.2))
+_LEAST = (2.0, -math.inf, -math.inf)
 # The scale of each level, the price of an edge there, and its rounds.
 _LEVELS = ((0.5, 0.025, 4), (0.7, 0.012, 5), (1.0, 0.006, 5))
 _COUPLING_GROWTH = 2.0
@@ -38,7 +44,10 @@ class Path(NamedTuple):
 
     def kernels_at(self, places: Tensor) -> Tensor:
         """(N, h, w), at (N, 2) places in the image's pixels."""
-        return kernel_fit.kernels_of(self.planes, *self.shifts(places))
+        shifts, reach = self.shifts(places)
+        # Without its mean, the roll does not turn the result.
+        mean = (self.planes.sum((1, 2))[:, None] * shifts).sum(1, keepdim=True)
+        return kernel_fit.kernels_of(self.planes, shifts - mean, reach + 1)
 
     def shifts(self, places: Tensor) -> tuple[Tensor, int]:
         """(N, T, 2), and a bound on them. They hold for the planes at any scale."""
@@ -49,18 +58,48 @@ class Path(NamedTuple):
         return torch.stack([across, -down], 1)[:, None] * turns[:, None], reach
 
 
-def steady_rolls(kernel: Tensor, sides: torch.Size) -> list[Path]:
-    """Paths that roll in step with their shift along the kernel. The first does not roll."""
+def steady(evidence: Evidence, kernel: Tensor, streak: Hypothesis, sides: torch.Size) -> list[Path]:
+    """The likeliest paths with no roll, and with a roll that keeps in step with the shift."""
+
+    def score(path: Path) -> Tensor:
+        return evidence.in_place(path.kernels_at).sum()
+
+    def line(length: float, angle: float, rate: float) -> Path:
+        return _rolling(families.streak(length, angle).kernel.to(kernel), angle, rate, sides)
+
+    # The windows may lie where the roll shortens the streak, so a longer one is tried too.
+    points = [
+        (streak.size * stretch, streak.angle or 0.0, rate)
+        for rate in _RATES
+        for stretch in (1, 1 + abs(rate))
+    ]
+    axis, points = _direction(kernel), points[1:]
+    lines, shakes = [line(*a) for a in points], [_rolling(kernel, axis, a, sides) for a in _RATES]
+    paths = [lines[0], shakes[0], *lines[1:], *shakes[1:]]
+    scores = torch.stack([score(each) for each in paths]).tolist()
+    still, rolling = (max(some, key=scores.__getitem__) for some in ((0, 1), range(2, len(paths))))
+    if rolling > len(points):
+        return [paths[still], paths[rolling]]
+    found = climbed(lambda point: score(line(*point)), points[rolling - 1], _MOVES, _LEAST)
+    return [paths[still], line(*found)]
+
+
+def _direction(kernel: Tensor) -> float:
+    """That of its longest axis, in degrees anticlockwise."""
+    return math.degrees(float((kernel * _places(kernel).square()).sum().angle()) / 2)
+
+
+def _rolling(kernel: Tensor, angle: float, rate: float, sides: torch.Size) -> Path:
+    along = (_places(kernel) * cmath.exp(-1j * math.radians(angle))).real
+    most = min(math.ceil(abs(rate) * max(kernel.shape) / 2 / _SPACING), _MOST_ANGLES // 2)
+    turns = (rate / _SPACING * along).clamp(-most, most)
+    angles = torch.arange(-most, most + 1).to(kernel)[:, None, None]
+    return Path(kernel * (1 - (angles - turns).abs()).relu(), sides)
+
+
+def _places(kernel: Tensor) -> Tensor:
     down, across = (torch.arange(n).to(kernel) - n // 2 for n in kernel.shape)
-    places = torch.complex(*torch.meshgrid(down, across, indexing="ij"))
-    along = (places * (-0.5j * (kernel * places.square()).sum().angle()).exp()).real
-    paths = []
-    for rate in _RATES:
-        most = min(math.ceil(abs(rate) * max(kernel.shape) / 2 / _SPACING), _MOST_ANGLES // 2)
-        turns = (rate / _SPACING * along).clamp(-most, most)
-        angles = torch.arange(-most, most + 1).to(kernel)[:, None, None]
-        paths.append(Path(kernel * (1 - (angles - turns).abs()).relu(), sides))
-    return paths
+    return across - 1j * down[:, None]
 
 
 def refined(path: Path, frame: Region) -> Path:

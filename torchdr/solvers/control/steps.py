@@ -66,7 +66,7 @@ def summable_tolerance(iteration: int) -> float:
 
 
 def check_relaxation(relaxation: Schedule) -> Schedule:
-    if callable(relaxation):
+    if callable(relaxation) or (type(relaxation) is float and 0 < relaxation < 2):
         return relaxation
     values = torch.as_tensor(relaxation, dtype=torch.float64).flatten().tolist()
     if not values or not all(0 < value < 2 for value in values):
