@@ -153,6 +153,16 @@ def test_what_a_kernel_leaves_of_a_window_s_spectrum(factor):
     assert errors.median() < 0.1
 
 
+@pytest.mark.parametrize("sides", [(49, 49), (50, 300), (70, 65)])
+@pytest.mark.filterwarnings("ignore:the image seems blurred")
+def test_small_and_narrow_images(sides):
+    scene = torch.tensor(data.camera()[100 : 106 + sides[0], 100 : 106 + sides[1]])[None] / 255
+    observed = shaken(kernels.motion(7), scene)[0]
+    assert deblur(observed).shape == observed.shape
+    assert estimate_kernel(observed, varying=True).tensor.sum().item() == pytest.approx(25)
+    assert max(estimate_kernel(observed, 3).shape) <= 3
+
+
 def test_the_host_seldom_waits_for_the_device():
     observed = shaken()[0]
     deblur(observed)  # It makes its tables, on the host.

@@ -157,7 +157,7 @@ def strongest(image: Tensor, unseen: Tensor, count: int) -> tuple[Tensor, Tensor
     strength = strength * (1 - avg_pool2d(cells[1:], 4, 2)[0]).clamp_min(0) ** 32
     order = strength.flatten().argsort(descending=True, stable=True)[:count]
     rows, columns = order // strength.shape[1], order % strength.shape[1]
-    places = torch.stack([rows, columns], 1) * spectra.STRIDE + spectra.WINDOW / 2
+    places = torch.stack([rows, columns], 1).to(image) * spectra.STRIDE + spectra.WINDOW / 2
     return spectra.power(spectra.windows(image)[rows, columns]), places
 
 

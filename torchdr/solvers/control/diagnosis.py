@@ -30,6 +30,7 @@ _FAR = 100
 _RADIUS = {torch.float32: 3e4, torch.float64: 1e8}
 # A direction that suggests this radius is worth refining.
 _PROMISING = 1
+# That takes at most so many steps, with this momentum.
 _MOST_REFINEMENTS = 300
 _MOMENTUM = 0.9
 

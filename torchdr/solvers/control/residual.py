@@ -21,6 +21,7 @@ _FLOOR_IN_EPS = 1e6
 _VALUE_LEEWAY = 5
 # and a cautious bound on that value's error may be 0.5%.
 _BOUND_LEEWAY = 500
+# A difference of so many units of rounding says nothing.
 _ROUNDING_IN_EPS = 8
 
 

@@ -122,8 +122,7 @@ TORCHDR_INLINE void each(const Patch& patch, F f, Blocks... blocks) {
 
 template <class T>
 void fill(const Patch& patch, Block<T> block, T value) {
-    each(
-        patch, [=](T& out) { out = value; }, block);
+    each(patch, [=](T& out) { out = value; }, block);
 }
 
 // The sum of f(element of each block...)² over the patch.

@@ -107,7 +107,8 @@ void measure(const ProblemSpec& spec, double* squares) {
     std::vector<double> parts(spec.samples * bands * count);
     team.share(2, spec.samples * bands, [&](Sweeps<T>& sweeps, Index round, Index i) {
         const Patch band = team.layout.band(i / bands, i % bands);
-        round == 0 ? sweeps.spread(band, &Term<T>::result) : sweeps.measure(band, &parts[i * count]);
+        round == 0 ? sweeps.spread(band, &Term<T>::result)
+                   : sweeps.measure(band, &parts[i * count]);
     });
     std::fill_n(squares, spec.samples * count, 0.0);
     for (Index i = 0; i < spec.samples * bands; ++i) {

@@ -45,7 +45,7 @@ struct TermSpec {
     Constant weights;  // If `spread` is there, they multiply the elements that `stride` keeps.
     int64_t has_offset, planes, height, width;
     int64_t stride, full_height, full_width;  // The sides are those before the stride.
-    const void* sigma;  // One for each sample.
+    const void* sigma;                        // One for each sample.
     void* v;
     void* argument;  // If not null, receives what the prox is taken of.
     void* result;    // If not null, receives the prox.

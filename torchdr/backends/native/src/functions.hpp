@@ -279,14 +279,11 @@ class L21 final : public Function<T> {
         const Block<T> sums = scratch_.block;
         fill<T>(one, sums, 0);
         for (Index j = 0; j < members_; ++j) {
-            each(
-                one, [](T& sum, T x) { sum += x * x; }, sums, member(x, j));
+            each(one, [](T& sum, T x) { sum += x * x; }, sums, member(x, j));
         }
-        each(
-            one, [=](T& sum, T w) { sum = factor(sum, w); }, sums, weight_.at(patch));
+        each(one, [=](T& sum, T w) { sum = factor(sum, w); }, sums, weight_.at(patch));
         for (Index j = 0; j < members_; ++j) {
-            each(
-                one, [](T& p, T x, T by) { p = x * by; }, member(out, j), member(x, j), sums);
+            each(one, [](T& p, T x, T by) { p = x * by; }, member(out, j), member(x, j), sums);
         }
     }
 

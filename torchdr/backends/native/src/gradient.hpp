@@ -99,7 +99,7 @@ class Gradient final : public Operator<T> {
             for (Index top = band.top, rows; top < end; top += rows) {
                 rows = top == 0 || top == last ? 1 : std::min(end, last) - top;
                 visit(Run{p, top, rows * band.columns, dims_ > 1 && top > 0,
-                          dims_ > 1 && top<last, z> 0, dims_ > 2 && z + 1 < layout_.depth});
+                          dims_ > 1 && top < last, z > 0, dims_ > 2 && z + 1 < layout_.depth});
             }
         }
     }

@@ -131,7 +131,8 @@ class Graph {
             const T* in = complex_row(spec_.input, channel, row);
             const T* b = Field<const T>(spec_.observed).of(sample_).line(channel, row);
             const T* trust = Field<const T>(spec_.trust).of(sample_).line(channel, row);
-            const auto* clipped = Field<const uint8_t>(spec_.clipped).of(sample_).line(channel, row);
+            const auto* clipped =
+                Field<const uint8_t>(spec_.clipped).of(sample_).line(channel, row);
             T *z = state(kBlurred, channel, row), *u = state(kImage, channel, row);
             const Index width = width_;
 #pragma omp simd

@@ -58,7 +58,7 @@ class Sweeps {
     }
 
     // What the adjoint of a weighted or subsampled term reads, in the bands around it too.
-    void spread(const Patch& band, Field<T> Term<T>::*dual) {
+    void spread(const Patch& band, Field<T> Term<T>::* dual) {
         for (Term<T>& term : terms_) {
             if (!term.spread) continue;
             const Patch patch = term.kept_in(band);
@@ -150,8 +150,7 @@ class Sweeps {
                 if (!term.g) continue;
                 const Block<T> result = term.result ? term.result.at(patch) : argument;
                 term.g->prox_conjugate(patch, argument, d.sigma, result);
-                each(
-                    patch, [=](T& v, T result) { v = d.relaxed(v, result); }, v, result);
+                each(patch, [=](T& v, T result) { v = d.relaxed(v, result); }, v, result);
             }
         }
     }
@@ -199,7 +198,7 @@ class Sweeps {
     }
 
     // ΣL*(dual).
-    LazySum<T> adjoint_sum(const Patch& band, Field<T> Term<T>::*dual) {
+    LazySum<T> adjoint_sum(const Patch& band, Field<T> Term<T>::* dual) {
         WeightedSum<T> sum(band, scratch_.block);
         if (spec_.other_adjoints) sum.add(1, at(spec_.other_adjoints, band));
         for (Term<T>& term : terms_) {
