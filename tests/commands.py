@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 import time
+from signal import SIG_DFL, SIGINT
+from signal import signal as handle
 
 import torch
 from typer.testing import CliRunner
@@ -29,7 +31,12 @@ def signalled(signal, ready, *arguments):
     # Other threads would round sums differently, which Adam magnifies where a ReLU is barely alive.
     same_threads = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
     with subprocess.Popen(
-        [*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True, env=same_threads
+        [*COMMAND, *map(str, arguments)],
+        stderr=subprocess.PIPE,
+        text=True,
+        env=same_threads,
+        # A shell's background jobs ignore Ctrl-C, and would hand that on.
+        preexec_fn=lambda: handle(SIGINT, SIG_DFL),
     ) as process:
         while not ready() and process.poll() is None:
             time.sleep(0.005)

@@ -14,7 +14,7 @@ def test_every_exported_class_has_a_case():
     covered = {
         type(build()).__name__ for build in (*OPERATORS.values(), *COMPLEX_OPERATORS.values())
     }
-    assert covered == set(op.__all__) - {"LinearOperator"} | {"Sum"}
+    assert covered == set(op.__all__) - {"LinearOperator"} | {"Sum", "VaryingBlur"}
 
 
 @every_operator

@@ -89,10 +89,10 @@ class VaryingBlur(LinearOperator):
             total = total + (weights[:, None, None] * power**_ORDER).sum(0)
         return (total / shares.sum()) ** (1 / _ORDER) - _LEAST_POWER
 
-    def _in_pieces(self, like: Tensor, shape: Shape, kernel: Tensor) -> "_InPieces":
+    def _in_pieces(self, like: Tensor, shape: Shape, kernel: Tensor) -> "InPieces":
         if not (like.is_floating_point() or like.is_complex()):
             raise TypeError(f"Blur needs floating-point images, not {like.dtype}")
-        return _InPieces(kernel.to(like.real), *self._axes(like.real, shape))
+        return InPieces(kernel.to(like.real), *self._axes(like.real, shape))
 
     def _axes(self, like: Tensor, shape: Shape) -> list["_Axis"]:
         check_images("Blur", shape, 2)
@@ -175,7 +175,7 @@ def _shares(axis: _Axis, count: int) -> Tensor:
     return (axis.weights.sum(2, keepdim=True) * is_own).sum((0, 1)) / axis.weights.sum()
 
 
-class _InPieces(LinearOperator):
+class InPieces(LinearOperator):
     """A `VaryingBlur` that is prepared for one size and dtype. Pieces are (B, C, P, Q, m, n)."""
 
     kernel: Tensor

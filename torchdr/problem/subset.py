@@ -10,6 +10,7 @@ from torchdr.core.batch import from_pairs
 from torchdr.core.component import is_stock
 from torchdr.functions.block_sum import BlockOperator
 from torchdr.operators.block_row import BlockRow
+from torchdr.operators.varying_blur import InPieces, VaryingBlur
 from torchdr.problem.pairs import OnPairs, PairOperator
 from torchdr.problem.statement import Problem, Term
 
@@ -27,6 +28,8 @@ def has_subsets(problem: Problem) -> bool:
 
 def subset(part: Any, samples: Tensor, x: Tensor) -> Any:
     """A part of a problem, for these samples. `x` is like its argument for the whole batch."""
+    if isinstance(part, VaryingBlur | InPieces):  # All samples share a grid.
+        return part
     inner = None
     if isinstance(part, OnPairs | PairOperator):
         x = from_pairs(x) if isinstance(part, OnPairs) else part.own_input(x)

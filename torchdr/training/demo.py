@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdr.api import deblur, estimate_kernel
@@ -10,6 +11,7 @@ from torchdr.core.distributed import choose_device
 from torchdr.files.images import read_image, write_image
 from torchdr.files.picture import Picture
 from torchdr.imaging import kernels
+from torchdr.imaging.blind.kernel_fit import kernels_of
 from torchdr.imaging.blind.shaping import centred
 from torchdr.imaging.metrics import psnr
 from torchdr.imaging.simulate import simulate
@@ -21,7 +23,7 @@ def demo(output: Path, model: str = "tv", device: str = "auto") -> tuple[float, 
     """Write the blurred picture, the estimated kernel and the result, and return the PSNRs."""
     generator = torch.Generator().manual_seed(3)
     # An estimate is centred, so the result lines up with the original only if the shake is too.
-    shake = centred(kernels.shake(25, generator=generator), 49)
+    shake = _on_its_centre(kernels.shake(25, generator=generator))
     observed, sharp = simulate(read_image(PHOTOGRAPH)[0].tensor(), shake, 0.005, generator)
     image = observed.to(choose_device(device))
     kernel = estimate_kernel(image)
@@ -35,3 +37,13 @@ def demo(output: Path, model: str = "tv", device: str = "auto") -> tuple[float, 
     write_image(output, [Picture.from_tensor(picture)])
     before, after = psnr(torch.stack([observed, restored]), sharp[None]).tolist()
     return before, after
+
+
+def _on_its_centre(kernel: Tensor) -> Tensor:
+    """Moved to its centre of mass, to a fraction of a pixel."""
+    kernel = centred(kernel, 2 * len(kernel))
+    offsets = [
+        each @ (torch.arange(len(each)) - len(each) // 2).to(each)
+        for each in (kernel.sum(1), kernel.sum(0))
+    ]
+    return kernels_of(kernel[None], -torch.stack(offsets)[None, None], 1)[0]

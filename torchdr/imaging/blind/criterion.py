@@ -76,7 +76,9 @@ class Evidence(NamedTuple):
         return Evidence([each for each in self.levels[1:] if len(each.power) > 1] or self.levels)
 
     def coarsest(self) -> "Evidence":
-        return Evidence(self.levels[-1:])
+        """The smallest size, if it has all its windows. A few could be fitted by chance."""
+        last = self.levels[-1]
+        return Evidence([last]) if len(last.power) >= WINDOWS else self.reduced()
 
     def under(self, kernels: Tensor, softness: float = SOFTNESS, gain: float = 1) -> Tensor:
         """(K, N), for (K, h, w) kernels behind a lens whose Gaussian has σ = `softness`."""
