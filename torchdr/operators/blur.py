@@ -71,7 +71,8 @@ class Blur(LinearOperator):
         self.method = method
         self.dims = dims
 
-    @functools.wraps(__init__, assigned=())  # So that the class shows that signature.
+    # So that the class shows the signature above.
+    @functools.wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
         """For a grid, `Blur` gives way to an operator that the backends do not know."""
         given = (
