@@ -3,19 +3,12 @@ import pytest
 import torch
 from scipy import ndimage, signal
 
+from tests.boundaries import SCIPY_MODES
 from tests.catalogue import dense, rand, randn
 from torchdr import kernels
 from torchdr import operators as op
 from torchdr.testing import check_adjoint
 
-SCIPY_MODES = {
-    "symmetric": "reflect",
-    "reflect": "mirror",
-    "replicate": "nearest",
-    "circular": "wrap",
-    "zero": "constant",
-    "valid": None,
-}
 every_boundary = pytest.mark.parametrize("boundary", SCIPY_MODES)
 
 

@@ -8,18 +8,11 @@ import pytest
 import torch
 from scipy import interpolate, ndimage, signal
 
+from tests.boundaries import SCIPY_MODES
 from torchdr import DR1, DR2, Problem, Term, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.operators import varying_blur
-
-MODES = {
-    "symmetric": "reflect",
-    "reflect": "mirror",
-    "replicate": "nearest",
-    "circular": "wrap",
-    "zero": "constant",
-}
 
 
 def random_grid(*shape):
@@ -41,11 +34,11 @@ def dense(grid, sides, boundary):
         if boundary == "valid":
             columns.append(signal.convolve(point, kernel, "valid"))
         else:
-            columns.append(ndimage.convolve(point, kernel, mode=MODES[boundary]))
+            columns.append(ndimage.convolve(point, kernel, mode=SCIPY_MODES[boundary]))
     return torch.tensor(np.stack(columns)).flatten(1).T
 
 
-@pytest.mark.parametrize("boundary", [*MODES, "valid"])
+@pytest.mark.parametrize("boundary", SCIPY_MODES)
 @pytest.mark.parametrize(
     ("shape", "sides"),
     [

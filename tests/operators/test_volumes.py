@@ -6,23 +6,15 @@ import pywt
 import torch
 from scipy import ndimage, signal
 
+from tests.boundaries import SCIPY_MODES
 from tests.catalogue import dense, rand, randn
 from torchdr import DR1, Problem, Term, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.testing import check_adjoint
 
-MODES = {
-    "symmetric": "reflect",
-    "reflect": "mirror",
-    "replicate": "nearest",
-    "circular": "wrap",
-    "zero": "constant",
-    "valid": None,
-}
 
-
-@pytest.mark.parametrize("boundary", MODES)
+@pytest.mark.parametrize("boundary", SCIPY_MODES)
 @pytest.mark.parametrize("method", ["auto", "separable", "direct", "fft"])
 @pytest.mark.parametrize("taps", [(3, 2, 4), (4, 5, 6), (1, 3, 1)])
 def test_blur_equals_scipy_and_keeps_the_contract(boundary, method, taps):
@@ -31,7 +23,7 @@ def test_blur_equals_scipy_and_keeps_the_contract(boundary, method, taps):
         kernel = torch.einsum("cd,ch,cw->cdhw", *(randn(2, count) for count in taps))
     blur = op.Blur(kernel, boundary, method, dims=3)
     for found, volume, psf in zip(blur(x)[0], x[0], kernel, strict=True):
-        if mode := MODES[boundary]:
+        if mode := SCIPY_MODES[boundary]:
             np.testing.assert_allclose(found, ndimage.convolve(volume, psf, mode=mode), atol=1e-11)
         else:
             np.testing.assert_allclose(found, signal.convolve(volume, psf, "valid"), atol=1e-11)

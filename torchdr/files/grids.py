@@ -13,7 +13,7 @@ import torch
 
 from torchdr.files.tables import DELIMITERS, encode_table, read_table
 from torchdr.files.text import read_text
-from torchdr.operators.grid import Grid, check_nodes
+from torchdr.operators.grid import Grid, each_summing_to_1
 
 GRID_SUFFIXES = (*DELIMITERS, ".npy")
 
@@ -31,11 +31,9 @@ def read_grid(path: Path, takes_plain_array: bool) -> Grid | None:
         return None
     try:
         kernels = Grid(torch.from_numpy(np.array(values, dtype=np.float32))).tensor
-        light = kernels.sum((2, 3))
-        check_nodes(light > 1e-3 * kernels.abs().sum((2, 3)), "must have a positive sum")
+        return Grid(each_summing_to_1(kernels))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return Grid(kernels / light[..., None, None])
 
 
 def encode_grid(grid: Grid, path: Path) -> bytes:

@@ -7,7 +7,7 @@ from torchdr.core.batch import total
 from torchdr.core.checks import check_broadcasts, readable, trusting_values
 from torchdr.core.tables import tabulated
 from torchdr.operators.blur import as_kernel
-from torchdr.operators.grid import Grid, check_nodes
+from torchdr.operators.grid import Grid, each_summing_to_1
 
 # A kernel with so many times the image's side is a mistake, as of nanometres for pixels.
 _MOST_SIDES = 8
@@ -43,10 +43,7 @@ def normalised_grid(grid: Grid, observed: Tensor) -> Tensor:
         raise ValueError("a grid of kernels applies to images, and not to volumes")
     kernels = grid.tensor.to(observed)
     check_size(kernels.shape[2:], observed.shape[2:])
-    light = kernels.sum((2, 3))
-    if readable(light):
-        check_nodes(light > 1e-3 * kernels.abs().sum((2, 3)), "must have a positive sum")
-    return kernels / light[..., None, None]
+    return each_summing_to_1(kernels)
 
 
 def check_size(taps: torch.Size, sides: torch.Size) -> None:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchdr.core.checks import as_constant, needs_checking
+from torchdr.core.checks import as_constant, needs_checking, readable
 
 
 class Grid:
@@ -35,6 +35,13 @@ class Grid:
 
     def __repr__(self) -> str:
         return "Grid({} × {} kernels of {} × {})".format(*self.tensor.shape)
+
+
+def each_summing_to_1(kernels: Tensor) -> Tensor:
+    light = kernels.sum((2, 3))
+    if readable(light):
+        check_nodes(light > 1e-3 * kernels.abs().sum((2, 3)), "must have a positive sum")
+    return kernels / light[..., None, None]
 
 
 def check_nodes(is_fit: Tensor, fault: str) -> None:

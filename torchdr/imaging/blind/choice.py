@@ -1,7 +1,7 @@
 """Choosing a blur: none, one of a few families, a kernel of any shape, or one that varies.
 
 A hypothesis takes the place of a simpler one only if the criterion's windows agree that it is
-better. The constants were chosen with simulated blurs; docs/deblurring.md names the photographs.
+better. The constants were chosen with simulated blurs; docs/unknown-blur.md says of what.
 """
 
 from typing import NamedTuple

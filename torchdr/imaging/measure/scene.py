@@ -76,7 +76,9 @@ def measure(
     black = estimate_offset(slices, across, seen) if photons else torch.zeros_like(low)
     if noise is None:
         pedestal = black.minimum(low) if photons else None
-        noise = estimate_noise(slices, across, pedestal, seen).hypot(kernel_error * contrast)
+        noise = with_kernel_error(
+            estimate_noise(slices, across, pedestal, seen), contrast, kernel_error
+        )
     noise = noise.maximum(1e-4 * contrast)
     if bounds is None:
         leeway = _NOISES_BEYOND_A_LIMIT * (noise.clamp_max(0.1) if has_white else noise)
@@ -102,5 +104,5 @@ def _moments(pixels: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor]:
     return means, centred * weights @ centred.mT
 
 
-def with_kernel_error(noise: Tensor, contrast: Tensor) -> Tensor:
-    return noise.hypot(KERNEL_ERROR * contrast)
+def with_kernel_error(noise: Tensor, contrast: Tensor, share: float = KERNEL_ERROR) -> Tensor:
+    return noise.hypot(share * contrast)
