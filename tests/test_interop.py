@@ -2,6 +2,7 @@ import pickle
 
 import deepinv
 import pytest
+import pywt
 import torch
 from deepinv import optim, physics
 
@@ -134,3 +135,25 @@ def test_a_model_is_saved_as_any_module():
 def test_mistakes_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("step", [0.5, torch.tensor([0.5, 2.0])])
+def test_their_wavelet_prior_shrinks_as_pywavelets_does(step):
+    pytest.importorskip("ptwt")
+    x, prior = torch.randn(2, 1, 16, 16), from_deepinv(optim.WaveletPrior(2, "haar"), weight=0.3)
+    for image, result, each in zip(x, prior.prox(x, step), step * torch.ones(2), strict=True):
+        mean, *details = pywt.wavedec2(image.numpy(), "haar", level=2)
+        details = [[pywt.threshold(band, 0.3 * float(each)) for band in level] for level in details]
+        torch.testing.assert_close(result, torch.tensor(pywt.waverec2([mean, *details], "haar")))
+    solution = DR2(tol=1e-5)(Problem(prior, [Term(fn.SquaredL2(), offset=x)]), x)
+    torch.testing.assert_close(solution.x, prior.prox(x, 1.0), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_a_real_denoiser_gets_the_parts_of_a_complex_image(channels):
+    denoiser = deepinv.models.DnCNN(channels, channels, 3, pretrained=None)
+    x, prior = torch.randn(3, 1, 8, 8, dtype=torch.cfloat), from_deepinv(denoiser, sigma=0.1)
+    parts = torch.cat([x.real, x.imag], 1)
+    expected = denoiser(parts.view(-1, channels, 8, 8), 0.1).view_as(parts)
+    torch.testing.assert_close(prior.resolvent(x, 1.0), torch.complex(*expected.chunk(2, 1)))
+    assert ReconstructionNet(prior=prior)(x, op.Fourier(), x.shape).isfinite().all()

@@ -1,9 +1,11 @@
 """DeepInverse's parts in this library's solvers, and this library's models in its `Trainer`."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchdr import functions as fn
@@ -151,8 +153,17 @@ class _Denoiser(fn.MonotoneOperator):
 
     def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
         sigma = self._reach(x, step).sqrt() if self.sigma is None else per_sample(self.sigma, x)
-        result: Tensor = self.part(x, sigma.flatten().expand(len(x)))
+        levels = sigma.flatten().expand(len(x))
+        result: Tensor = self._on_complex(x, levels) if x.is_complex() else self.part(x, levels)
         return result
+
+    def _on_complex(self, x: Tensor, levels: Tensor) -> Any:
+        """No denoiser says what it takes, so try x, then its parts as images, then as channels."""
+        with contextlib.suppress(RuntimeError, TypeError, ValueError):
+            return self.part(x, levels)
+        with contextlib.suppress(RuntimeError):
+            return torch.complex(*self.part(torch.cat([x.real, x.imag]), levels.repeat(2)).chunk(2))
+        return torch.complex(*self.part(torch.cat([x.real, x.imag], 1), levels).chunk(2, 1))
 
     def _reach(self, x: Tensor, step: Scalar) -> Tensor:
         return per_sample(step, x, "step") * per_sample(self.weight, x)
@@ -162,7 +173,10 @@ class _Prior(_Denoiser):
     def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
         # Some priors shrink by a further factor `ths`, which their value does not have.
         options = {"ths": 1.0} if "ths" in inspect.signature(self.part.prox).parameters else {}
-        result: Tensor = self.part.prox(x, *self._level(x), gamma=self._reach(x, step), **options)
+        reach = self._reach(x, step)
+        # The further dimensions of a wavelet's threshold would be its levels and bands.
+        reach = reach.flatten() if isinstance(self.part, optim.WaveletPrior) else reach
+        result: Tensor = self.part.prox(x, *self._level(x), gamma=reach, **options)
         return result
 
     def _level(self, x: Tensor) -> tuple[Tensor, ...]:

@@ -1,7 +1,10 @@
+import warnings
+
 import numpy as np
 import pytest
 import pywt
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.catalogue import COMPLEX_OPERATORS, OPERATORS, SHAPE, dense, rand, randn
 from torchdr import operators as op
@@ -91,3 +94,56 @@ def test_wavelets_refuse_integers(wavelet, side):
     for transform in (wavelet, lambda y: wavelet.adjoint(y, y.shape)):
         with pytest.raises(TypeError, match=r"floating-point images, not torch\.uint8"):
             transform(x)
+
+
+class Smoothing(op.LinearOperator):
+    """A user's operator, with a convolution that autocast would take over."""
+
+    def forward(self, x):
+        return torch.nn.functional.conv2d(x, torch.linspace(0, 1, 36).view(2, 2, 3, 3), padding=1)
+
+
+UNDER_AUTOCAST = OPERATORS | {
+    "a subclass": Smoothing,
+    "a callable": lambda: op.FromCallable(lambda x: x @ torch.linspace(0, 1, 24).view(6, 4)),
+}
+
+
+@pytest.mark.parametrize("name", UNDER_AUTOCAST)
+def test_autocast_changes_nothing(name):
+    plain, x = UNDER_AUTOCAST[name](), torch.randn(SHAPE)
+
+    def results():
+        for each in (plain, plain.prepare(x)):
+            yield each(x), each.adjoint(each(x), SHAPE), each.gram(x), each.norm_bound_for(x)
+
+    with torch.autocast("cpu", torch.bfloat16):
+        inside = list(results())
+    torch.testing.assert_close(inside, list(results()), rtol=0, atol=0)
+
+
+class OnnxSqueeze(TorchDispatchMode):
+    """Torch leaves a dimension alone if it is not 1, and ONNX's Squeeze fails."""
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        if function is torch.ops.aten.squeeze.dim:
+            assert arguments[0].shape[arguments[1] : arguments[1] + 1 or None] == (1,)
+        return function(*arguments, **(options or {}))
+
+
+@every_operator
+def test_only_dimensions_of_one_are_squeezed(name):
+    operator, x = OPERATORS[name](), randn(*SHAPE)
+    with OnnxSqueeze():
+        assert operator.norm_bound_for(x).shape in ((), (1,), (2,))
+        assert operator.gram(x).shape == SHAPE
+
+
+def test_a_mask_that_could_be_for_samples_or_for_coils_gets_a_warning():
+    mask, x = torch.rand(3, 5, 6) < 0.5, torch.rand(3, 1, 5, 6)
+    with pytest.warns(UserWarning, match=r"weights\[:, None\] for samples"):
+        assert op.Diagonal(mask)(x).shape == (3, 3, 5, 6)
+    with warnings.catch_warnings(action="error"):
+        assert op.Diagonal(mask[:, None])(x).shape == x.shape
+        assert op.Diagonal(mask[None])(x).shape == op.Diagonal(mask * 1j)(x).shape == (3, 3, 5, 6)
+        assert op.Diagonal(mask)(x[:2]).shape == (2, 3, 5, 6)

@@ -190,3 +190,15 @@ def test_bad_arguments():
         Unrolled(DR1, 3, 3)(deblurring(b), b)
     with pytest.raises(TypeError, match="the class DR1 or DR2"):
         Unrolled(DR1(), 3, 2)
+
+
+def test_weights_of_one_method_are_refused_by_the_other():
+    file = io.BytesIO()
+    torch.save(Block(DR2).state_dict(), file)
+    weights = torch.load(io.BytesIO(file.getvalue()))
+    for other in (Block(DR1), copy.deepcopy(Block(DR1)), pickle.loads(pickle.dumps(Block(DR1)))):
+        with pytest.raises(RuntimeError, match="trained with DR2"):
+            other.load_state_dict(weights)
+    Block(DR2).load_state_dict(weights)
+    other.load_state_dict(dict(weights))
+    assert torch.equal(other.layers.raw_sigma, weights["layers.raw_sigma"])

@@ -147,3 +147,8 @@ def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 def at_least_single(x: Tensor) -> Tensor:
     """Half precision has no FFT and too few digits to iterate in."""
     return x.float() if x.dtype in (torch.float16, torch.bfloat16) else x
+
+
+def shared_if_one(values: Tensor) -> Tensor:
+    """Without its first dimension if that is 1. ONNX's `squeeze` takes no other size."""
+    return values[0] if values.ndim and len(values) == 1 else values

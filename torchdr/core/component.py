@@ -1,6 +1,5 @@
 """The base of everything that a problem is made of."""
 
-import copy
 import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
@@ -52,10 +51,11 @@ class Component(nn.Module):
 
     def _replace(self, **changes: Any) -> Self:
         """A shallow copy with some tensors, children or other attributes exchanged."""
-        result = copy.copy(self)
+        result = object.__new__(type(self))  # `torch.compile` cannot trace `copy.copy`.
         for name, value in vars(self).items():
-            if isinstance(value, (dict, set)):
-                vars(result)[name] = value.copy()
+            object.__setattr__(
+                result, name, value.copy() if isinstance(value, (dict, set)) else value
+            )
         for name, value in changes.items():
             if getattr(result, name, None) is value and not isinstance(value, Tensor):
                 continue

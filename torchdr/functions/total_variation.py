@@ -44,8 +44,13 @@ class TotalVariation(Weighted):
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         return self.inexact_resolvent(x, per_sample(step, x, "step"), x.real.new_zeros(()), None)[0]
 
-    @outside_graphs
     def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        may_stop_early = self.max_iter > _STEPS_BETWEEN_READS
+        return (self._untraced_steps if may_stop_early else self._steps)(x, step, tolerance, warm)
+
+    def _steps(
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
         reach = (step * self.weight_for(x)).flatten()
@@ -71,6 +76,8 @@ class TotalVariation(Weighted):
                 if readable(done) and done.all():
                     break
         return x - gradient.adjoint(result, x.shape), result
+
+    _untraced_steps = outside_graphs(_steps)
 
 
 def _variation(gradient: Tensor) -> Tensor:

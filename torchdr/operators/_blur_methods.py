@@ -123,7 +123,7 @@ class FourierBlur(BlurMethod):
         kept = (sides[dim] - count + 1 for count, dim in by_dim(self.taps))
         self.blurred = (slice(None), slice(None), *map(slice, kept))
         self.grid = [smooth_size(side) for side in sides]
-        flipped = kernel.flip(*range(2, kernel.ndim))
+        flipped = kernel.flip(tuple(range(2, kernel.ndim)))
         self.spectrum: Tensor = torch.fft.rfftn(flipped, self.grid)
         self.conjugate = self.spectrum.conj().resolve_conj()
 

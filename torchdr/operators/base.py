@@ -1,12 +1,16 @@
 """The linear operator that users extend, and its algebra."""
 
-from collections.abc import Sequence
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torchdr.core.batch import (
     Scalar,
+    at_least_single,
     blank,
     in_precision_of,
     in_space_of,
@@ -19,6 +23,25 @@ from torchdr.core.component import Component, is_stock
 from torchdr.operators._norms import estimated_norm, lanczos_norm
 
 Shape = Sequence[int]
+Method = TypeVar("Method", bound=Callable[..., Tensor])
+
+
+def outside_autocast(method: Method) -> Method:
+    """In half precision an operator no longer matches its adjoint, which ruins a solve."""
+
+    @functools.wraps(method)
+    def guarded(self: Any, *args: Any, **kwargs: Any) -> Tensor:
+        x = next(iter((*args, *kwargs.values())), None)
+        if not isinstance(x, Tensor) or x.is_meta or not torch.is_autocast_enabled(x.device.type):
+            return method(self, *args, **kwargs)
+        with torch.autocast(x.device.type, enabled=False):
+            return method(self, *map(_single, args), **{k: _single(v) for k, v in kwargs.items()})
+
+    return cast(Method, guarded)
+
+
+def _single(argument: Any) -> Any:
+    return at_least_single(argument) if isinstance(argument, Tensor) else argument
 
 
 class LinearOperator(Component):
@@ -26,7 +49,7 @@ class LinearOperator(Component):
 
     A subclass defines `forward(x)`. Without `adjoint(y, shape)`, autograd supplies the adjoint.
     Without `norm_bound(shape)`, the norm is estimated. In both, `shape` is that of x.
-    Operators combine as `A @ B`, `A + B`, `A - B`, `-A` and `2 * A`.
+    Operators combine as `A @ B`, `A + B`, `A - B`, `-A` and `2 * A`. Autocast does not reach them.
 
     Example:
         >>> class RunningSum(op.LinearOperator):
@@ -37,6 +60,13 @@ class LinearOperator(Component):
     """
 
     _recording: dict[object, tuple[Tensor, Tensor]] | None = None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # This package's own operators guard the few calls that autocast would touch.
+        for name in () if cls.__module__.startswith("torchdr.") else ("forward", "adjoint", "gram"):
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, outside_autocast(method))
 
     def forward(self, x: Tensor) -> Tensor:
         """Lx."""
@@ -56,6 +86,7 @@ class LinearOperator(Component):
     def _lacks_adjoint(self) -> bool:
         return type(self).adjoint is LinearOperator.adjoint
 
+    @outside_autocast
     def _by_autograd(self, y: Tensor, zeros: Tensor) -> Tensor:
         if self._recording is not None and not torch.is_grad_enabled() and is_plain(y):
             # The graph of a linear map is the same at every x, so one forward pass serves a solve.

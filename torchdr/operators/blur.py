@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import at_least_single, blank, precise, squared
+from torchdr.core.batch import at_least_single, blank, precise, shared_if_one, squared
 from torchdr.core.checks import (
     as_constant,
     check_broadcasts,
@@ -120,7 +120,7 @@ class Blur(LinearOperator):
             bounds = row_sums
             if self.boundary not in ("zero", "valid"):
                 bounds = (row_sums * self._largest_column_sums(kernel.abs(), shape)).sqrt()
-        return bounds.amax(1).squeeze(0)
+        return shared_if_one(bounds.amax(1))
 
     @property
     def solves_normal_equations(self) -> bool:
@@ -171,7 +171,7 @@ class Blur(LinearOperator):
 
     def _largest_column_sums(self, kernel: Tensor, shape: Shape) -> Tensor:
         """max L*1, on an image just large enough to hold all the effects of the border."""
-        sums = kernel.flip(*range(2, kernel.ndim))
+        sums = kernel.flip(tuple(range(2, kernel.ndim)))
         for taps, dim in by_dim(kernel.shape[2:]):
             size = min(shape[dim], 2 * taps + 1)
             position = torch.arange(size + taps - 1, device=kernel.device)

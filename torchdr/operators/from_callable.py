@@ -7,7 +7,7 @@ from torch import Tensor
 from torchdr.core.batch import Scalar, precise
 from torchdr.core.checks import as_positive, require
 from torchdr.operators._norms import lanczos_norm
-from torchdr.operators.base import LinearOperator, Shape
+from torchdr.operators.base import LinearOperator, Shape, outside_autocast
 
 
 class FromCallable(LinearOperator):
@@ -40,9 +40,11 @@ class FromCallable(LinearOperator):
         self.adjoint_function = adjoint
         self.store("norm", None if norm is None else as_positive("norm", norm))
 
+    @outside_autocast
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x)
 
+    @outside_autocast
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         if self.adjoint_function is None:
             return super().adjoint(y, shape)

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import blank, flat, in_precision_of, in_space_of, widest
+from torchdr.core.batch import blank, flat, in_precision_of, in_space_of, shared_if_one, widest
 from torchdr.core.checks import as_data, is_plain, readable
 from torchdr.operators._backward import apply_linear
 from torchdr.operators._norms import lanczos_norm, remembered
@@ -106,7 +106,7 @@ class Matrix(LinearOperator):
         matrix = self.matrix.to(torch.promote_types(self.matrix.dtype, widest(self.matrix.device)))
         if matrix.is_sparse and matrix.numel() > _MOST_ELEMENTS_TO_DENSIFY:
             return _sparse_norm_bound(matrix)
-        return torch.linalg.matrix_norm(matrix.to_dense(), 2).squeeze(0)
+        return shared_if_one(torch.linalg.matrix_norm(matrix.to_dense(), 2))
 
     def quick_norm_for(self, x: Tensor) -> Tensor:
         is_small = self.matrix.shape[-2:].numel() <= _MOST_ELEMENTS_FOR_A_QUICK_SVD

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import flat, in_precision_of, precise, squared
+from torchdr.core.batch import flat, in_precision_of, precise, shared_if_one, squared
 from torchdr.core.checks import as_data, check_broadcasts, check_count
+from torchdr.core.warn import warn
 from torchdr.operators.base import LinearOperator, Shape, exactly
 
 
@@ -47,7 +48,7 @@ class Diagonal(LinearOperator):
         weights = precise(self._weights_for(shape).abs())
         if spread := self.spread_dims(shape):
             weights = torch.linalg.vector_norm(weights, dim=spread)
-        return flat(weights).amax(1).squeeze(0)
+        return shared_if_one(flat(weights).amax(1))
 
     def prepare(self, x: Tensor) -> LinearOperator:
         # A product takes the layout of its factors, and coil maps often come transposed.
@@ -80,7 +81,20 @@ class Diagonal(LinearOperator):
         if len(shape) == weights.ndim > 2 and shape[1] == 1:
             allowed[1] = weights.shape[1]
         check_broadcasts("weights", self.weights.shape, allowed)
+        if self._may_be_meant_for_samples(shape):
+            warn(
+                f"weights of shape {tuple(self.weights.shape)} are taken as one for each channel "
+                f"or coil, though there are also {shape[0]} samples; say which you mean, with "
+                "weights[:, None] for samples or weights[None] for channels"
+            )
         return weights
+
+    def _may_be_meant_for_samples(self, shape: Shape) -> bool:
+        """A (B, H, W) mask lines up with the channels of a (B, C, H, W) batch."""
+        weights = self.weights
+        if weights.is_complex() or weights.ndim != len(shape) - 1 or weights.ndim < 3:
+            return False
+        return weights.shape[0] == shape[0] > 1 and weights.shape[1:].numel() > 1
 
 
 class Subsample(LinearOperator):

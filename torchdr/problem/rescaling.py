@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdr import operators as op
-from torchdr.core.batch import flat
+from torchdr.core.batch import flat, shared_if_one
 from torchdr.core.component import ComponentList, is_stock
 from torchdr.functions.rescaled import can_rescale, rescaled_function
 from torchdr.operators._norms import lanczos_norm
@@ -88,6 +88,6 @@ def _between(rows: Tensor, operator: op.LinearOperator, columns: Tensor) -> op.L
         case op.Scaled() as plain:
             return plain._replace(operator=_between(rows, plain.operator, columns))
         case op.Matrix() as plain if not plain.matrix.is_sparse:
-            down, across = rows[:, :, None].squeeze(0), flat(columns)[:, None].squeeze(0)
+            down, across = shared_if_one(rows[:, :, None]), shared_if_one(flat(columns)[:, None])
             return op.Matrix(plain.matrix * down * across)
     return _Sandwich(op.Diagonal(rows), operator @ op.Diagonal(columns))

@@ -100,6 +100,8 @@ class Unrolled(nn.Module):
         self.raw_sigma = nn.Parameter(torch.zeros(rows, terms))
         self.raw_product = nn.Parameter(torch.zeros(rows))
         self.raw_relaxation = nn.Parameter(torch.zeros(rows))
+        self.register_state_dict_post_hook(_note_method)
+        self.register_load_state_dict_pre_hook(_check_method)
 
     def steps(self, problem: Problem | Sequence[Problem], x0: Unknowns) -> Steps:
         """τ (layers,), σ (layers, terms) and λ (layers,), as a call with these arguments uses.
@@ -229,6 +231,26 @@ class Unrolled(nn.Module):
         status = torch.where(error.isnan(), int(Status.NON_FINITE), int(Status.MAX_ITER))
         never = torch.zeros_like(error, dtype=torch.bool)
         return Solution(answer.x, answer.v, never, count, error, status, state, tuple(layers))
+
+
+def _note_method(layers: Unrolled, state: Any, prefix: str, metadata: dict[str, Any]) -> None:
+    """In the metadata, so that the keys stay those of every release."""
+    metadata["method"] = _method_name(layers)
+
+
+def _check_method(
+    layers: Unrolled, state: Any, prefix: str, metadata: dict[str, Any], *unused: Any
+) -> None:
+    own = _method_name(layers)
+    if (stored := metadata.get("method", own)) != own:
+        raise RuntimeError(
+            f"these weights were trained with {stored}, but the layers take steps of {own}; "
+            f"build them with {stored}, or load dict(weights) to skip this check"
+        )
+
+
+def _method_name(layers: Unrolled) -> str:
+    return "DR1" if issubclass(layers.method, DR1) else "DR2"
 
 
 def _release_free_pages(x: Tensor) -> None:
