@@ -5,7 +5,17 @@ import platform
 
 import torch
 
-from benchmarks import gallery, mri, quality, reconstruction, robustness, scaling, solvers, training
+from benchmarks import (
+    gallery,
+    mri,
+    pretrained,
+    quality,
+    reconstruction,
+    robustness,
+    scaling,
+    solvers,
+    training,
+)
 
 BENCHMARKS = {
     each.__name__: each
@@ -18,6 +28,7 @@ BENCHMARKS = {
         robustness.uneven,
         quality.quality,
         mri.mri,
+        pretrained.pretrained,
         reconstruction.reconstruction,
         training.training,
         training.memory,

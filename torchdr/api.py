@@ -13,11 +13,12 @@ from torch import Tensor
 from torchdr.core.batch import Scalar
 from torchdr.core.checks import check_broadcasts, check_count, check_data, require
 from torchdr.core.warn import warn
+from torchdr.core.weights import PACKAGED
 from torchdr.imaging.blind import estimation
 from torchdr.imaging.blind.choice import NODES
 from torchdr.imaging.blind.finding import Finding
 from torchdr.imaging.blind.shaping import stacked
-from torchdr.imaging.models.base import Model
+from torchdr.imaging.models.base import Model, Network
 from torchdr.imaging.models.learned import Learned
 from torchdr.imaging.models.variational import TV, Paper, Poisson
 from torchdr.imaging.options import Options
@@ -26,7 +27,6 @@ from torchdr.operators.grid import Grid
 
 ModelName = str | os.PathLike[str]
 
-PACKAGED = Path(__file__).parent / "data" / "learned.safetensors"
 _VARIATIONAL: dict[ModelName, Model] = {
     "tv": TV(),
     "paper": Paper(),
@@ -254,4 +254,9 @@ def _load(path: Path, modified: int, size: int) -> Model:
     """The time and size are here so that a rewritten file is read again."""
     from torchdr.files.checkpoints import load_checkpoint
 
-    return Learned(load_checkpoint(path).network.requires_grad_(False))
+    if not isinstance(network := load_checkpoint(path).network, Network):
+        raise ValueError(
+            f"{path} was not trained for deblur; train with a [photographs] section, or "
+            "load a reconstruction network with ReconstructionNet.pretrained(weights=...)"
+        )
+    return Learned(network.requires_grad_(False))

@@ -5,8 +5,8 @@ import pytest
 import safetensors.torch
 import torch
 
-from torchdr.api import PACKAGED
 from torchdr.batch.settings import settings_from
+from torchdr.core.weights import PACKAGED
 from torchdr.files.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
 from torchdr.imaging.models.base import Architecture
 from torchdr.imaging.models.photo_network import PhotoNet
@@ -40,7 +40,7 @@ def test_other_files_are_refused(tmp_path):
     (tmp_path / "cut").write_bytes(PACKAGED.read_bytes()[:-9])
     safetensors.torch.save_file({}, tmp_path / "foreign")
     safetensors.torch.save_file(
-        {"a": torch.ones(1)}, tmp_path / "newer", {"format": "torchdr", "format_version": "3"}
+        {"a": torch.ones(1)}, tmp_path / "newer", {"format": "torchdr", "format_version": "4"}
     )
     causes = {
         "pickle": "safetensors",
@@ -59,7 +59,8 @@ def test_the_packaged_model_is_small_and_is_that_of_its_config():
         load_checkpoint(PACKAGED).training,
     )
     assert PACKAGED.stat().st_size < 2_000_000
-    assert (training["recipe"], training["history"][-1]["step"]) == (config.recipe(), config.steps)
+    assert not config.differences(training["recipe"])
+    assert training["history"][-1]["step"] == config.steps
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -156,3 +156,39 @@ def test_it_runs_on_fake_cuda():
 def test_mistakes_are_named(operator, shape, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ReconstructionNet()(torch.rand(2, 1, 8, 8), operator, shape)
+
+
+@pytest.mark.parametrize("noise", [0.002, 0.03, 0.2])
+@pytest.mark.parametrize("operator", [op.Identity(), op.Blur(kernels.gaussian(7, 1.2))])
+def test_told_the_noise_it_does_no_harm_untrained(operator, noise):
+    x = torch.tensor(data.camera()[::8, ::8])[None, None] / 255
+    y = operator(x) + noise * torch.randn_like(x)
+    assert (ReconstructionNet()(y, operator, x.shape, noise) - x).norm() < (y - x).norm()
+
+
+@pytest.mark.parametrize("noise", [-0.1, float("nan"), torch.ones(3), torch.ones(2, 8), "much"])
+def test_a_wrong_noise_is_named(noise):
+    with pytest.raises((TypeError, ValueError), match="noise"):
+        ReconstructionNet()(torch.rand(2, 1, 8, 8), op.Identity(), (2, 1, 8, 8), noise)
+
+
+def test_the_width_is_that_of_the_default_prior():
+    assert ReconstructionNet(width=6).own_priors[0].network.head.out_channels == 6
+    with pytest.raises(ValueError, match="width"):
+        ReconstructionNet(prior=nn.Identity(), width=6)
+
+
+def test_autocast_leaves_the_operator_alone():
+    box, x = torch.full((1, 1, 3, 3), 1 / 9), patches(data.camera(), 2)
+    operator = op.FromCallable(lambda x: nn.functional.conv2d(x, box, stride=2, padding=1))
+    net, y = ReconstructionNet(layers=2), operator(x)
+    with torch.autocast("cpu", torch.bfloat16):
+        inside = net(y, operator, x.shape)
+    torch.testing.assert_close(inside, net(y, operator, x.shape), atol=0.01, rtol=0)
+
+
+def test_it_compiles_as_one_graph(whole_graph):
+    operator = op.Diagonal(torch.rand(8, 8) < 0.7) @ op.Blur(torch.rand(2, 2))
+    net, y = shaken(ReconstructionNet(layers=1)), torch.rand(1, 1, 8, 8)
+    found = whole_graph(net, backend="eager")(y, operator, y.shape)
+    torch.testing.assert_close(found, net(y, operator, y.shape), atol=1e-3, rtol=0)

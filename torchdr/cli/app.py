@@ -192,12 +192,14 @@ def demo(
 
 @app.command()
 def train(config: Annotated[Path, Argument(help="A TOML file.")], quiet: Quiet = False) -> None:
-    """Train a learned model. A rerun goes on from the last checkpoint.
+    """Train a deblurring model, a denoiser or a reconstruction network.
+
+    A rerun goes on from the last checkpoint.
 
     \b
     Examples:
       torchdr train configs/train-small.toml
-      torchrun --nproc-per-node 2 -m torchdr train configs/train-learned.toml
+      torchrun --nproc-per-node 2 -m torchdr train configs/fine-tune.toml
     """
     with _plain_errors("; the same command goes on from the last checkpoint"):
         from torchdr.training.config import read_train_config
@@ -207,7 +209,12 @@ def train(config: Annotated[Path, Argument(help="A TOML file.")], quiet: Quiet =
         last = train(settings, progress=not quiet)[-1]
     if _leads():
         model = Path(settings.output) / "model.safetensors"
-        print(_printable(f"Validation PSNR: {last['validation_psnr']:.2f} dB. Use --model {model}"))
+        use = {
+            "deblurring": f"Use --model {model}",
+            "denoiser": f"Give {model} as network.start, to tune it as a reconstruction network",
+            "reconstruction": f"Use ReconstructionNet.pretrained(weights={str(model)!r})",
+        }[settings.kind]
+        print(_printable(f"Validation PSNR: {last['validation_psnr']:.2f} dB. {use}"))
 
 
 @app.command()

@@ -7,20 +7,22 @@ from typing import Any, NamedTuple
 
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchdr.core.weights import read_weights, section
 from torchdr.files.atomic import write_atomically
-from torchdr.imaging.models.base import Architecture, Network
+from torchdr.imaging.models.base import Architecture
 from torchdr.imaging.models.photo_network import PhotoNet
+from torchdr.imaging.models.tuned_photo_network import TunedPhotoNet
 from torchdr.legacy.deblur_net import DeblurNet
-
-_NETWORKS: dict[str | None, type[Network]] = {"1": DeblurNet, "2": PhotoNet}
+from torchdr.networks.denoiser import Denoiser
+from torchdr.networks.reconstruction import TunedNet
 
 
 class Checkpoint(NamedTuple):
     """A network and, from a run that can be resumed, its optimiser's tensors and its progress."""
 
-    network: Network
+    network: nn.Module
     optimiser: dict[str, Tensor]
     training: dict[str, Any]
 
@@ -31,10 +33,11 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, *, half: bool = False) -
         f"network.{name}": tensor.half() if half and tensor.ndim == 4 else tensor
         for name, tensor in checkpoint.network.state_dict().items()
     } | {f"optimiser.{name}": tensor for name, tensor in checkpoint.optimiser.items()}
+    version, architecture = _described(checkpoint.network)
     header = {
         "format": "torchdr",
-        "format_version": str(checkpoint.network.format_version),
-        "architecture": json.dumps(asdict(checkpoint.network.architecture)),
+        "format_version": str(version),
+        "architecture": json.dumps(architecture),
         "training": json.dumps(checkpoint.training),
     }
     plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
@@ -42,30 +45,38 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, *, half: bool = False) -
 
 
 def load_checkpoint(path: Path) -> Checkpoint:
-    """Read a checkpoint onto the CPU. Nothing in the file is ever unpickled or run."""
+    """Read a checkpoint of any format onto the CPU."""
+    header, tensors = read_weights(path)
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            header = file.metadata() or {}
-            # Copies, since Windows cannot replace a file that a tensor still maps.
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except safetensors.SafetensorError as error:
-        raise ValueError(f"{path} is not a whole safetensors file: {error}") from None
-    if header.get("format") != "torchdr":
-        raise ValueError(f"{path} is not a torchdr checkpoint")
-    if (kind := _NETWORKS.get(header.get("format_version"))) is None:
-        raise ValueError(
-            f"{path} has format version {header.get('format_version')}, and this torchdr reads "
-            "versions 1 and 2; upgrade torchdr"
-        )
-    try:
-        sizes = json.loads(header["architecture"])
         with torch.random.fork_rng(devices=[]):
-            network = kind(Architecture(**sizes | {"noise": tuple(sizes["noise"])}))
-        network.load_state_dict(_section(tensors, "network."))
-        return Checkpoint(network, _section(tensors, "optimiser."), json.loads(header["training"]))
+            network = _built(header["format_version"], json.loads(header["architecture"]))
+        network.load_state_dict(section(tensors, "network."))
+        return Checkpoint(network, section(tensors, "optimiser."), json.loads(header["training"]))
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def _section(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    return {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
+def _described(network: Any) -> tuple[int, dict[str, Any]]:
+    """The format that holds this network, and the architecture in its header."""
+    if isinstance(network, Denoiser):
+        return 3, {"kind": "denoiser", "width": network.width}
+    if isinstance(network, TunedNet):
+        layers = network.unrolled.layers
+        return 3, {"kind": "reconstruction", "width": network.prior.width, "layers": layers}
+    if isinstance(network, TunedPhotoNet):
+        photographs = {"layers": network.architecture.layers, "noise": network.architecture.noise}
+        return 3, _described(network.reconstruction)[1] | {"photographs": photographs}
+    return network.format_version, asdict(network.architecture)
+
+
+def _built(version: str, sizes: dict[str, Any]) -> nn.Module:
+    if version != "3":
+        sizes["noise"] = tuple(sizes["noise"])
+        architecture = Architecture(**sizes)
+        return DeblurNet(architecture) if version == "1" else PhotoNet(architecture)
+    if sizes["kind"] == "denoiser":
+        return Denoiser(sizes["width"])
+    network = TunedNet(layers=sizes["layers"], width=sizes["width"])
+    if photographs := sizes.get("photographs"):
+        return TunedPhotoNet(network, photographs["layers"], tuple(photographs["noise"]))
+    return network

@@ -3,7 +3,7 @@
 import difflib
 import tomllib
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -20,11 +20,14 @@ Settings = TypeVar("Settings", bound=Schema)
 
 
 def read_config(path: Path, schema: type[Settings]) -> Settings:
+    return validated(read_toml(path), schema, f"{path}: ")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
     try:
-        values = tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
-    return validated(values, schema, f"{path}: ")
 
 
 def validated(values: dict[str, Any], schema: type[Settings], prefix: str = "") -> Settings:
@@ -41,6 +44,7 @@ def _explain(error: Any, schema: Any) -> str:
     if error["type"] == "extra_forbidden":
         for section in error["loc"][:-1]:
             schema = schema.model_fields[section].annotation
+            schema = next(iter(get_args(schema)), schema)  # A section may be optional.
         close = difflib.get_close_matches(error["loc"][-1], schema.model_fields, n=1)
         return f"unknown key '{key}'" + (f" (did you mean '{close[0]}'?)" if close else "")
     message = error["msg"].removeprefix("Value error, ")

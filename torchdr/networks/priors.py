@@ -1,4 +1,4 @@
-"""Small networks that learn what images look like."""
+"""Small networks that learn what images look like, and what puts one in the place of a prox."""
 
 import torch
 from torch import Tensor, nn
@@ -70,3 +70,40 @@ def _residual_branch(width: int) -> nn.Sequential:
         nn.ReLU(inplace=True),
         nn.Conv2d(width, width, 3, padding=1),
     )
+
+
+class OnChannels(MonotoneOperator):
+    """Gives a real network the two parts of a complex x as channels."""
+
+    iterative = True
+
+    def __init__(self, prior: MonotoneOperator) -> None:
+        super().__init__()
+        self.prior = prior
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        planes = torch.cat([x.real, x.imag], 1) if x.is_complex() else x
+        planes, warm = self.prior.inexact_resolvent(planes, step, tolerance, warm)
+        return torch.complex(*planes.chunk(2, 1)) if x.is_complex() else planes, warm
+
+
+class OfChange(MonotoneOperator):
+    """A prior of unit·(start + change), as one of the change."""
+
+    iterative = True
+
+    def __init__(self, prior: MonotoneOperator, start: Tensor, unit: Tensor | float) -> None:
+        super().__init__()
+        self.prior, self.start, self.unit = prior, start, unit
+
+    def prepare(self, x: Tensor) -> MonotoneOperator:
+        return self._replace(prior=self.prior.prepare(x))
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        whole, step = (self.start + x) * self.unit, step * self.unit**2
+        result, warm = self.prior.inexact_resolvent(whole, step, tolerance, warm)
+        return result / self.unit - self.start, warm

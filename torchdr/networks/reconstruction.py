@@ -1,18 +1,23 @@
 """An unrolled network for any linear operator."""
 
-import math
-from collections.abc import Callable
+import json
+import os
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchdr.core.batch import at_least_single, norm, per_sample
-from torchdr.core.checks import check_count, check_data
-from torchdr.core.linalg import conjugate_gradient
+from torchdr.core.batch import Scalar, at_least_single, per_sample
+from torchdr.core.checks import as_constant, check_count, check_data, check_one_per_sample
+from torchdr.core.weights import PACKAGED, read_weights, section
 from torchdr.functions import MonotoneOperator, PlugIn, Zero
-from torchdr.networks.priors import PriorStep
+from torchdr.networks.denoiser import Denoiser
+from torchdr.networks.fit import DataStep, Fit, NormalEquations, root_mean_square
+from torchdr.networks.priors import OfChange, OnChannels, PriorStep
+from torchdr.networks.shared_prior import Tuning
 from torchdr.networks.starting_prior import LOG_RATE, StartingPrior
+from torchdr.networks.survey import FIRST_STEPS, LEAST_SMOOTHING, Survey, estimate_noise, survey
 from torchdr.operators import Gradient, LinearOperator
 from torchdr.operators.base import Shape
 from torchdr.problem import Problem, Term
@@ -20,14 +25,17 @@ from torchdr.solvers.base import Solver
 from torchdr.solvers.gradients.unrolled import Unrolled
 from torchdr.solvers.methods.dr2 import DR2
 
-# These hold in the network's units, where ‖A‖ = 1 and the start has a root mean square of 4.
+# Without a noise level, the network's units give the start this root mean square, and ‖A‖ = 1.
 _TYPICAL_VALUE = 4.0
-_START_SMOOTHING = 0.005
 _DATA_WEIGHT = 100.0
+# Those of the first and the last default prior, in the network's units, and the noise they suit.
 _THRESHOLDS = 0.8, 0.45
-# Steps of conjugate gradients, each of which calls A and A* once.
-_START_STEPS = 20
+_NOISE_OF_THRESHOLDS = 0.35
+# Steps of conjugate gradients in a layer, each of which calls A and A* once.
 _LAYER_STEPS = 3
+_TUNED_LAYER_STEPS = 4
+
+_Layers = tuple[Fit, list[MonotoneOperator], list[DataStep]]
 
 
 class ReconstructionNet(nn.Module):
@@ -38,7 +46,8 @@ class ReconstructionNet(nn.Module):
         prior(x) + ½ weight·‖Ax − y‖².
 
     The prior, each layer's weight and the steps are learned, and the steps stay inside the bound.
-    The operator is no part of the network, and may change from call to call.
+    The operator is no part of the network, and may change from call to call. This constructor
+    builds a network to train; `ReconstructionNet.pretrained()` loads one that is ready to use.
 
     Args:
         channels: Those of x. A complex channel counts as one.
@@ -47,6 +56,8 @@ class ReconstructionNet(nn.Module):
         prior: A module that takes x and returns a cleaner x, or a `MonotoneOperator`. All layers
             share it. A module gets a complex x as twice the channels: the real parts, then the
             imaginary ones. By default each layer has a small prior of its own.
+        width: The features of each default prior's U-Net, 24 by default.
+        checkpoint: Recompute layers in the backward pass instead of storing them.
 
     Example:
         >>> x = torch.rand(4, 1, 16, 16)
@@ -62,51 +73,120 @@ class ReconstructionNet(nn.Module):
         layers: int = 6,
         method: type[Solver] = DR2,
         prior: nn.Module | None = None,
+        *,
+        width: int | None = None,
+        checkpoint: bool = False,
     ) -> None:
         super().__init__()
         check_count("channels", channels)
         if not (prior is None or isinstance(prior, nn.Module)):
             raise TypeError(f"prior must be a torch.nn.Module, not {type(prior).__name__}")
+        if prior is not None and width is not None:
+            raise ValueError("width is that of the default prior, and does not apply to your own")
         bound = getattr(method, "bound_without_infconv", None)
-        self.unrolled = Unrolled(method, layers, 1, bound, tau=1.0, sigma=0.9, relaxation=1.0)
+        self.unrolled = Unrolled(
+            method, layers, 1, bound, tau=1.0, sigma=0.9, relaxation=1.0, checkpoint=checkpoint
+        )
         self.channels, self.prior = channels, prior
         thresholds = torch.linspace(*_THRESHOLDS, layers).tolist() if prior is None else []
-        self.own_priors = nn.ModuleList(StartingPrior(2 * channels, each) for each in thresholds)
+        self.own_priors = nn.ModuleList(StartingPrior(2 * channels, t, width) for t in thresholds)
         # The result is that of the last layer's prior, so that layer needs no data step.
         self.raw_weights = nn.Parameter(torch.zeros(layers - 1))
 
-    def forward(self, y: Tensor, operator: LinearOperator, shape: Shape) -> Tensor:
+    @staticmethod
+    def pretrained(
+        channels: int = 1,
+        *,
+        weights: str | os.PathLike[str] | None = None,
+        checkpoint: bool = False,
+    ) -> "ReconstructionNet":
+        """A network that works for any operator on images as it is, and can be fine-tuned.
+
+        Args:
+            channels: Those of x. Three real ones are colours, and two are the parts of a complex
+                image. Any others are each denoised alone.
+            weights: A file that `torchdr train` wrote. By default, the one in the package.
+            checkpoint: Recompute layers in the backward pass instead of storing them.
+        """
+        path = PACKAGED if weights is None else Path(weights)
+        header, tensors = read_weights(path)
+        try:
+            sizes = json.loads(header["architecture"])
+            if sizes.get("kind") == "reconstruction":
+                with torch.random.fork_rng(devices=[]):
+                    net = TunedNet(channels, sizes["layers"], sizes["width"], checkpoint)
+                prefix = "network.reconstruction." if "photographs" in sizes else "network."
+                net.load_state_dict(section(tensors, prefix))
+                return net
+        except (KeyError, json.JSONDecodeError, RuntimeError) as error:
+            raise ValueError(f"{path} is damaged: {error}") from None
+        raise ValueError(
+            f"{path} holds no reconstruction network; train with kind='reconstruction'"
+        )
+
+    def forward(
+        self, y: Tensor, operator: LinearOperator, shape: Shape, noise: Scalar | None = None
+    ) -> Tensor:
         """Return x, of this `shape`. It is complex if A*y is.
 
         Args:
             y: The measurements, with the batch first.
             operator: A.
             shape: (B, C, H, W) for images, (B, C, D, H, W) for volumes or (B, C, N) for signals.
+            noise: The root mean square of the noise in y: a number, or (B,). Without it, a
+                pretrained network takes `estimate_noise`, and any other assumes little noise.
         """
         self._check(y, operator, shape)
+        if noise is not None:
+            noise = as_constant("noise", noise, sign="nonnegative")
+            check_one_per_sample("noise", noise)
+        return self.reconstruct(at_least_single(y), operator, shape, noise)
+
+    def estimate_noise(self, y: Tensor, operator: LinearOperator, shape: Shape) -> Tensor:
+        """The (B,) root mean square of white noise in y. Fine texture can pass for some."""
+        self._check(y, operator, shape)
         y = at_least_single(y)
-        back_projection = _back_projection(y, operator, shape)
-        if back_projection.shape != tuple(shape):
-            raise ValueError(f"y of shape {tuple(y.shape)} comes from no x of shape {tuple(shape)}")
-        fit = _Fit(operator, back_projection)
-        data_steps = [_DataStep(fit, _DATA_WEIGHT * (LOG_RATE * w).exp()) for w in self.raw_weights]
-        problems = [
-            Problem(f, [Term(g)])
-            for f, g in zip(self._priors(fit), [*data_steps, Zero()], strict=True)
-        ]
+        return estimate_noise(NormalEquations(operator, _back_projection(y, operator, shape)), y)
+
+    def reconstruct(
+        self, y: Tensor, operator: LinearOperator, shape: Shape, noise: Tensor | None
+    ) -> Tensor:
+        """`forward`, without its checks."""
+        fit, priors, steps = self._layers(y, operator, _back_projection(y, operator, shape), noise)
+        problems = [Problem(f, [Term(g)]) for f, g in zip(priors, [*steps, Zero()], strict=True)]
         change: Tensor = self.unrolled(problems, torch.zeros_like(fit.start)).x
         return (fit.start + change) * fit.unit
 
-    def _priors(self, fit: "_Fit") -> list[MonotoneOperator]:
+    def _layers(
+        self, y: Tensor, operator: LinearOperator, back_projection: Tensor, noise: Tensor | None
+    ) -> _Layers:
+        equations = NormalEquations(operator, back_projection, by_bound=noise is None)
+        weight: Tensor | float
+        if noise is None:
+            target = equations.target
+            start = equations.smooth_fit(target, LEAST_SMOOTHING, target, FIRST_STEPS)
+            fit, weight = (
+                Fit(equations, start, root_mean_square(start) / _TYPICAL_VALUE),
+                _DATA_WEIGHT,
+            )
+        else:
+            found = survey(equations, y, noise)
+            level = _error_to_remove(found, 0.5)
+            fit = Fit(equations, found.start, found.contrast * level / _NOISE_OF_THRESHOLDS)
+            weight = (level / found.noisiness).square()
+        weights = [weight * (LOG_RATE * each).exp() for each in self.raw_weights]
+        return fit, self._priors(fit), [DataStep(fit, each, _LAYER_STEPS) for each in weights]
+
+    def _priors(self, fit: Fit) -> list[MonotoneOperator]:
         if self.prior is not None:
             # A pretrained denoiser, or a box, expects x in the units of the data.
             is_prox = isinstance(self.prior, MonotoneOperator)
-            prior: Any = self.prior if is_prox else _OnChannels(PlugIn(self.prior))
-            return [_OfChange(prior, fit.start, fit.unit)] * self.unrolled.layers
+            prior: Any = self.prior if is_prox else OnChannels(PlugIn(self.prior))
+            return [OfChange(prior, fit.start, fit.unit)] * self.unrolled.layers
         slopes = Gradient(fit.start.ndim - 2)(fit.start)
-        roughness = (_root_mean_square(slopes) + 0.01).log().flatten()
-        steps = (_OnChannels(PriorStep(each, roughness)) for each in self.own_priors)
-        return [_OfChange(each, fit.start, 1.0) for each in steps]
+        roughness = (root_mean_square(slopes) + 0.01).log().flatten()
+        steps = (OnChannels(PriorStep(each, roughness)) for each in self.own_priors)
+        return [OfChange(each, fit.start, 1.0) for each in steps]
 
     def _check(self, y: Tensor, operator: LinearOperator, shape: Shape) -> None:
         check_data("y", y, allow_complex=True, may_wait=False)
@@ -122,98 +202,67 @@ class ReconstructionNet(nn.Module):
             )
 
 
+class TunedNet(ReconstructionNet):
+    """The network of `ReconstructionNet.pretrained`. Its layers share one `Denoiser`."""
+
+    prior: Denoiser
+
+    def __init__(
+        self, channels: int = 1, layers: int = 8, width: int = 16, checkpoint: bool = False
+    ) -> None:
+        super().__init__(channels, layers, DR2, Denoiser(width), checkpoint=checkpoint)
+        self.tuning = Tuning(layers, width, traits=4, factors=2)
+
+    def _layers(
+        self, y: Tensor, operator: LinearOperator, back_projection: Tensor, noise: Tensor | None
+    ) -> _Layers:
+        if back_projection.ndim < 4:
+            raise ValueError(
+                "the pretrained network knows images and volumes, but x is a signal of shape "
+                f"{tuple(back_projection.shape)}; train a ReconstructionNet() for it"
+            )
+        equations = NormalEquations(operator, back_projection)
+        found = survey(equations, y, noise)
+        fit = Fit(equations, found.start, found.contrast)
+        noisiness, coverage = found.noisiness.flatten(), found.coverage.flatten()
+        loudness, unseen = (noisiness / 0.1).log() / 1.5, _unseen(coverage)
+        factors = self.tuning.factors(loudness, unseen, loudness * unseen, coverage.log() / 3)
+
+        shares = torch.linspace(0.85, 0.35, len(factors[0]), dtype=noisiness.dtype, device=y.device)
+        levels = factors[0] * torch.stack([_error_to_remove(found, s).flatten() for s in shares])
+        weights = factors[1] * (levels / noisiness).square()
+        priors = [OfChange(each, fit.start, 1.0) for each in self.tuning.priors(self.prior, levels)]
+        steps = [
+            DataStep(
+                fit, per_sample(weight * (LOG_RATE * raw).exp(), fit.start), _TUNED_LAYER_STEPS
+            )
+            for weight, raw in zip(weights[1:], self.raw_weights, strict=True)
+        ]
+        return fit, [*priors], steps
+
+
+def _unseen(coverage: Tensor) -> Tensor:
+    """0 if the operator keeps all of x, and nearly 1 if it loses half or more."""
+    return 1 - coverage.square()
+
+
+def _error_to_remove(found: Survey, share: Tensor | float) -> Tensor:
+    """The noise that a prior should expect, over the contrast.
+
+    In denoising it is that of the data. What the operator loses raises it, on a logarithmic scale,
+    by up to this `share` of the way to half the contrast.
+    """
+    return found.noisiness * (0.5 / found.noisiness) ** (share * _unseen(found.coverage))
+
+
 def _back_projection(y: Tensor, operator: LinearOperator, shape: Shape) -> Tensor:
     """A*y. An operator that takes only real inputs may still give complex ones."""
     try:
-        return operator.adjoint(y, shape)
+        x = operator.adjoint(y, shape)
     except (RuntimeError, TypeError):
         if not y.is_complex():
             raise
-        return operator.adjoint_for(y, y.real.new_zeros(tuple(shape)))
-
-
-def _root_mean_square(x: Tensor) -> Tensor:
-    floor = torch.finfo(x.dtype).tiny ** 0.5
-    return per_sample(norm(x) / math.sqrt(x[0].numel()), x).clamp_min(floor)
-
-
-class _Fit:
-    """The start, and the normal equations for a change to it, in the network's units."""
-
-    def __init__(self, operator: LinearOperator, back_projection: Tensor) -> None:
-        x = back_projection
-        self.operator = operator.cast_like(x).prepare(x)
-        bound = operator.norm_bound_for(x).to(x.real)
-        self.gain = per_sample(torch.where(bound > 0, bound, 1).square(), x)
-        first_unit = _root_mean_square(x / self.gain)
-        target, gradient = x / self.gain / first_unit, Gradient(x.ndim - 2)
-        start = _solved(
-            lambda x: self.gram(x) + _START_SMOOTHING * gradient.gram(x),
-            target,
-            target,
-            _START_STEPS,
-        )
-        size = _root_mean_square(start) / _TYPICAL_VALUE
-        self.unit, self.start = first_unit * size, start / size
-        self.target = (target - self.gram(start)) / size
-
-    def gram(self, x: Tensor) -> Tensor:
-        return self.operator.gram(x) / self.gain
-
-
-def _solved(system: Callable[[Tensor], Tensor], rhs: Tensor, start: Tensor, steps: int) -> Tensor:
-    # Steps taken at the level of rounding would spoil the gradients.
-    enough = 10 * torch.finfo(rhs.dtype).eps * norm(rhs.detach())
-    return conjugate_gradient(system, rhs, start, steps, enough, ends_early=False)
-
-
-class _Inexact(MonotoneOperator):
-    iterative = True
-
-
-class _DataStep(_Inexact):
-    """The prox of ½ weight·‖Ax − y‖². It starts from the move that the last layer's made."""
-
-    def __init__(self, fit: _Fit, weight: Tensor) -> None:
-        super().__init__()
-        self.fit, self.weight = fit, weight
-
-    def inexact_resolvent(
-        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        fit, reach, start = self.fit, step * self.weight, x if warm is None else x + warm
-        p = _solved(lambda p: p + reach * fit.gram(p), x + reach * fit.target, start, _LAYER_STEPS)
-        return p, p - x
-
-
-class _OnChannels(_Inexact):
-    """Gives a real network the two parts of a complex x as channels."""
-
-    def __init__(self, prior: MonotoneOperator) -> None:
-        super().__init__()
-        self.prior = prior
-
-    def inexact_resolvent(
-        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        planes = torch.cat([x.real, x.imag], 1) if x.is_complex() else x
-        planes, warm = self.prior.inexact_resolvent(planes, step, tolerance, warm)
-        return torch.complex(*planes.chunk(2, 1)) if x.is_complex() else planes, warm
-
-
-class _OfChange(_Inexact):
-    """A prior of unit·(start + change), as one of the change."""
-
-    def __init__(self, prior: MonotoneOperator, start: Tensor, unit: Tensor | float) -> None:
-        super().__init__()
-        self.prior, self.start, self.unit = prior, start, unit
-
-    def prepare(self, x: Tensor) -> MonotoneOperator:
-        return self._replace(prior=self.prior.prepare(x))
-
-    def inexact_resolvent(
-        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        whole, step = (self.start + x) * self.unit, step * self.unit**2
-        result, warm = self.prior.inexact_resolvent(whole, step, tolerance, warm)
-        return result / self.unit - self.start, warm
+        x = operator.adjoint_for(y, y.real.new_zeros(tuple(shape)))
+    if x.shape != tuple(shape):
+        raise ValueError(f"y of shape {tuple(y.shape)} comes from no x of shape {tuple(shape)}")
+    return x

@@ -7,12 +7,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchdr.core.batch import per_sample
+from torchdr.core.checks import check_count
 from torchdr.functions import TotalVariation
 from torchdr.networks.priors import Prior
 
 # Adam moves a parameter by about its learning rate, too slowly for the logarithm of a weight.
 LOG_RATE = 10.0
-_WIDTHS = 24, 32
+_WIDTH = 24
 _BLOCK = 5
 _TV_STEPS = 4
 _TV_WEIGHT = 0.07
@@ -25,14 +26,15 @@ class StartingPrior(nn.Module):
     values of about 4. A volume is taken slice by slice.
     """
 
-    def __init__(self, channels: int, threshold: float) -> None:
+    def __init__(self, channels: int, threshold: float, width: int | None = None) -> None:
         super().__init__()
+        check_count("width", width := _WIDTH if width is None else width)
         self.threshold = threshold
         self.variation = TotalVariation(_TV_WEIGHT, max_iter=_TV_STEPS)
         self.raw_variation = nn.Parameter(torch.zeros(()))
         self.raw_thresholds = nn.Parameter(torch.zeros(_BLOCK**2 - 1, 1, 1))
         self.register_buffer("cosines", _cosine_filters(), persistent=False)
-        self.network = Prior(*_WIDTHS, channels)
+        self.network = Prior(width, 4 * width // 3, channels)
 
     def forward(
         self, x: Tensor, noisiness: Tensor, carried: Tensor | None

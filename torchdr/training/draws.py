@@ -33,3 +33,8 @@ def chance(share: float) -> bool:
 
 def choice(options: Sequence[Option]) -> Option:
     return options[int(torch.randint(len(options), ()))]
+
+
+def spread(ends: Sequence[float], count: int) -> list[float]:
+    """The middles of `count` parts of a range that are equal on a logarithmic scale."""
+    return [float(each) for each in np.geomspace(ends[0], ends[1], 2 * count + 1)[1::2]]

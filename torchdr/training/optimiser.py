@@ -25,12 +25,12 @@ class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
-            for filters in group["params"]:
+            for filters in (each for each in group["params"] if each.grad is not None):
                 momentum = self.state[filters].setdefault("momentum", torch.zeros_like(filters))
                 momentum.lerp_(filters.grad, 1 - _MOMENTUM)
                 update = _orthogonalised(filters.grad.lerp(momentum, _MOMENTUM).flatten(1))
                 filters.mul_(1 - group["lr"] * group["weight_decay"])
-                filters.sub_(update.view(filters.shape), alpha=group["lr"])
+                filters.sub_(update.reshape(filters.shape), alpha=group["lr"])
 
 
 class Optimisers:
@@ -38,8 +38,12 @@ class Optimisers:
 
     def __init__(self, network: nn.Module, settings: Optimiser, steps: int) -> None:
         named = dict(network.named_parameters())
-        # The last convolution starts at zero, where an update of fixed size is far too large.
-        filters = {name: p for name, p in named.items() if p.ndim == 4 and "tail" not in name}
+        # Tails and adapters start at zero, where an update of fixed size is far too large.
+        filters = {
+            name: p
+            for name, p in named.items()
+            if p.ndim == 4 and "tail" not in name and "adapter" not in name
+        }
         others = {name: p for name, p in named.items() if name not in filters}
         self.parts: list[tuple[torch.optim.Optimizer, dict[str, nn.Parameter]]] = [
             (Muon(filters.values(), settings.filter_learning_rate, settings.weight_decay), filters),

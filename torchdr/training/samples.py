@@ -1,25 +1,19 @@
 """Blurred and sharp pairs made on the fly. Each depends only on the seed, step and index."""
 
 from collections.abc import Sequence
-from functools import lru_cache
-from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
-from torchvision.transforms import v2
 
-from torchdr.files.images import find_images, read_image
 from torchdr.imaging.measure.faults import without_stuck_pixels
 from torchdr.imaging.measure.scene import measure, with_kernel_error
-from torchdr.imaging.models.base import Task
+from torchdr.imaging.models.base import Network, Task
 from torchdr.training import camera
 from torchdr.training.config import Data
-from torchdr.training.draws import chance, choice, log_uniform, seeded, uniform
+from torchdr.training.draws import chance, choice, log_uniform, seeded, spread, uniform
+from torchdr.training.photographs import Photographs
 
-_VALIDATION_SIDE = 192
-_MOST_VALIDATION_IMAGES = 16
 _VALIDATION_KERNELS = 4
 # What the noise estimate reads, as a share of the true error.
 _SEEN_OF_SMOOTHED, _SEEN_OF_JPEG = 0.85, 0.9
@@ -40,14 +34,13 @@ class Batch(NamedTuple):
         scene = measure(observed, kernel, noise, (0, 1))._replace(contrast=contrast)
         return Task(observed, kernel, scene, None, 0, None, is_blown=self.is_blown)
 
+    def outcome(self, network: Network, device: torch.device) -> tuple[Tensor, Tensor]:
+        return _shown(network.restore(self.task(device))), _shown(self.sharp.to(device))
+
 
 class Samples:
-    def __init__(self, data: Data, seed: int) -> None:
-        self.data, self.seed = data, seed
-        self.validation_paths = _images_in(data.validation)[:_MOST_VALIDATION_IMAGES]
-        self.folders = [_images_in(folder) for folder in data.folders]
-        self.read = lru_cache(maxsize=512)(_read)
-        self.flip = v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
+    def __init__(self, data: Data, seed: int, photographs: Photographs | None = None) -> None:
+        self.data, self.seed, self.photographs = data, seed, photographs or Photographs(data)
 
     def batch(self, step: int, indices: Sequence[int]) -> Batch:
         """The samples of a step share their shape, and whether they have blown highlights."""
@@ -57,7 +50,7 @@ class Samples:
         samples = []
         for index in indices:
             with seeded(self.seed, step, index + 1):
-                scene = self._patch(in_colour)
+                scene = self.photographs.scene("colour" if in_colour else "grey")
                 scene = camera.with_highlights(scene) if is_blown else scene
                 samples.append(self._sample(scene, size))
         observed, kernel, noise, contrast, sharp = map(torch.stack, zip(*samples, strict=True))
@@ -65,13 +58,10 @@ class Samples:
 
     def validation(self) -> list[Batch]:
         """The same grey pairs for every seed, with exact kernels and evenly spread noise."""
-        least, most = self.data.noise
-        levels = np.geomspace(least, most, 2 * _VALIDATION_KERNELS + 1)[1::2] / 255
+        levels = [each / 255 for each in spread(self.data.noise, _VALIDATION_KERNELS)]
         batches = []
-        for index, path in enumerate(self.validation_paths):
-            image = v2.Resize(2 * _VALIDATION_SIDE)(_read(path).mean(0, keepdim=True))
-            image = v2.CenterCrop(_VALIDATION_SIDE)(image)
-            for draw, noise in enumerate(levels.tolist()):
+        for index, image in enumerate(self.photographs.validation()):
+            for draw, noise in enumerate(levels):
                 with seeded(index, draw):
                     kernel = camera.random_kernel(choice(self.data.kernels), self._kernel_size())
                     observed, sharp = camera.blurred(image, kernel)
@@ -106,33 +96,11 @@ class Samples:
             observed = without_stuck_pixels(faulty[None], kernel[None, None], told[None])[0]
         return observed, kernel[None], told, contrast, sharp
 
-    def _patch(self, in_colour: bool) -> Tensor:
-        """The busier of two random crops, since a blank one teaches little."""
-        image = self.read(choice(choice(self.folders)))
-        side = min(round(self.data.crop / min(uniform(0.4, 1.2), 1)), *image.shape[-2:])
-        patch = max((v2.RandomCrop(side)(image) for _ in range(2)), key=lambda p: p.diff().std())
-        patch = self.flip(v2.Resize(self.data.crop)(patch))[torch.randperm(3)]
-        if not in_colour:
-            mix = torch.rand(3).square() + 1e-3
-            patch = torch.einsum("c,chw->hw", mix / mix.sum(), patch)[None]
-        patch = patch.mT if chance(0.5) else patch
-        patch = 1 - patch if chance(0.2) else patch
-        return patch.clamp(0, 1) ** log_uniform(0.7, 1.4) * uniform(0.8, 1)
-
     def _kernel_size(self) -> int:
         smallest, largest = self.data.kernel_size
         return choice(range(smallest, largest + 1)) | 1
 
 
-def _images_in(folder: str) -> list[Path]:
-    if not Path(folder).is_dir():
-        raise ValueError(f"the folder {folder!r} does not exist")
-    if not (paths := find_images(Path(folder))):
-        raise ValueError(f"the folder {folder!r} holds no images")
-    return paths
-
-
-def _read(path: Path) -> Tensor:
-    """(3, H, W)."""
-    image = read_image(path)[0].unit_range()
-    return image[:3] if len(image) >= 3 else image[:1].expand(3, -1, -1)
+def _shown(x: Tensor) -> Tensor:
+    """Clipped to [0, 1], with enough slope beyond for a gradient."""
+    return x.clamp(0, 1).lerp(x, 0.03 if torch.is_grad_enabled() else 0)

@@ -1,29 +1,37 @@
 """The training loop, alone or under `torchrun`."""
 
 import time
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, Protocol
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchdr.core.batch import flat
+from torchdr.core.batch import flat, squared
 from torchdr.core.distributed import Team, team
 from torchdr.files.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
-from torchdr.imaging.metrics import psnr
-from torchdr.imaging.models.base import Network
-from torchdr.imaging.models.photo_network import PhotoNet
-from torchdr.training.config import TrainConfig
+from torchdr.solvers.gradients.unrolled import Unrolled
+from torchdr.training.config import Config, DenoiserConfig, ReconstructionConfig
 from torchdr.training.log import Row, write_log
+from torchdr.training.measured import MeasuredSamples
+from torchdr.training.noisy import NoisySamples
 from torchdr.training.optimiser import Optimisers
-from torchdr.training.samples import Batch, Samples
+from torchdr.training.samples import Samples
+from torchdr.training.starts import new_network
 
 # Errors below about two levels in 255 cannot be seen, and should not dominate the logarithm.
 _INVISIBLE_ERROR = (2 / 255) ** 2
 
 
-def train(config: TrainConfig, *, progress: bool = True) -> list[Row]:
+class Batch(Protocol):
+    def outcome(self, network: Any, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The network's result, and the right one."""
+
+
+def train(config: Config, *, progress: bool = True) -> list[Row]:
     """Train to `config.steps`, going on from the output folder's checkpoint if it has one.
 
     Writes checkpoint.safetensors, model.safetensors, log.csv and curve.png, and returns the log.
@@ -31,10 +39,13 @@ def train(config: TrainConfig, *, progress: bool = True) -> list[Row]:
     with team(config.device) as crew:
         if config.batch % crew.size:
             raise ValueError(f"batch is {config.batch}, which {crew.size} processes cannot share")
-        samples = Samples(config.data, config.seed)
+        samples = _samples(config)
         validation = samples.validation()
         network, moments, earlier = _starting_point(config)
         network.to(crew.device)
+        if isinstance(config, ReconstructionConfig):
+            for layers in (each for each in network.modules() if isinstance(each, Unrolled)):
+                layers.checkpoint = config.network.checkpoint
         optimisers = Optimisers(network, config.optimiser, config.steps)
         optimisers.load(moments)
         history: list[Row] = earlier.get("history", [])
@@ -62,12 +73,20 @@ def train(config: TrainConfig, *, progress: bool = True) -> list[Row]:
         return history
 
 
-def _starting_point(config: TrainConfig) -> Checkpoint:
+def _samples(config: Config) -> Samples | NoisySamples | MeasuredSamples:
+    if isinstance(config, ReconstructionConfig):
+        return MeasuredSamples(config)
+    if isinstance(config, DenoiserConfig):
+        return NoisySamples(config.data, config.seed)
+    return Samples(config.data, config.seed)
+
+
+def _starting_point(config: Config) -> Checkpoint:
     path = Path(config.output) / "checkpoint.safetensors"
     if not path.exists():
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(config.seed)
-            return Checkpoint(PhotoNet(config.architecture), {}, {})
+            return Checkpoint(new_network(config), {}, {})
     checkpoint = load_checkpoint(path)
     if "recipe" not in checkpoint.training:
         raise ValueError(f"{path} is from no training run; choose another output")
@@ -79,9 +98,8 @@ def _starting_point(config: TrainConfig) -> Checkpoint:
     return checkpoint
 
 
-def _learn(network: Network, batch: Batch, crew: Team) -> Tensor:
-    result, sharp = network.restore(batch.task(crew.device)), batch.sharp.to(crew.device)
-    loss = (flat(_shown(result) - _shown(sharp)).square().mean(1) + _INVISIBLE_ERROR).log().mean()
+def _learn(network: nn.Module, batch: Batch, crew: Team) -> Tensor:
+    loss = (_errors(network, batch, crew) + _INVISIBLE_ERROR).log().mean()
     loss.backward()
     gradients = [each.grad for each in network.parameters() if each.grad is not None]
     if crew.size > 1:
@@ -92,17 +110,18 @@ def _learn(network: Network, batch: Batch, crew: Team) -> Tensor:
     return loss.detach()
 
 
-def _shown(x: Tensor) -> Tensor:
-    """Clipped to [0, 1], with enough slope beyond for a gradient."""
-    return x.clamp(0, 1).lerp(x, 0.03)
+def _errors(network: nn.Module, batch: Batch, crew: Team) -> Tensor:
+    result, truth = batch.outcome(network, crew.device)
+    return flat(squared(result - truth)).mean(1)
 
 
 @torch.no_grad()
-def _measured(network: Network, losses: list[Tensor], validation: list[Batch], crew: Team) -> Row:
+def _measured(
+    network: nn.Module, losses: list[Tensor], validation: Sequence[Batch], crew: Team
+) -> Row:
     sums = torch.stack([torch.stack(losses).mean() / crew.size, losses[0].new_zeros(())])
     for batch in validation[crew.rank :: crew.size]:
-        result = network.restore(batch.task(crew.device)).clamp(0, 1)
-        sums[1] += psnr(result, batch.sharp.to(crew.device)).mean() / len(validation)
+        sums[1] -= 10 * _errors(network, batch, crew).log10().mean() / len(validation)
     if crew.size > 1:
         dist.all_reduce(sums)
     if not sums.isfinite().all():
@@ -112,9 +131,7 @@ def _measured(network: Network, losses: list[Tensor], validation: list[Batch], c
     return {"loss": round(float(sums[0]), 5), "validation_psnr": round(float(sums[1]), 4)}
 
 
-def _save(
-    config: TrainConfig, network: Network, optimisers: Optimisers, history: list[Row]
-) -> None:
+def _save(config: Config, network: nn.Module, optimisers: Optimisers, history: list[Row]) -> None:
     folder = Path(config.output)
     training = {"recipe": config.recipe(), "history": history}
     save_checkpoint(

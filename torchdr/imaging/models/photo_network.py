@@ -1,4 +1,4 @@
-"""The learned model: DR2 unrolled from the "tv" solution, with a U-Net for f's prox."""
+"""Networks for photographs: DR2 unrolled from the "tv" solution, with a U-Net for f's prox."""
 
 import math
 from typing import NamedTuple
@@ -23,10 +23,9 @@ from torchdr.solvers.methods.dr2 import DR2
 TYPICAL_NOISE = 0.05
 
 
-class PhotoNet(Network):
+class PhotoLayers(Network):
     """Restores grey images, and colour ones as luma and chroma together. Units do not matter."""
 
-    format_version = 2
     recovers_highlights = True
 
     def __init__(self, architecture: Architecture) -> None:
@@ -34,13 +33,15 @@ class PhotoNet(Network):
         self.architecture, layers = architecture, architecture.layers
         # A step of DR2 takes f's prox first, so one more puts a data step before the first prior.
         self.unrolled = Unrolled(DR2, layers + 1, terms=1, bound=1, tau=1.0, relaxation=1.0)
-        self.priors = nn.ModuleList(
-            Prior(architecture.width, architecture.coarse_width, 3) for _ in range(layers)
-        )
-        # Each layer's data weight is a power of the noise, with a factor for luma and for chroma.
-        by_plane = torch.tensor([0.0, -1.0, -1.0])
-        self.log_weight = nn.Parameter(torch.linspace(3.0, 2.2, layers)[:, None] + by_plane)
-        self.weight_exponent = nn.Parameter(torch.linspace(-1.1, -0.8, layers))
+
+    def proxes(
+        self, task: Task, planes: "Planes", noisiness: Tensor
+    ) -> tuple[list[MonotoneOperator], Tensor]:
+        """Each layer's prior, and the (layers, B, planes) weights of the data.
+
+        `noisiness` is the logarithm of the noise over the contrast, and is 0 for typical noise.
+        """
+        raise NotImplementedError
 
     def restore(self, task: Task) -> Tensor:
         batch, channels = task.observed.shape[:2]
@@ -67,11 +68,8 @@ class PhotoNet(Network):
         luma_contrast = scene.contrast * math.sqrt(channels)
         noisiness = (scene.noise / luma_contrast / TYPICAL_NOISE).log()
         unit = per_sample((scene.noise * luma_contrast).sqrt(), start)
-        planes = _Planes(LUMA_AND_CHROMA.to(start) if channels == 3 else None, unit)
-        exponents = (self.weight_exponent[:, None] * noisiness)[..., None]
-        weights = (self.log_weight[:, None, :channels] + exponents).exp()[..., None, None]
-
-        priors: list[MonotoneOperator] = [PriorStep(each, noisiness) for each in self.priors]
+        planes = Planes(LUMA_AND_CHROMA.to(start) if channels == 3 else None, unit)
+        priors, weights = self.proxes(task, planes, noisiness)
         most = None
         if task.is_blown:
             is_clipped = canvas.observed >= per_sample(ceiling(scene), start)
@@ -79,11 +77,35 @@ class PhotoNet(Network):
             top = per_sample(scene.brightest + 2 * scene.contrast, start)
             priors = [_BelowLamps(each, planes, top) for each in priors]
         blur = _CanvasBlur(canvas) if task.grid is None else _GridBlur(task, canvas, start)
-        fits = [_DataStep(blur, planes, trust, most, weight) for weight in weights]
+        fits = [_DataStep(blur, planes, trust, most, weight) for weight in weights[..., None, None]]
         problems = [
             Problem(f, [Term(g)]) for f, g in zip([None, *priors], [*fits, Zero()], strict=True)
         ]
         return planes.to_image(canvas.crop(self.unrolled(problems, planes.of(start)).x))
+
+
+class PhotoNet(PhotoLayers):
+    """Each layer has a small prior of its own."""
+
+    format_version = 2
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__(architecture)
+        layers = architecture.layers
+        self.priors = nn.ModuleList(
+            Prior(architecture.width, architecture.coarse_width, 3) for _ in range(layers)
+        )
+        # Each layer's data weight is a power of the noise, with a factor for luma and for chroma.
+        by_plane = torch.tensor([0.0, -1.0, -1.0])
+        self.log_weight = nn.Parameter(torch.linspace(3.0, 2.2, layers)[:, None] + by_plane)
+        self.weight_exponent = nn.Parameter(torch.linspace(-1.1, -0.8, layers))
+
+    def proxes(
+        self, task: Task, planes: "Planes", noisiness: Tensor
+    ) -> tuple[list[MonotoneOperator], Tensor]:
+        exponents = (self.weight_exponent[:, None] * noisiness)[..., None]
+        weights = (self.log_weight[:, None, : task.observed.shape[1]] + exponents).exp()
+        return [PriorStep(each, noisiness) for each in self.priors], weights
 
 
 def _tv_solution(task: Task, canvas: Canvas, trust: Tensor) -> Tensor:
@@ -95,7 +117,7 @@ def _tv_solution(task: Task, canvas: Canvas, trust: Tensor) -> Tensor:
     )
 
 
-class _Planes(NamedTuple):
+class Planes(NamedTuple):
     """The network's variables: grey, or luma and chroma, in units that suit its filters."""
 
     mix: Tensor | None
@@ -114,7 +136,7 @@ class _BelowLamps(MonotoneOperator):
 
     iterative = True
 
-    def __init__(self, prior: MonotoneOperator, planes: _Planes, top: Tensor) -> None:
+    def __init__(self, prior: MonotoneOperator, planes: Planes, top: Tensor) -> None:
         super().__init__()
         self.prior, self.planes, self.top = prior, planes, top
 
@@ -161,7 +183,7 @@ class _DataStep(MonotoneOperator):
     def __init__(
         self,
         blur: _CanvasBlur | _GridBlur,
-        planes: _Planes,
+        planes: Planes,
         trust: Tensor,
         most: Tensor | None,
         weight: Tensor,
