@@ -1,4 +1,6 @@
-"""Telling a lack of memory from other errors."""
+"""Telling a lack of memory from other errors, and sparing the allocator."""
+
+import functools
 
 import torch
 
@@ -11,3 +13,13 @@ def lacks_memory(error: BaseException) -> bool:
         return True
     signs = ("can't allocate memory", "not enough memory", "bad_alloc", "cannot allocate memory")
     return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
+
+
+@functools.cache
+def keep_freed_pages() -> None:
+    """Spare a loop over tensors of a few megabytes from faulting each one in afresh.
+
+    glibc returns freed memory to the system beyond twice the largest block that it has freed, up to
+    blocks of 32 MB. So one such block is made and freed, and never touched.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from torchdr.core.batch import per_sample, squared
 from torchdr.core.checks import check_count
+from torchdr.core.memory import keep_freed_pages
 
 # The U-Net halves the resolution three times, so it repeats itself every so many pixels.
 GRID = 8
@@ -67,6 +68,7 @@ class Denoiser(nn.Module):
         for each in self.tails.parameters():
             nn.init.zeros_(each)
         self.to(memory_format=torch.channels_last)
+        keep_freed_pages()
 
     def forward(self, x: Tensor, noise: Tensor) -> Tensor:
         """`noise` is (B,): the root mean square of the noise in each image."""
@@ -99,7 +101,7 @@ class Denoiser(nn.Module):
             if adapter is None:
                 return self.blocks[index](x, 0.0, 0.0)
             if memory is not None and index < len(adapter.recalls):
-                x = x + functional.conv2d(memory.features[index], adapter.recalls[index])
+                x = functional.conv2d(memory.features[index], adapter.recalls[index]).add_(x)
             return self.blocks[index](x, adapter.gains[index], adapter.shifts[index])
 
         features, skipped = self._head(inputs, adapter), []
@@ -108,7 +110,7 @@ class Denoiser(nn.Module):
             features = down(skipped[-1])
         levels = [block(4, block(3, features))]
         for index, up in enumerate(self.ups, 5):
-            levels.insert(0, block(index, up(levels[0]) + skipped.pop()))
+            levels.insert(0, block(index, up(levels[0]).add_(skipped.pop())))
         correction = self.tails[count - 1](levels[0])[..., :rows, :columns]
         return correction.to(inputs[0].dtype), levels
 

@@ -147,7 +147,7 @@ class Reconstruction(Schema):
 
 
 class PhotographLayers(Camera):
-    layers: Count = 6
+    layers: Count = 5
     share: Fraction = 0.5
 
 

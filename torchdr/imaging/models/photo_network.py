@@ -1,7 +1,7 @@
 """Networks for photographs: DR2 unrolled from the "tv" solution, with a U-Net for f's prox."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -27,6 +27,8 @@ class PhotoLayers(Network):
     """Restores grey images, and colour ones as luma and chroma together. Units do not matter."""
 
     recovers_highlights = True
+    keeps_gap: ClassVar[bool] = True
+    """Whether the canvas has a gap between its margins in use. In training it has none."""
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
@@ -61,7 +63,7 @@ class PhotoLayers(Network):
     def forward(self, task: Task) -> Tensor:
         """For one or three channels that share their kernel."""
         scene, channels = task.scene, task.observed.shape[1]
-        canvas = Canvas(task.observed, task.kernel, self.training, task.seen)
+        canvas = Canvas(task.observed, task.kernel, self.training or not self.keeps_gap, task.seen)
         trust = trust_in_pixels(task, canvas)
         start = _tv_solution(task, canvas, trust)
 

@@ -23,6 +23,7 @@ class TunedPhotoNet(PhotoLayers):
     """`layers` for `deblur`, for this range of `noise`, on the prior of `reconstruction`."""
 
     format_version = 3
+    keeps_gap = False
 
     def __init__(self, reconstruction: TunedNet, layers: int, noise: tuple[float, float]) -> None:
         width = reconstruction.prior.width
