@@ -140,8 +140,14 @@ def deblur_files(
     summary = Summary(len(todo) - len(failed), skipped, failed, warned, report)
     summary.passed_over = passed_over
     summary.notes = {each["input"]: "; ".join(each["notes"]) for each in notes if each.get("notes")}
-    summary.found = {each["input"]: _blurs_of(each) for each in notes if "blur" in each}
+    summary.found = {each["input"]: each["blur"] for each in notes if "blur" in each}
     return summary
+
+
+def _told(record: Record) -> Record:
+    """What the summary needs of a record. The rest, such as a kernel, would fill the memory."""
+    told = {key: record[key] for key in ("input", "error", "warning", "notes") if record.get(key)}
+    return told | ({"blur": _blurs_of(record)} if "blur" in record else {})
 
 
 def _blurs_of(record: Record) -> str:
@@ -185,14 +191,10 @@ def _unfinished(items: list[Item], pipeline: Pipeline) -> list[Item]:
 
 
 def _run(pipeline: Pipeline, items: list[Item], shown: bool) -> list[Record]:
-    """Do the work, and return the records that have something to tell."""
+    """Do the work, and return what the records have to tell."""
     with tqdm(total=len(items), bar_format=_BAR, disable=not (shown and items)) as bar:
         records = pipeline.run(items, lambda part: bar.update(min(part, len(items) - bar.n)))
-        notes = [
-            record
-            for record in records
-            if any(map(record.get, ("error", "warning", "notes", "blur")))
-        ]
+        notes = [told for record in records if len(told := _told(record)) > 1]
         bar.update(len(items) - bar.n)
     return notes
 
