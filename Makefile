@@ -4,7 +4,7 @@ TEST := pytest -n auto --maxprocesses 4 --dist worksteal
 # Installing builds the engine, so a change to its sources installs again.
 INSTALLED := pyproject.toml setup.py $(wildcard torchdr/backends/native/src/*)
 
-.PHONY: demo test test-floors lint sanitize bench
+.PHONY: demo test test-floors lint sanitize bench gallery
 
 demo: .venv/.runtime
 	$(BIN)/torchdr demo
@@ -41,6 +41,9 @@ sanitize: .venv/.test
 # For example: make bench ARGS="iteration --device cuda"
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+gallery: .venv/.test
+	$(BIN)/python examples/draw_gallery.py docs/gallery.md
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,14 +1,18 @@
 """Run all benchmarks, or those that are named, and print Markdown tables."""
 
 import argparse
+import functools
 import platform
+from pathlib import Path
 
 import torch
 
 from benchmarks import (
+    blurs,
     gallery,
     mri,
     pretrained,
+    public_sets,
     quality,
     reconstruction,
     robustness,
@@ -27,6 +31,9 @@ BENCHMARKS = {
         robustness.scaling,
         robustness.uneven,
         quality.quality,
+        blurs.mild,
+        blurs.varying,
+        blurs.volumes,
         mri.mri,
         pretrained.pretrained,
         reconstruction.reconstruction,
@@ -38,13 +45,22 @@ BENCHMARKS = {
         scaling.files,
     )
 }
+ON_PUBLIC_SETS = {each.__name__: each for each in (public_sets.known, public_sets.unknown)}
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("names", nargs="*", help=", ".join(BENCHMARKS))
+parser.add_argument("names", nargs="*", help=", ".join(BENCHMARKS | ON_PUBLIC_SETS))
 parser.add_argument(
     "--device", default="cpu", help="ODL, PyProximal and scikit-image stay on the CPU"
 )
+parser.add_argument("--data", type=Path, help="the folder of the public sets")
 options = parser.parse_args()
+if options.data:
+    BENCHMARKS |= {
+        name: functools.update_wrapper(functools.partial(each, folder=options.data), each)
+        for name, each in ON_PUBLIC_SETS.items()
+    }
+elif needy := set(options.names) & ON_PUBLIC_SETS.keys():
+    parser.error(f"{needy.pop()} needs --data; docs/performance.md says what that folder holds")
 if unknown := set(options.names) - BENCHMARKS.keys():
     parser.error(f"there is no benchmark named {unknown.pop()}")
 if options.device != "cpu" and not torch.cuda.is_available():

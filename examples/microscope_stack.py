@@ -19,19 +19,22 @@ def widefield_psf(depth: int = 21, side: int = 31) -> torch.Tensor:
     return psf / psf.sum()
 
 
-torch.manual_seed(0)
-lines = [(torch.arange(n) - n / 2) * step for n, step in zip((36, 64, 64), SPACING, strict=True)]
-distance = torch.stack(torch.meshgrid(*lines, indexing="ij")).norm(dim=0)
-bead = 1000 * (-(((distance - 2) / 0.25) ** 2)).exp() + 5
-psf = widefield_psf()
-counts = torch.poisson(op.Blur(psf, dims=3)(bead[None, None])[0, 0])
-restored = deblur(counts, psf, "poisson", dims=3, spacing=SPACING)
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    lines = [
+        (torch.arange(n) - n / 2) * step for n, step in zip((36, 64, 64), SPACING, strict=True)
+    ]
+    distance = torch.stack(torch.meshgrid(*lines, indexing="ij")).norm(dim=0)
+    bead = 1000 * (-(((distance - 2) / 0.25) ** 2)).exp() + 5
+    psf = widefield_psf()
+    counts = torch.poisson(op.Blur(psf, dims=3)(bead[None, None])[0, 0])
+    restored = deblur(counts, psf, "poisson", dims=3, spacing=SPACING)
 
-figure = Figure(figsize=(9, 3.6), layout="constrained")
-volumes = {"bead": bead, "counts": counts, "restored": restored}
-for axes, (title, volume) in zip(figure.subplots(1, 3), volumes.items(), strict=True):
-    axes.imshow(volume[:, 32], cmap="magma", vmin=0, aspect=SPACING[0] / SPACING[2])
-    axes.set(title=title, xlabel="x", ylabel="z")
-figure.savefig("microscope_stack.png")
-errors = [float((each - bead).norm() / bead.norm()) for each in (counts, restored)]
-print(f"relative error: {errors[0]:.2f} in the counts, {errors[1]:.2f} restored")
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    volumes = {"bead": bead, "counts": counts, "restored": restored}
+    for axes, (title, volume) in zip(figure.subplots(1, 3), volumes.items(), strict=True):
+        axes.imshow(volume[:, 32], cmap="magma", vmin=0, aspect=SPACING[0] / SPACING[2])
+        axes.set(title=title, xlabel="x", ylabel="z")
+    figure.savefig("microscope_stack.png")
+    errors = [float((each - bead).norm() / bead.norm()) for each in (counts, restored)]
+    print(f"relative error: {errors[0]:.2f} in the counts, {errors[1]:.2f} restored")

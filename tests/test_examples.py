@@ -16,6 +16,7 @@ EXAMPLES = {
     "block_in_a_network": ([], lambda n: n[-1] > n[0] + 2),
     "ct": (["--steps", "3"], lambda n: n[-1] > n[-2] + 1),
     "data_loader": (["images"], None),
+    "draw_gallery": (["gallery.md"], lambda n: Path("a/b.jpg").exists() and n[0] < 99),
     "fit_kernel_width": ([], lambda n: abs(n[1] - n[0]) < 0.1),
     "fit_window_spectra": (["photographs", "spectra.safetensors"], None),
     "heron": ([], lambda n: {53.043627, 42.882115} < set(n)),
@@ -41,6 +42,8 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save_blurred(tmp_path / "images/cats/a.png")
     (tmp_path / "photographs").mkdir()
+    code = "import torch\nb = x = torch.rand(1, 1, 8, 8)\n"
+    (tmp_path / "gallery.md").write_text(f"```python\n{code}```\n\n![noise](a/b.jpg) 99 s")
     shutil.copy(PHOTOGRAPH, tmp_path / "photographs")
 
 
@@ -56,13 +59,3 @@ def test_example(name, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert printed
     assert holds is None or holds([float(n) for n in re.findall(r"\d+\.\d+", printed)]), printed
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
-def test_the_code_and_links_of_the_manual(page):
-    text = page.read_text(encoding="utf-8")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "manual"})

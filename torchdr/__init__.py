@@ -14,7 +14,7 @@ from torchdr.solvers.types import ConvergenceWarning, Solution, Status
 
 _old_paths.install()
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "DR1",
     "DR2",

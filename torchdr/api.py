@@ -27,7 +27,7 @@ from torchdr.operators.grid import Grid
 
 ModelName = str | os.PathLike[str]
 
-_VARIATIONAL: dict[ModelName, Model] = {
+MODELS: dict[ModelName, Model] = {
     "tv": TV(),
     "paper": Paper(),
     "poisson": Poisson(),
@@ -232,7 +232,7 @@ def _warn_of_first(cautions: Iterable[str | None]) -> None:
 
 def find_model(name: ModelName) -> Model:
     if (path := checkpoint_of(name)) is None:
-        return _VARIATIONAL[name]
+        return MODELS[name]
     status = path.stat()
     return _load(path.resolve(), status.st_mtime_ns, status.st_size)
 
@@ -240,13 +240,12 @@ def find_model(name: ModelName) -> Model:
 def checkpoint_of(name: ModelName) -> Path | None:
     """The file that holds this model's weights, if it has any."""
     if isinstance(name, str | os.PathLike):
-        if name in _VARIATIONAL:
+        if name in MODELS:
             return None
         if (path := PACKAGED if name == "learned" else Path(name)).is_file():
             return path
-    raise ValueError(
-        f"model must be 'tv', 'paper', 'poisson', 'learned' or a checkpoint file, not {str(name)!r}"
-    )
+    names = ", ".join(map(repr, (*MODELS, "learned")))
+    raise ValueError(f"model must be {names} or a checkpoint file, not {str(name)!r}")
 
 
 @functools.lru_cache(maxsize=4)

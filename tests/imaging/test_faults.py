@@ -110,6 +110,7 @@ def test_a_kernel_centred_on_its_corner_is_pointed_out(kernel, model):
         deblur(blurred_cat(side=32)[0], torch.fft.ifftshift(kernel), model)
 
 
+@pytest.mark.filterwarnings("error")
 def test_ordinary_kernels_get_no_warning():
     usual = [kernels.motion(9, angle) for angle in (0, 45, 90)] + [
         kernels.disk(4),
