@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.core.batch import Scalar, per_sample, precise
+from torchdr.core.batch import Scalar, from_channels, per_sample, precise, to_channels
 from torchdr.core.checks import as_positive
 from torchdr.networks.reconstruction import ReconstructionNet
 from torchdr.operators._norms import estimated_norm
@@ -163,7 +163,7 @@ class _Denoiser(fn.MonotoneOperator):
             return self.part(x, levels)
         with contextlib.suppress(RuntimeError):
             return torch.complex(*self.part(torch.cat([x.real, x.imag]), levels.repeat(2)).chunk(2))
-        return torch.complex(*self.part(torch.cat([x.real, x.imag], 1), levels).chunk(2, 1))
+        return from_channels(self.part(to_channels(x), levels))
 
     def _reach(self, x: Tensor, step: Scalar) -> Tensor:
         return per_sample(step, x, "step") * per_sample(self.weight, x)

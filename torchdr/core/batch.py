@@ -70,6 +70,15 @@ def from_pairs(x: Tensor) -> Tensor:
     return torch.view_as_complex(x.contiguous() if is_aligned else x.clone())
 
 
+def to_channels(x: Tensor) -> Tensor:
+    """Complex images with twice the channels: the real parts, then the imaginary ones."""
+    return torch.cat([x.real, x.imag], 1)
+
+
+def from_channels(x: Tensor) -> Tensor:
+    return torch.complex(*x.chunk(2, 1))
+
+
 def widest(device: torch.device) -> torch.dtype:
     """float64, unless the device has none."""
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
@@ -152,3 +161,9 @@ def at_least_single(x: Tensor) -> Tensor:
 def shared_if_one(values: Tensor) -> Tensor:
     """Without its first dimension if that is 1. ONNX's `squeeze` takes no other size."""
     return values[0] if values.ndim and len(values) == 1 else values
+
+
+def median_of(values: Tensor, counts: Tensor) -> Tensor:
+    """Of the values that count, or NaN. By sorting, since `median` is not deterministic on CUDA."""
+    middle = (counts.sum(1, keepdim=True) - 1).div_(2, rounding_mode="trunc")
+    return values.masked_fill(~counts, torch.nan).sort().values.gather(1, middle)[:, 0]

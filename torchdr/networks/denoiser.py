@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchdr.core.batch import per_sample, squared
+from torchdr.core.batch import from_channels, per_sample, squared, to_channels
 from torchdr.core.checks import check_count
 from torchdr.core.memory import keep_freed_pages
 
@@ -84,12 +84,12 @@ class Denoiser(nn.Module):
             correction, features = self._correction(inputs, adapter, memory)
             return Memory(torch.addcmul(x, unit, correction), features)
         # Without its smooth phase, a complex image is nearly a grey one.
-        inputs = [each if x.is_complex() else _joined(each) / 2**0.5 for each in inputs]
+        inputs = [each if x.is_complex() else from_channels(each) / 2**0.5 for each in inputs]
         phase = _local_phase(inputs[0])
-        turned = [_parts(each * phase.conj()) for each in inputs]
+        turned = [to_channels(each * phase.conj()) for each in inputs]
         correction, features = self._correction(turned, adapter, memory)
-        correction = phase * _joined(correction)
-        correction = correction if x.is_complex() else _parts(correction) * 2**0.5
+        correction = phase * from_channels(correction)
+        correction = correction if x.is_complex() else to_channels(correction) * 2**0.5
         return Memory(x + unit * correction, features)
 
     def _correction(
@@ -154,20 +154,12 @@ def _conv(inputs: int, outputs: int) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, 3, padding=1, bias=False)
 
 
-def _parts(x: Tensor) -> Tensor:
-    return torch.cat([x.real, x.imag], 1)
-
-
-def _joined(parts: Tensor) -> Tensor:
-    return torch.complex(*parts.chunk(2, 1))
-
-
 def _local_phase(x: Tensor) -> Tensor:
     """Numbers of modulus 1, but for where the smoothed x is far below the noise."""
-    planes, radius = _parts(x), _PHASE_WINDOW // 2
+    planes, radius = to_channels(x), _PHASE_WINDOW // 2
     for _ in range(2):
         planes = functional.pad(planes, (radius,) * 4)
         for window in ((1, _PHASE_WINDOW), (_PHASE_WINDOW, 1)):
             planes = functional.avg_pool2d(planes, window, stride=1)
-    smooth = _joined(planes)
+    smooth = from_channels(planes)
     return smooth * (squared(smooth) + 1e-8).rsqrt()

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchdr.core.batch import from_channels, to_channels
 from torchdr.functions import MonotoneOperator
 
 
@@ -84,9 +85,9 @@ class OnChannels(MonotoneOperator):
     def inexact_resolvent(
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        planes = torch.cat([x.real, x.imag], 1) if x.is_complex() else x
+        planes = to_channels(x) if x.is_complex() else x
         planes, warm = self.prior.inexact_resolvent(planes, step, tolerance, warm)
-        return torch.complex(*planes.chunk(2, 1)) if x.is_complex() else planes, warm
+        return from_channels(planes) if x.is_complex() else planes, warm
 
 
 class OfChange(MonotoneOperator):

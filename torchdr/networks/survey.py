@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchdr.core.batch import dot, flat, per_sample, squared
+from torchdr.core.batch import dot, flat, median_of, per_sample, squared
 from torchdr.networks.fit import NormalEquations, root_mean_square
 
 # The first fit is nearly exact: its penalty on the gradient only fills in what A does not see.
@@ -96,7 +96,7 @@ def _noise(equations: NormalEquations, y: Tensor, first: Tensor) -> Tensor:
     )
     count = _QUIET_SHARE * ratios.isfinite().sum(1, keepdim=True)
     is_quiet = torch.arange(ratios.shape[1], device=y.device) < count
-    variance = ratios.masked_fill(~is_quiet, math.nan).nanmedian(1).values
+    variance = median_of(ratios, is_quiet)
     return variance.nan_to_num(0, 0).sqrt() * size.flatten()
 
 

@@ -1,16 +1,14 @@
 """The linear operator that users extend, and its algebra."""
 
-import functools
 import inspect
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdr.core.batch import (
     Scalar,
-    at_least_single,
     blank,
     in_precision_of,
     in_space_of,
@@ -20,28 +18,10 @@ from torchdr.core.batch import (
 )
 from torchdr.core.checks import as_data, is_plain
 from torchdr.core.component import Component, is_stock
+from torchdr.operators._autocast import outside_autocast
 from torchdr.operators._norms import estimated_norm, lanczos_norm
 
 Shape = Sequence[int]
-Method = TypeVar("Method", bound=Callable[..., Tensor])
-
-
-def outside_autocast(method: Method) -> Method:
-    """In half precision an operator no longer matches its adjoint, which ruins a solve."""
-
-    @functools.wraps(method)
-    def guarded(self: Any, *args: Any, **kwargs: Any) -> Tensor:
-        x = next(iter((*args, *kwargs.values())), None)
-        if not isinstance(x, Tensor) or x.is_meta or not torch.is_autocast_enabled(x.device.type):
-            return method(self, *args, **kwargs)
-        with torch.autocast(x.device.type, enabled=False):
-            return method(self, *map(_single, args), **{k: _single(v) for k, v in kwargs.items()})
-
-    return cast(Method, guarded)
-
-
-def _single(argument: Any) -> Any:
-    return at_least_single(argument) if isinstance(argument, Tensor) else argument
 
 
 class LinearOperator(Component):

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchdr.core.batch import Scalar, precise
 from torchdr.core.checks import as_positive, require
+from torchdr.operators._autocast import outside_autocast
 from torchdr.operators._norms import lanczos_norm
-from torchdr.operators.base import LinearOperator, Shape, outside_autocast
+from torchdr.operators.base import LinearOperator, Shape
 
 
 class FromCallable(LinearOperator):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import flat, precise, ratio
+from torchdr.core.batch import flat, median_of, precise, ratio
 from torchdr.core.checks import readable
 from torchdr.core.tables import tabulated
 
@@ -48,8 +48,8 @@ def estimate_noise(
         # Where the image is clipped, so is its noise.
         clear = counts & (darkest > darkest.amin(1, True)) & (brightest < brightest.amax(1, True))
         counts = clear.where(20 * clear.sum(1, True) >= counts.sum(1, True), counts)
-        counts = counts & (detail <= _median(detail, counts)[:, None])
-    variance = _median(quiet, counts).nan_to_num(0) / _median_of_chi_squared(_QUIET_FREQUENCIES)
+        counts = counts & (detail <= median_of(detail, counts)[:, None])
+    variance = median_of(quiet, counts).nan_to_num(0) / _median_of_chi_squared(_QUIET_FREQUENCIES)
     noise = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
     return noise.maximum(_noise_of_jpeg(images))
 
@@ -67,7 +67,7 @@ def estimate_offset(images: Tensor, kernels: Tensor, seen: Tensor | None = None)
     dark = means <= means.nanquantile(0.3, 1, keepdim=True)
     bright = means > means.nanmean(1, keepdim=True).maximum(means.nanquantile(0.8, 1, keepdim=True))
     (low, low_noise), (high, high_noise) = (
-        [_median(each, group) for each in (means, quiet)] for group in (dark, bright)
+        [median_of(each, group) for each in (means, quiet)] for group in (dark, bright)
     )
     # Two standard errors of each median, in the direction that lowers the root.
     low_doubt, high_doubt = ((_QUIET_FREQUENCIES / 12 * g.sum(1)) ** -0.5 for g in (dark, bright))
@@ -148,12 +148,6 @@ def _noise_of_jpeg(images: Tensor) -> Tensor:
 def _by_phase(differences: Tensor) -> Tensor:
     """(B, 8): their mean size, for each position along a line modulo 8."""
     return differences.unfold(3, _SIDE, _SIDE).abs().mean((1, 2, 3))
-
-
-def _median(values: Tensor, counts: Tensor) -> Tensor:
-    """Of the values that count, or NaN. By sorting, since `median` is not deterministic on CUDA."""
-    middle = (counts.sum(1, keepdim=True) - 1).div_(2, rounding_mode="trunc")
-    return values.masked_fill(~counts, math.nan).sort().values.gather(1, middle)[:, 0]
 
 
 def _blocks(images: Tensor) -> Tensor:
