@@ -7,7 +7,7 @@ from skimage import data, transform
 
 from tests.commands import torchdr, torchrun
 from tests.pictures import KERNEL, blurred_cat, score
-from tests.training.test_train import config, weights
+from tests.training.test_train import CONFIG, config, weights
 from torchdr import ReconstructionNet, deblur
 from torchdr import operators as op
 from torchdr.files.checkpoints import load_checkpoint
@@ -92,6 +92,27 @@ def test_two_processes_reach_the_same_weights(folder):
     torch.testing.assert_close(
         weights(folder / "two"), weights(folder / "layers"), atol=2e-4, rtol=0
     )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        DENOISER,
+        LAYERS.replace("{{ layers", "{{ colour = 1.0, highlights = 0.5, layers"),
+        LAYERS + "network.checkpoint = true\n",
+        CONFIG,
+    ],
+    ids=["denoiser", "colour", "checkpointed", "deblurring"],
+)
+def test_mixed_precision_learns_as_much_and_keeps_single_weights(folder, tmp_path, text):
+    runs = [folder / f"{tmp_path.name}-{each}" for each in ("false", "true")]
+    for run, flag in zip(runs, ("false", "true"), strict=True):
+        result = torchdr("train", config(folder, run.name, f"mixed_precision = {flag}{text}"))
+        assert result.exit_code == 0, result.output
+    assert scores(runs[1]) == pytest.approx(scores(runs[0]), abs=0.1)
+    single, mixed = map(weights, runs)
+    assert all(mixed[name].dtype == single[name].dtype for name in single)
+    assert not all(torch.equal(single[name], mixed[name]) for name in single)
 
 
 def test_fine_tuning_on_an_operator_of_the_user_resumes_with_checkpointed_layers(folder):

@@ -9,6 +9,12 @@ LUMA_AND_CHROMA = torch.nn.functional.normalize(
 )
 
 
+def mixed(matrix: Tensor, image: Tensor) -> Tensor:
+    """The matrix times the channels of each pixel, in the image's own precision."""
+    with torch.autocast(image.device.type, enabled=False):
+        return torch.einsum("pc,bchw->bphw", matrix, image)
+
+
 def to_linear(encoded: Tensor) -> Tensor:
     curved = ((encoded.clamp_min(0) + 0.055) / 1.055) ** 2.4
     return torch.where(encoded <= 0.04045, encoded / 12.92, curved)

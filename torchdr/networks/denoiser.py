@@ -127,9 +127,12 @@ class Denoiser(nn.Module):
         margins = radius, radius + -columns % GRID, radius, radius + -rows % GRID
         planes = functional.pad(planes.to(filters.dtype), margins, "replicate")
         # In half precision, the brightness of a region would drown its noise.
-        with torch.autocast(planes.device.type, enabled=False):
+        with torch.autocast(device := planes.device.type, enabled=False):
             planes = planes.contiguous(memory_format=torch.channels_last)
             features = functional.conv2d(planes, filters, head.bias)
+        # Adding tensors of two precisions is many times slower than adding those of one.
+        if torch.is_autocast_enabled(device):
+            features = features.to(torch.get_autocast_dtype(device))
         return features.contiguous(memory_format=torch.channels_last)
 
 

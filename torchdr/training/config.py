@@ -99,10 +99,14 @@ class Run(Schema):
     seed: Annotated[int, Field(ge=0)] = 0
     validate_every: Count = 200
     device: str = "auto"
+    mixed_precision: bool = False
+    """Whether the steps of training multiply in bfloat16. Weights and validation stay float32."""
 
     def recipe(self) -> dict[str, object]:
         """The settings that a resumed run must share with its checkpoint."""
-        return self.model_dump(exclude={"output", "steps", "validate_every", "device"})
+        return self.model_dump(
+            exclude={"output", "steps", "validate_every", "device", "mixed_precision"}
+        )
 
     def differences(self, recipe: dict[str, Any]) -> list[str]:
         """Where a stored recipe differs. A key that it lacks has its default."""

@@ -16,7 +16,7 @@ _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 class Muon(torch.optim.Optimizer):
     """Momentum with each update orthogonalised.
 
-    `torch.optim.Muon` takes only matrices, and works in bfloat16, which most CPUs emulate slowly.
+    `torch.optim.Muon` takes only matrices, and always works in bfloat16, which many CPUs lack.
     """
 
     def __init__(self, parameters: Iterable[nn.Parameter], lr: float, weight_decay: float) -> None:

@@ -49,6 +49,7 @@ def train(config: Config, *, progress: bool = True) -> list[Row]:
         optimisers = Optimisers(network, config.optimiser, config.steps)
         optimisers.load(moments)
         history: list[Row] = earlier.get("history", [])
+        precision = torch.autocast(crew.device.type, torch.bfloat16, config.mixed_precision)
 
         first, spent = (int(history[-1]["step"]), history[-1]["seconds"]) if history else (0, 0.0)
         started, losses = time.perf_counter() - spent, []
@@ -56,8 +57,12 @@ def train(config: Config, *, progress: bool = True) -> list[Row]:
         with tqdm(steps, initial=first, total=config.steps, unit="step", disable=quiet) as bar:
             for step in bar:
                 batch = samples.batch(step, range(crew.rank, config.batch, crew.size))
-                losses.append(_learn(network, batch, crew))
-                optimisers.step(step)
+                with precision:
+                    loss = (_errors(network, batch, crew) + _INVISIBLE_ERROR).log().mean()
+                losses.append(loss.detach())
+                _backpropagate(network, loss, crew)
+                with precision:
+                    optimisers.step(step)
                 if (step + 1) % config.validate_every and step + 1 < config.steps:
                     continue
                 row = _measured(network, losses, validation, crew)
@@ -98,8 +103,7 @@ def _starting_point(config: Config) -> Checkpoint:
     return checkpoint
 
 
-def _learn(network: nn.Module, batch: Batch, crew: Team) -> Tensor:
-    loss = (_errors(network, batch, crew) + _INVISIBLE_ERROR).log().mean()
+def _backpropagate(network: nn.Module, loss: Tensor, crew: Team) -> None:
     loss.backward()
     gradients = [each.grad for each in network.parameters() if each.grad is not None]
     if crew.size > 1:
@@ -107,7 +111,6 @@ def _learn(network: nn.Module, batch: Batch, crew: Team) -> Tensor:
         for own, shared in zip(gradients, sums.split([g.numel() for g in gradients]), strict=True):
             own.copy_(shared.view(own.shape) / crew.size)
     nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-    return loss.detach()
 
 
 def _errors(network: nn.Module, batch: Batch, crew: Team) -> Tensor:

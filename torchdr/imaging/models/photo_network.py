@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchdr.core.batch import Scalar, per_sample
 from torchdr.functions import MonotoneOperator, Zero
 from torchdr.imaging.canvas import Canvas
-from torchdr.imaging.light import LUMA_AND_CHROMA
+from torchdr.imaging.light import LUMA_AND_CHROMA, mixed
 from torchdr.imaging.measure.faults import ceiling
 from torchdr.imaging.models.base import Architecture, Network, Task
 from torchdr.imaging.models.variational import TV, trust_in_pixels
@@ -126,11 +126,10 @@ class Planes(NamedTuple):
     unit: Tensor
 
     def of(self, image: Tensor) -> Tensor:
-        mixed = image if self.mix is None else torch.einsum("pc,bchw->bphw", self.mix, image)
-        return mixed / self.unit
+        return (image if self.mix is None else mixed(self.mix, image)) / self.unit
 
     def to_image(self, x: Tensor) -> Tensor:
-        return self.unit * (x if self.mix is None else torch.einsum("pc,bphw->bchw", self.mix, x))
+        return self.unit * (x if self.mix is None else mixed(self.mix.T, x))
 
 
 class _BelowLamps(MonotoneOperator):

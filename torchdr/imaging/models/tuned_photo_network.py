@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdr.functions import MonotoneOperator
+from torchdr.imaging.light import mixed
 from torchdr.imaging.models.base import Architecture, Task
 from torchdr.imaging.models.photo_network import PhotoLayers, Planes
 from torchdr.networks.reconstruction import TunedNet
@@ -62,6 +63,5 @@ class _OnColours(MonotoneOperator):
     def inexact_resolvent(
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Any
     ) -> tuple[Tensor, Any]:
-        colours = torch.einsum("pc,bphw->bchw", self.mix, x)
-        colours, warm = self.prior.inexact_resolvent(colours, step, tolerance, warm)
-        return torch.einsum("pc,bchw->bphw", self.mix, colours), warm
+        colours, warm = self.prior.inexact_resolvent(mixed(self.mix.T, x), step, tolerance, warm)
+        return mixed(self.mix, colours), warm
