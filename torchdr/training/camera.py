@@ -1,8 +1,11 @@
 """What a simulated camera does to a (C, H, W) scene in which 1 is white."""
 
+import io
+
 import torch
+from PIL import Image
 from torch import Tensor
-from torchvision.transforms.v2.functional import jpeg
+from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
 from torchdr.imaging import kernels
 from torchdr.operators import Blur
@@ -74,7 +77,10 @@ def grain(image: Tensor, *, smoothed: bool, photons: bool) -> Tensor:
 def stored(image: Tensor, quality: int | None = None) -> Tensor:
     """The image in 8 bits, and through JPEG if there is a `quality`."""
     levels = (255 * image.clamp(0, 1)).round().byte()
-    return (levels if quality is None else jpeg(levels, quality)) / 255
+    if quality is not None:
+        to_pil_image(levels).save(file := io.BytesIO(), "JPEG", quality=quality)
+        levels = pil_to_tensor(Image.open(file))
+    return levels / 255
 
 
 def with_stuck_pixels(image: Tensor) -> Tensor:
