@@ -14,7 +14,8 @@ from torchdr.imaging.blind.criterion import Evidence, Point, climbed
 
 # In pixels. A narrower Gaussian is a single pixel.
 _LEAST_SIGMA = 0.3
-_MOVES = ((0, 1, 1), (0, 1, 0), (0.3, 0, 0), (-0.3, 0, 0), (0, -1, 0), (0, 0, -1))
+# Of the middle's σ, and of how far the corners' two exceed it. The last sharpens the middle alone.
+_MOVES = ((0, 1, 1), (0, 1, 0), (0.3, 0, 0), (-0.3, 0, 0), (0, -1, 0), (0, 0, -1), (-0.3, 0.3, 0.3))
 
 
 class Lens(NamedTuple):
