@@ -256,3 +256,12 @@ def test_a_huge_kernel_and_a_lack_of_memory_get_one_sentence(monkeypatch):
     )
     monkeypatch.setattr(pages, "restore", lambda *arguments, **options: torch.empty(2**50))
     assert deblur_files("in", "out", GAUSSIAN).failed["in/a.tif"].startswith("there is not enough")
+
+
+@pytest.mark.parametrize(("z", "is_resampled"), [(0.301, False), (0.32, True)])
+def test_a_psf_is_not_resampled_for_the_rounding_of_its_voxels(z, is_resampled):
+    counts, psf, _ = beads(3, 30, 15)
+    write_stack("in/a.tif", counts.numpy(), z=0.3)
+    write_stack("psf.tif", psf.numpy(), z=z)
+    (record,) = restored("psf.tif", model="poisson", iterations=1)
+    assert ("resampled" in str(record.get("notes"))) == is_resampled

@@ -6,6 +6,7 @@ import tifffile
 from PIL import Image, ImageCms
 
 from torchdr.batch import deblur_files
+from torchdr.files.formats import png
 
 
 def restored(source, name=None):
@@ -40,3 +41,9 @@ def test_a_side_that_webp_cannot_hold_is_refused_by_name(tmp_path, width, fits):
     summary, target = restored(tmp_path / "a.png", "b.webp")
     assert target.exists() == fits
     assert fits or "more than 16,383" in str(summary.failed)
+
+
+@pytest.mark.parametrize("mode", ["L", "LA", "RGB", "RGBA"])
+def test_the_header_of_a_png_gives_its_shape(tmp_path, mode):
+    Image.new(mode, (7, 5)).save(tmp_path / "a.png")
+    assert png.shapes("png", tmp_path / "a.png") == [(5, 7, len(mode))]

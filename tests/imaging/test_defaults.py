@@ -10,6 +10,7 @@ from tests.pictures import KERNEL, blurred_cat, score, sharp_cat
 from torchdr import deblur, kernels
 from torchdr.imaging import tiles
 from torchdr.imaging.blind.region import normalised, region_of
+from torchdr.imaging.canvas import Canvas
 from torchdr.imaging.measure import faults, psf
 from torchdr.imaging.measure.noise import estimate_offset
 from torchdr.imaging.measure.scene import measure
@@ -123,3 +124,21 @@ def test_the_learned_model_allows_for_the_error_of_an_estimate(noise, warns):
     with warnings.catch_warnings(record=True, action="always") as caught:
         deblur(blurred_cat(side=32)[0], KERNEL, "learned", noise=noise / 255)
     assert bool(caught) == warns
+
+
+def test_the_fitted_margin_spares_a_wiener_filter_its_ringing():
+    observed, sharp = blurred_cat(noise=0.002, side=64)
+    canvas = Canvas(observed[None], KERNEL[None, None])
+    found = canvas.crop(canvas.wiener(torch.tensor([1e-3])))[0]
+    canvas.steps = 400
+    exact = canvas.crop(canvas.wiener(torch.tensor([1e-3])))[0]
+    assert score(found, sharp) > score(exact, sharp) - 0.5
+
+
+def test_a_stuck_pixel_is_found_on_the_finest_texture_and_little_else_is():
+    slightly = kernels.gaussian(5, 0.8)
+    image = blurred(torch.rand(1, 96, 96), slightly)[None]
+    image[..., 40, 50] = 1.2
+    mended = faults.without_stuck_pixels(image, slightly[None, None], torch.tensor([1e-3]))
+    assert mended[..., 40, 50] < 0.8
+    assert (mended != image).float().mean() < 0.003

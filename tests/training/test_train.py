@@ -92,3 +92,13 @@ def test_evaluate(folder):
     }
     for column in (0, 1):
         assert rows["blurred"][column] < rows["tv"][column] < rows["learned"][column]
+
+
+@pytest.mark.parametrize(("side", "fits"), [(14, False), (15, True)])
+def test_evaluate_names_an_image_that_is_too_small_to_score(tmp_path, side, fits):
+    Image.fromarray(data.camera()[200 : 200 + side, 200:260]).save(tmp_path / "a.png")
+    result = torchdr("evaluate", tmp_path, "--kernel", "gaussian:0.6", "--model", "tv")
+    assert (result.exit_code == 0, "too small" in " ".join(result.stderr.split())) == (
+        fits,
+        not fits,
+    )
