@@ -8,12 +8,13 @@ import subprocess
 import sys
 import weakref
 
+import filelock
 import pytest
 import torch
 import torch.distributed as dist
 
 from tests.pictures import KERNEL, save_blurred
-from torchdr.batch import deblur_files, pages
+from torchdr.batch import deblur_files, job, pages
 from torchdr.core import distributed
 
 
@@ -108,7 +109,7 @@ def in_two_processes(code, folder):
 
 def test_the_group_of_the_caller_is_left_alone(source, tmp_path):
     code = """
-from torchdr.batch import deblur_files
+from torchdr.batch import deblur_files, job
 dist.init_process_group("gloo")
 own = deblur_files("in", "own", "gaussian:1").done if rank == 0 else 0
 same = deblur_files("in", "same", "gaussian:1")
@@ -139,3 +140,10 @@ with distributed.team("cpu") as crew:
     assert slow == "[0, 1]"
     assert "another process of the job has stopped" in silent
     assert distributed._PATIENCE.total_seconds() <= 600
+
+
+def test_the_processes_of_a_caller_s_group_take_turns_at_a_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(job, "has_process_group", lambda: True)
+    monkeypatch.setattr(job.dist, "get_world_size", lambda: 2)
+    with job._turn_at(tmp_path), pytest.raises(filelock.Timeout):
+        job._turn_at(tmp_path).acquire(timeout=0)

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import unicodedata
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from torchvision.transforms import v2
 from tests.pictures import KERNEL, blurred_cat, pixels, save_blurred, score, sharp_cat
 from torchdr import deblur
 from torchdr.batch import Deblur, deblur_files
+from torchdr.batch.pages import PageRestorer
 from torchdr.imaging.light import to_linear, to_srgb
 from torchdr.imaging.simulate import simulate
 
@@ -167,3 +169,24 @@ def test_the_transform_in_a_data_loader(source):
     torch.testing.assert_close(images[0], expected, atol=1e-4, rtol=0)
     mask = tv_tensors.Mask(torch.eye(32))
     assert Deblur(KERNEL)(images[0], mask)[1] is mask
+
+
+def test_outputs_differ_by_more_than_case_and_unicode_form(tmp_path, out):
+    for name in ("a.png", "A.jpg", "\u00e9.png", "e\u0301.jpg"):
+        save_blurred(tmp_path / "in" / name)
+    deblur_files(tmp_path / "in", out, KERNEL, format="png")
+    assert len({unicodedata.normalize("NFC", p.name).lower() for p in out.glob("*.png")}) == 4
+
+
+def test_several_inputs_need_a_folder_of_their_own(source, tmp_path):
+    for output, cause in ((tmp_path / "b.png", "must be a folder"), (source, "is an input folder")):
+        with pytest.raises(ValueError, match=cause):
+            deblur_files(source, output, KERNEL)
+
+
+def test_no_work_is_done_for_a_result_that_cannot_be_written(source, out, monkeypatch):
+    monkeypatch.setattr(PageRestorer, "_restore", lambda *_: pytest.fail("it was restored"))
+    (source / "a.png").unlink()
+    out.mkdir()
+    (out / "sub").write_text("A file in the place of a folder.")
+    assert len(deblur_files(source, out, KERNEL).failed) == 2

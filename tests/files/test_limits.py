@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image, ImageCms
+from PIL import ExifTags, Image, ImageCms
 
 from torchdr.batch import deblur_files
 from torchdr.files.formats import png
@@ -47,3 +47,16 @@ def test_a_side_that_webp_cannot_hold_is_refused_by_name(tmp_path, width, fits):
 def test_the_header_of_a_png_gives_its_shape(tmp_path, mode):
     Image.new(mode, (7, 5)).save(tmp_path / "a.png")
     assert png.shapes("png", tmp_path / "a.png") == [(5, 7, len(mode))]
+
+
+def test_a_turned_photograph_swaps_its_sizes_and_drops_a_pointer_that_would_dangle(tmp_path):
+    tags, names = Image.Exif(), ExifTags.Base
+    tags[names.Orientation] = 6
+    own = tags.get_ifd(ExifTags.IFD.Exif)
+    own.update(
+        {names.ExifImageWidth: 16, names.ExifImageHeight: 8, ExifTags.IFD.Interop: {1: "R98"}}
+    )
+    Image.new("RGB", (16, 8), "teal").save(tmp_path / "a.jpg", exif=tags)
+    with Image.open(restored(tmp_path / "a.jpg", "b.tif")[1]) as image:
+        found = image.getexif().get_ifd(ExifTags.IFD.Exif)
+    assert found == {names.ExifImageWidth: 8, names.ExifImageHeight: 16}

@@ -65,3 +65,10 @@ def test_a_gaussian_that_was_cut_short_has_no_background(sigma, size):
     for dims in (2, 3):
         kernel = kernels.gaussian(size, (sigma,) * dims)[None, None]
         assert not for_use(kernel, (32,) * dims)[1]
+
+
+def test_light_that_passes_the_upper_limit_goes_to_the_pixels_around():
+    counts, psf, ((window, light), _) = beads(2, 1000, 30)
+    result = deblur(counts, psf, "poisson", bounds=(0, limit := 2 * float(counts.max())))
+    assert result.max() <= limit
+    assert (result[window] - result.median()).sum().item() == pytest.approx(light, rel=0.05)

@@ -204,3 +204,11 @@ def test_an_inner_loop_is_left_out_of_the_graph():
     prox = fn.TotalVariation(0.1).prox
     torch.testing.assert_close(torch.compile(prox, backend=count)(x, 1.0), prox(x, 1.0))
     assert sum(sizes) < 50
+
+
+def test_a_shift_and_an_offset_are_one_problem():
+    b = 50 + torch.rand(1, 1, 8, 8)
+    ways = Term(fn.L1(), offset=b), Term(fn.Translated(fn.L1(), b))
+    smooth = Term(fn.L21(0.5), op.Gradient())
+    first, second = (DR1(tol=1e-4)(Problem(None, [each, smooth]), 0 * b) for each in ways)
+    assert torch.equal(first.x, second.x)

@@ -13,6 +13,8 @@ from torchdr import operators as op
 from torchdr.files.checkpoints import load_checkpoint
 from torchdr.testing import check_adjoint
 from torchdr.training import measurements
+from torchdr.training.config import Images
+from torchdr.training.photographs import Photographs
 
 COMMON = """
 output = '{folder}/{name}'
@@ -178,3 +180,11 @@ def test_the_projector_agrees_with_scikit_image():
     # Its 94 detectors lie between the 65 of scikit-image.
     ours = (ours[:, 14:79] + ours[:, 15:80]) * theirs.sum() / (2 * ours.sum())
     assert (ours - theirs).norm() < 0.06 * theirs.norm()
+
+
+def test_only_the_share_that_is_asked_for_is_drawn_over(tmp_path):
+    Image.new("L", (40, 40), 128).save(tmp_path / "blank.png")
+    places = {"folders": [str(tmp_path)], "validation": str(tmp_path)}
+    for drawn, expected in ((0.0, range(1)), (0.5, range(12, 29))):
+        photographs = Photographs(Images(**places, crop=32, augment=False, drawn=drawn))
+        assert sum(bool(photographs.scene("grey").std() > 1e-4) for _ in range(40)) in expected
