@@ -128,6 +128,8 @@ def test_notes_say_why_a_part_ran_as_tensor_ops():
         "Tensor ops ran terms[3], since it has an infconv.",
     )
     assert DR1(tol=0, max_iter=1)(Problem(None, terms[:1]), b).notes == ()
+    notes = DR1(tol=0, max_iter=1)(Problem(None, terms[:1]), b + 0j).notes
+    assert {each.split(", since ")[1] for each in notes} == {"it works on complex numbers."}
 
 
 @pytest.mark.parametrize(

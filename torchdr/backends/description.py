@@ -18,6 +18,7 @@ from torchdr.functions.block_sum import BlockSum
 from torchdr.problem import Problem, Term
 from torchdr.problem.graph import Graph
 from torchdr.problem.normal_form import NormalOperator, normal_function, normal_operator
+from torchdr.problem.pairs import OnPairs, PairOperator
 
 
 class Prox(NamedTuple):
@@ -102,6 +103,8 @@ def first_of_each_group(x: Tensor, group: int) -> Tensor:
 
 
 def no_kernel_for(part: torch.nn.Module) -> str:
+    if isinstance(part, OnPairs | PairOperator):
+        return "it works on complex numbers"
     return f"there is no kernel for this {type(part).__name__.strip('_')}"
 
 
