@@ -31,14 +31,17 @@ class Adapter(nn.Module):
     """The few weights that one layer adds to the shared `Denoiser`. Zeros change nothing.
 
     They scale and shift each block's hidden features. With `remembers`, they also bring in the
-    last layer's features, and the move that the data step has made since.
+    last layer's features, and the move that the data step has made since. They read so many planes
+    of `hints` beside the image.
     """
 
-    def __init__(self, width: int, remembers: bool) -> None:
+    def __init__(self, width: int, remembers: bool, hints: int = 0) -> None:
         super().__init__()
         widths = _block_widths(width)
         self.gains = nn.ParameterList(torch.zeros(each) for each in widths)
         self.shifts = nn.ParameterList(torch.zeros(each) for each in widths)
+        filters = torch.zeros(width, hints, _HEAD_SIDE, _HEAD_SIDE)
+        self.hints = nn.Parameter(filters) if hints else None
         self.moves, self.recalls = nn.ParameterList(), nn.ParameterList()
         if remembers:
             self.moves.extend(torch.zeros(width, n, _HEAD_SIDE, _HEAD_SIDE) for n in (1, 2, 3))
@@ -75,25 +78,34 @@ class Denoiser(nn.Module):
         return self.as_layer(x, noise, None, None).result
 
     def as_layer(
-        self, x: Tensor, noise: Tensor, adapter: Adapter | None, memory: Memory | None
+        self,
+        x: Tensor,
+        noise: Tensor,
+        adapter: Adapter | None,
+        memory: Memory | None,
+        hints: Tensor | None = None,
     ) -> Memory:
-        """Denoise with one layer's `adapter`, which reads the `memory` of the layer before."""
+        """Denoise with a layer's `adapter`, which reads `hints` and the last layer's `memory`."""
         unit = _NOISES_PER_UNIT * per_sample(noise, x)
         inputs = [x / unit] if memory is None else [x / unit, (x - memory.result) / unit]
         if not (x.is_complex() or x.shape[1] == 2):
-            correction, features = self._correction(inputs, adapter, memory)
+            correction, features = self._correction(inputs, adapter, memory, hints)
             return Memory(torch.addcmul(x, unit, correction), features)
         # Without its smooth phase, a complex image is nearly a grey one.
         inputs = [each if x.is_complex() else from_channels(each) / 2**0.5 for each in inputs]
         phase = _local_phase(inputs[0])
         turned = [to_channels(each * phase.conj()) for each in inputs]
-        correction, features = self._correction(turned, adapter, memory)
+        correction, features = self._correction(turned, adapter, memory, hints)
         correction = phase * from_channels(correction)
         correction = correction if x.is_complex() else to_channels(correction) * 2**0.5
         return Memory(x + unit * correction, features)
 
     def _correction(
-        self, inputs: list[Tensor], adapter: Adapter | None, memory: Memory | None
+        self,
+        inputs: list[Tensor],
+        adapter: Adapter | None,
+        memory: Memory | None,
+        hints: Tensor | None,
     ) -> tuple[Tensor, list[Tensor]]:
         count, rows, columns = inputs[0].shape[1:]
 
@@ -104,7 +116,7 @@ class Denoiser(nn.Module):
                 x = functional.conv2d(memory.features[index], adapter.recalls[index]).add_(x)
             return self.blocks[index](x, adapter.gains[index], adapter.shifts[index])
 
-        features, skipped = self._head(inputs, adapter), []
+        features, skipped = self._head(inputs, adapter, hints), []
         for index, down in enumerate(self.downs):
             skipped.append(block(index, features))
             features = down(skipped[-1])
@@ -114,7 +126,7 @@ class Denoiser(nn.Module):
         correction = self.tails[count - 1](levels[0])[..., :rows, :columns]
         return correction.to(inputs[0].dtype), levels
 
-    def _head(self, inputs: list[Tensor], adapter: Adapter | None) -> Tensor:
+    def _head(self, inputs: list[Tensor], adapter: Adapter | None, hints: Tensor | None) -> Tensor:
         count, rows, columns = inputs[0].shape[1:]
         head: Any = self.heads[count - 1]
         # Filters without a mean see structure alone, at any brightness.
@@ -123,6 +135,8 @@ class Denoiser(nn.Module):
         if adapter is not None and len(inputs) > 1:
             filters = torch.cat([filters, adapter.moves[count - 1]], 1)
             planes = torch.cat([planes, inputs[1]], 1)
+        if adapter is not None and adapter.hints is not None and hints is not None:
+            filters, planes = torch.cat([filters, adapter.hints], 1), torch.cat([planes, hints], 1)
         radius = _HEAD_SIDE // 2
         margins = radius, radius + -columns % GRID, radius, radius + -rows % GRID
         planes = functional.pad(planes.to(filters.dtype), margins, "replicate")

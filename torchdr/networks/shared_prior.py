@@ -18,11 +18,12 @@ class Tuning(nn.Module):
         width: That of the denoiser.
         traits: How many numbers describe a problem. Each should be of about size 1.
         factors: How many factors a layer has. Their logarithms are linear in the traits.
+        hints: How many planes tell the denoiser about each pixel.
     """
 
-    def __init__(self, layers: int, width: int, traits: int, factors: int) -> None:
+    def __init__(self, layers: int, width: int, traits: int, factors: int, hints: int = 0) -> None:
         super().__init__()
-        self.adapters = nn.ModuleList(Adapter(width, k > 0) for k in range(layers))
+        self.adapters = nn.ModuleList(Adapter(width, k > 0, hints) for k in range(layers))
         self.slopes = nn.Parameter(torch.zeros(factors, layers, 1 + traits))
 
     def factors(self, *traits: Tensor) -> Tensor:
@@ -30,9 +31,11 @@ class Tuning(nn.Module):
         columns = torch.stack(torch.broadcast_tensors(torch.ones_like(traits[0]), *traits), 1)
         return (LOG_RATE * (self.slopes.to(columns)[:, :, None] * columns).sum(-1)).exp()
 
-    def priors(self, denoiser: Denoiser, levels: Tensor) -> list[MonotoneOperator]:
+    def priors(
+        self, denoiser: Denoiser, levels: Tensor, hints: Tensor | None = None
+    ) -> list[MonotoneOperator]:
         """Each layer's prox, for the (layers, B) noise that the denoiser is told."""
-        return [_Layer(denoiser, *each) for each in zip(self.adapters, levels, strict=True)]
+        return [_Layer(denoiser, *each, hints) for each in zip(self.adapters, levels, strict=True)]
 
 
 class _Layer(MonotoneOperator):
@@ -40,9 +43,11 @@ class _Layer(MonotoneOperator):
 
     iterative = True
 
-    def __init__(self, denoiser: Denoiser, adapter: Any, level: Tensor) -> None:
+    def __init__(
+        self, denoiser: Denoiser, adapter: Any, level: Tensor, hints: Tensor | None
+    ) -> None:
         super().__init__()
-        self.denoiser, self.adapter, self.level = denoiser, adapter, level
+        self.denoiser, self.adapter, self.level, self.hints = denoiser, adapter, level, hints
 
     def inexact_resolvent(
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Any
@@ -51,6 +56,6 @@ class _Layer(MonotoneOperator):
         slices = x.reshape(-1, together, x[0, 0].numel() // x.shape[-2:].numel(), *x.shape[-2:])
         images = slices.transpose(1, 2).flatten(0, 1)
         levels = self.level.repeat_interleave(len(images) // len(x))
-        memory = self.denoiser.as_layer(images, levels, self.adapter, warm)
+        memory = self.denoiser.as_layer(images, levels, self.adapter, warm, self.hints)
         result = memory.result.unflatten(0, (len(slices), -1)).transpose(1, 2)
         return result.reshape(x.shape), memory

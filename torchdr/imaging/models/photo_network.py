@@ -37,11 +37,12 @@ class PhotoLayers(Network):
         self.unrolled = Unrolled(DR2, layers + 1, terms=1, bound=1, tau=1.0, relaxation=1.0)
 
     def proxes(
-        self, task: Task, planes: "Planes", noisiness: Tensor
+        self, task: Task, planes: "Planes", noisiness: Tensor, doubt: Tensor
     ) -> tuple[list[MonotoneOperator], Tensor]:
         """Each layer's prior, and the (layers, B, planes) weights of the data.
 
         `noisiness` is the logarithm of the noise over the contrast, and is 0 for typical noise.
+        `doubt` is that of `_doubt`.
         """
         raise NotImplementedError
 
@@ -71,14 +72,16 @@ class PhotoLayers(Network):
         noisiness = (scene.noise / luma_contrast / TYPICAL_NOISE).log()
         unit = per_sample((scene.noise * luma_contrast).sqrt(), start)
         planes = Planes(LUMA_AND_CHROMA.to(start) if channels == 3 else None, unit)
-        priors, weights = self.proxes(task, planes, noisiness)
-        most = None
+        blur = _CanvasBlur(canvas) if task.grid is None else _GridBlur(task, canvas, start)
+        most, known = None, trust
         if task.is_blown:
             is_clipped = canvas.observed >= per_sample(ceiling(scene), start)
             most = torch.full_like(start, math.inf).masked_fill(is_clipped, 0)
+            known = trust * ~is_clipped
+        priors, weights = self.proxes(task, planes, noisiness, _doubt(known, blur))
+        if task.is_blown:
             top = per_sample(scene.brightest + 2 * scene.contrast, start)
             priors = [_BelowLamps(each, planes, top) for each in priors]
-        blur = _CanvasBlur(canvas) if task.grid is None else _GridBlur(task, canvas, start)
         fits = [_DataStep(blur, planes, trust, most, weight) for weight in weights[..., None, None]]
         problems = [
             Problem(f, [Term(g)]) for f, g in zip([None, *priors], [*fits, Zero()], strict=True)
@@ -103,7 +106,7 @@ class PhotoNet(PhotoLayers):
         self.weight_exponent = nn.Parameter(torch.linspace(-1.1, -0.8, layers))
 
     def proxes(
-        self, task: Task, planes: "Planes", noisiness: Tensor
+        self, task: Task, planes: "Planes", noisiness: Tensor, doubt: Tensor
     ) -> tuple[list[MonotoneOperator], Tensor]:
         exponents = (self.weight_exponent[:, None] * noisiness)[..., None]
         weights = (self.log_weight[:, None, : task.observed.shape[1]] + exponents).exp()
@@ -117,6 +120,15 @@ def _tv_solution(task: Task, canvas: Canvas, trust: Tensor) -> Tensor:
     return tv.on_canvas(
         task._replace(weight=weight, iterations=tv.iterations_for(task)), canvas, trust
     )
+
+
+def _doubt(known: Tensor, blur: "_CanvasBlur | _GridBlur") -> Tensor:
+    """(B, 2, H, W): how little each pixel was measured, and how little of its light was.
+
+    Both are 1 beyond the frame, in a mask's holes and in clipped highlights.
+    """
+    known = known.mean(1, keepdim=True).expand(len(blur.canvas.image), -1, -1, -1)
+    return 1 - torch.cat([known, blur.canvas.image_of(blur.spectrum_of_adjoint(known))], 1)
 
 
 class Planes(NamedTuple):

@@ -30,10 +30,10 @@ class TunedPhotoNet(PhotoLayers):
         width = reconstruction.prior.width
         super().__init__(Architecture(layers, width, 8 * width, noise))
         self.reconstruction = reconstruction
-        self.tuning = Tuning(layers, width, traits=3, factors=3)
+        self.tuning = Tuning(layers, width, traits=3, factors=3, hints=2)
 
     def proxes(
-        self, task: Task, planes: Planes, noisiness: Tensor
+        self, task: Task, planes: Planes, noisiness: Tensor, doubt: Tensor
     ) -> tuple[list[MonotoneOperator], Tensor]:
         channels, layers = task.observed.shape[1], self.architecture.layers
         sharpness = (task.kernel.square().sum((1, 2, 3)) / _TYPICAL_ENERGY).log()
@@ -45,7 +45,7 @@ class TunedPhotoNet(PhotoLayers):
         )
         weights = (weights - noisiness).exp() * luma
         by_plane = [weights, *[weights * chroma / 2] * (channels - 1)]
-        priors = self.tuning.priors(self.reconstruction.prior, levels.exp() * level)
+        priors = self.tuning.priors(self.reconstruction.prior, levels.exp() * level, 2 * doubt)
         if planes.mix is not None:
             priors = [_OnColours(each, planes.mix) for each in priors]
         return priors, torch.stack(by_plane, 2)
