@@ -65,6 +65,14 @@ def test_a_pair_of_stuck_pixels_is_mended():
     torch.testing.assert_close(mended, sky, atol=0.02, rtol=0)
 
 
+def test_pairs_of_stuck_pixels_are_mended_on_a_photograph():
+    observed = blurred(sharp_cat(), KERNEL, 0.01)[None]
+    spoilt = observed.clone()
+    spoilt[..., 8::16, 8::16] = spoilt[..., 8::16, 9::16] = 1
+    mended = without_stuck_pixels(spoilt, KERNEL[None, None], torch.tensor([0.01]))
+    assert (mended == 1).sum() < 0.1 * (spoilt == 1).sum()
+
+
 @pytest.mark.parametrize(
     "kernel",
     [GAUSSIAN, KERNEL, kernels.gaussian(5, 0.5), kernels.motion(9, 30), torch.ones(1, 1)],

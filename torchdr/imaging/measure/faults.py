@@ -17,6 +17,8 @@ _STUCK_IN_NOISES = 4.5
 # plus so many times their own range. By the second factor it is stuck beyond doubt.
 _STUCK_IN_RANGES = 0.5
 _STARK_IN_RANGES = 10
+# The same for a pixel that has just its neighbour's value, which noise seldom allows.
+_TWIN_IN_RANGES = 2
 # The prediction of a pixel from all others assumes this ratio of noise to gradient, squared.
 _SMOOTHING = 2e-4
 # A stuck pixel's prediction misses by all that it stands out, so by a share between these two.
@@ -61,7 +63,9 @@ def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tens
     share = (_MISS_MARGIN * star_share).clamp_min(_LEAST_MISS).expand(images.shape[:2])
     miss, share = misses[places] / (values - mended), share[places[:2]]
     # Two stuck pixels side by side predict each other, so they must stand out beyond doubt.
-    is_stark = (beyond > _STARK_IN_RANGES * span) & (share < 1)
+    has_twin = (values[:, None] == neighbours).any(1)
+    ranges = torch.where(has_twin, _TWIN_IN_RANGES, _STARK_IN_RANGES)
+    is_stark = (beyond > ranges * span) & (share < 1)
     is_stuck = is_stuck & (((miss > share) & (miss < _MOST_MISS)) | is_stark)
     return images.index_put(places, mended.where(is_stuck, values))
 
