@@ -20,8 +20,8 @@ _SMOOTHING_PER_NOISE = 4.0
 # Exact data is taken to have this share of the contrast as noise, which keeps the weights finite.
 _LEAST_NOISINESS = 0.003
 # The noise is read from windows of so many measurements, and from this share of the windows.
-_WINDOW = 64
-_QUIET_SHARE = 0.25
+_WINDOW = 16
+_QUIET_SHARE = 0.1
 _PRIME = 2**31 - 1
 
 
