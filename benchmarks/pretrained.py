@@ -77,7 +77,7 @@ def score(result: Tensor, x: Tensor) -> float:
 def best_total_variation(
     x: Tensor, operator: op.LinearOperator, y: Tensor, noise: float
 ) -> tuple[float, float]:
-    """The score and the weight, which climbs by factors of √2 while that helps."""
+    """The score and the weight, which climbs by factors of √2 while that gains 0.001 dB."""
     start = torch.zeros_like(x)
 
     @functools.cache
@@ -90,7 +90,7 @@ def best_total_variation(
         return score(start, x)
 
     power = round(2 * math.log2(8 * noise**2))
-    while (best := max((power, power - 1, power + 1), key=at)) != power:
+    while at(best := max((power, power - 1, power + 1), key=at)) > at(power) + 1e-3:
         power = best
     return at(power), 2 ** (power / 2)
 

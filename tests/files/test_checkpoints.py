@@ -55,10 +55,10 @@ def test_other_files_are_refused(tmp_path):
 
 def test_the_packaged_model_is_small_and_is_that_of_its_config():
     config, training = (
-        read_train_config(CONFIGS / "train-learned.toml"),
+        read_train_config(CONFIGS / "train-layers.toml"),
         load_checkpoint(PACKAGED).training,
     )
-    assert PACKAGED.stat().st_size < 2_000_000
+    assert PACKAGED.stat().st_size < 8_000_000
     assert not config.differences(training["recipe"])
     assert training["history"][-1]["step"] == config.steps
 
@@ -81,12 +81,12 @@ def test_configs_however_they_were_saved(tmp_path, encoding):
     ("old", "new", "message"),
     [
         ("crop =", "corp =", r"unknown key 'data.corp' \(did you mean 'crop'"),
-        ("seed = 0", 'seed = "0"', "'seed' is '0'"),
+        ("batch = 4", 'batch = "4"', "'batch' is '4'"),
         ("output =", "# output =", "'output' is missing"),
-        ("seed = 0", "seed = 0,5", "not valid TOML"),
+        ("batch = 4", "batch = 4,5", "not valid TOML"),
     ],
 )
 def test_a_wrong_key_is_named(tmp_path, old, new, message):
-    (tmp_path / "c.toml").write_text((CONFIGS / "train-learned.toml").read_text().replace(old, new))
+    (tmp_path / "c.toml").write_text((CONFIGS / "train-small.toml").read_text().replace(old, new))
     with pytest.raises(ValueError, match=message):
         read_train_config(tmp_path / "c.toml")
