@@ -109,7 +109,7 @@ def in_two_processes(code, folder):
 
 def test_the_group_of_the_caller_is_left_alone(source, tmp_path):
     code = """
-from torchdr.batch import deblur_files, job
+from torchdr.batch import deblur_files
 dist.init_process_group("gloo")
 own = deblur_files("in", "own", "gaussian:1").done if rank == 0 else 0
 same = deblur_files("in", "same", "gaussian:1")
