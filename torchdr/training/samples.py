@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdr.imaging.measure.faults import without_stuck_pixels
+from torchdr.imaging.measure.noise import estimate_noise
 from torchdr.imaging.measure.scene import measure, with_kernel_error
 from torchdr.imaging.models.base import Network, Task
 from torchdr.training import camera
@@ -15,8 +16,6 @@ from torchdr.training.draws import chance, choice, log_uniform, seeded, spread, 
 from torchdr.training.photographs import Photographs
 
 _VALIDATION_KERNELS = 4
-# What the noise estimate reads, as a share of the true error.
-_SEEN_OF_SMOOTHED, _SEEN_OF_JPEG = 0.85, 0.9
 
 
 class Batch(NamedTuple):
@@ -86,9 +85,9 @@ class Samples:
         observed = camera.stored(clean + noise / 255 * grain, quality)
 
         # In use, the noise is an estimate, and the contrast is that of a whole image.
-        seen = torch.tensor(noise / 255 * (_SEEN_OF_SMOOTHED if smoothed else 1))
-        if quality:
-            seen = _SEEN_OF_JPEG * (observed - clean.clamp(0, 1)).std()
+        seen = torch.tensor(noise / 255)
+        if smoothed or quality:  # Only for white noise is the estimate the true level.
+            seen = estimate_noise(observed[None], kernel[None, None])[0]
         contrast = (observed.std() * log_uniform(0.9, 1.6)).clamp_min(uniform(0.04, 0.22))
         told = with_kernel_error(seen * log_uniform(0.94, 1.06), contrast)
         if chance(data.stuck_pixels):
