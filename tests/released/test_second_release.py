@@ -11,8 +11,10 @@ from PIL import Image
 from tests.released.test_released import assert_a_rerun_skips
 from torchdr import DR1, Status, deblur, kernels
 from torchdr.files.checkpoints import load_checkpoint
+from torchdr.imaging.models.base import Architecture
 from torchdr.legacy.paths import MOVED, RENAMED
 from torchdr.training.config import read_train_config
+from torchdr.training.starts import new_network
 from torchdr.training.train import train
 
 HERE = Path(__file__).parent / "second"
@@ -66,6 +68,11 @@ def test_a_training_run_resumes(tmp_path, monkeypatch):
     shutil.copy(HERE / "run.safetensors", "run/checkpoint.safetensors")
     config = read_train_config(HERE.parent / "train.toml").model_copy(update={"steps": 4})
     assert [row["step"] for row in train(config, progress=False)] == [2, 4]
+
+
+def test_the_config_of_its_model_still_builds_that_model():
+    network = new_network(read_train_config(HERE / "train-learned.toml"))
+    assert (network.format_version, network.architecture) == (2, Architecture(7, 32, 48, (0.6, 25)))
 
 
 def test_a_rerun_skips_what_the_report_lists(tmp_path):

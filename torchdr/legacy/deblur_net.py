@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchdr.core.batch import Scalar, per_sample
 from torchdr.functions import MonotoneOperator
 from torchdr.imaging.canvas import Canvas
-from torchdr.imaging.light import LUMA_AND_CHROMA
+from torchdr.imaging.light import LUMA_AND_CHROMA, mixed
 from torchdr.imaging.models.base import Architecture, Network, Task
 from torchdr.imaging.models.photo_network import TYPICAL_NOISE
 from torchdr.networks.priors import Prior, PriorStep
@@ -62,7 +62,7 @@ class DeblurNet(Network):
         mix = torch.eye(channels, dtype=observed.dtype, device=observed.device)
         if channels == 3 and task.kernel.shape[1] == 1:
             mix = LUMA_AND_CHROMA.to(observed)
-        planes = torch.einsum("pc,bchw->bphw", mix, observed)
+        planes = mixed(mix, observed)
         contrast = (mix @ scene.covariance @ mix.T).diagonal(dim1=1, dim2=2).clamp_min(0).sqrt()
         contrast = contrast.maximum(0.1 * scene.contrast[:, None]).maximum(scene.noise[:, None])
         kernel = task.kernel.expand(batch, channels, -1, -1)
@@ -75,7 +75,7 @@ class DeblurNet(Network):
             if task.seen is None
             else task.seen.all(1, True).repeat_interleave(channels, 0),
         )
-        return torch.einsum("pc,bphw->bchw", mix, restored.reshape(observed.shape))
+        return mixed(mix.T, restored.reshape(observed.shape))
 
     def _mean_of_two_views(
         self, observed: Tensor, kernel: Tensor, *levels: Tensor, seen: Tensor | None
