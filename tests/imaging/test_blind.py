@@ -216,3 +216,10 @@ def test_a_job_reports_saves_and_skips(tmp_path):
     assert deblur_files(source, out, folder)[:3] == (1, 0, {})
     failed = deblur_files(source, tmp_path / "other", save_kernel=folder).failed
     assert "pass --overwrite" in failed[str(source / "sub/a.png")]
+
+
+def test_an_estimated_kernel_is_trusted_less_than_a_given_one():
+    observed, sharp = shaken()
+    blind, given = deblur(observed), deblur(observed, estimate_kernel(observed))
+    assert blind.diff().abs().mean() < 0.99 * given.diff().abs().mean()
+    assert aligned_score(blind, sharp) > aligned_score(given, sharp) - 0.5

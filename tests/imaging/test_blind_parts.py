@@ -196,3 +196,9 @@ def test_a_refined_path_is_near_the_true_one_and_stays_thin():
     found = turning.refined(start, whole(observed))
     assert sum(map(shaping.likeness, found.kernels_at(places), true.kernels_at(places))) > 0.9 * 25
     assert found.planes.count_nonzero() < 2.1 * true.planes.count_nonzero()
+
+
+def test_windows_of_noise_alone_are_little_sign_of_blur():
+    evidence = Evidence.of(whole(0.5 + 0.01 * torch.randn(1, 160, 160)))
+    sharp, blank = evidence.under(torch.tensor([[[1.0]], [[0.0]]]))
+    assert 1 < (blank - sharp).mean() < 3

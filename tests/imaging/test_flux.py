@@ -5,7 +5,9 @@ import torch
 
 from torchdr import deblur, kernels
 from torchdr import operators as op
+from torchdr.imaging.measure.flux import with_flux_kept
 from torchdr.imaging.measure.psf import for_use, resampled
+from torchdr.imaging.measure.scene import measure
 
 
 def beads(dims, bright, dim):
@@ -72,3 +74,27 @@ def test_light_that_passes_the_upper_limit_goes_to_the_pixels_around():
     result = deblur(counts, psf, "poisson", bounds=(0, limit := 2 * float(counts.max())))
     assert result.max() <= limit
     assert (result[window] - result.median()).sum().item() == pytest.approx(light, rel=0.05)
+
+
+def corrected(guess, scene):
+    """A guess of the scene, after the correction by its noiseless blur."""
+    psf = kernels.gaussian(11, 1.5)
+    observed = (blur := op.Blur(psf, "valid"))(scene)
+    return with_flux_kept(
+        guess, observed, blur, measure(observed, psf[None, None], None, None), None
+    )
+
+
+def test_a_bead_that_was_smoothed_away_comes_back_sharp():
+    sky = torch.full((1, 1, 48, 48), 100.0)
+    scene = sky.clone()
+    scene[..., 24, 24] += 5000
+    bead = (corrected(sky, scene) - sky)[..., 23:26, 23:26]
+    assert bead.sum() > 0.8 * 5000
+
+
+@pytest.mark.parametrize(("gain", "is_corrected"), [(1.005, False), (1.05, True)])
+def test_light_that_is_within_a_hundredth_is_left_alone(gain, is_corrected):
+    scene = torch.full((1, 1, 48, 48), 100.0)
+    scene[..., 24, 24] += 5000
+    assert torch.equal(corrected(gain * scene, scene), gain * scene) != is_corrected

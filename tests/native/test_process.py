@@ -52,10 +52,9 @@ print(LIBRARY.name, solve(b).form, torch.allclose(solve(b).x, solve(b, fused=Fal
     ]
 
 
-def test_a_missing_library_leaves_the_tensor_form():
-    code = (
-        "import torchdr; torchdr.backends.native.binding.LIBRARY = 'missing'; print(solve(b).form)"
-    )
+@pytest.mark.parametrize("fault", ["LIBRARY = 'missing'", "_VERSION += 1"])
+def test_a_missing_or_stale_library_leaves_the_tensor_form(fault):
+    code = f"import torchdr; torchdr.backends.native.binding.{fault}; print(solve(b).form)"
     assert printed_by(code) == ["tensor"]
 
 

@@ -102,3 +102,12 @@ def test_other_mistakes():
         kernels.Grid(torch.ones(3, 3, 3))
     with pytest.raises(ValueError, match="no method or dims"):
         op.Blur(kernels.Grid(torch.ones(2, 2, 3, 3)), dims=3)
+
+
+def test_the_typical_power_of_equal_kernels_is_theirs_and_has_a_gradient_at_its_zeros():
+    kernel = torch.tensor([[0, 0, 0], [0.25, 0.5, 0.25], [0, 0, 0]], requires_grad=True)
+    grid = kernels.Grid(kernel.expand(2, 2, 3, 3))
+    power = op.Blur(grid, "circular").typical_power(torch.zeros(1, 1, 16, 16))
+    expected = np.abs(np.fft.rfft2(kernel.detach().numpy(), (16, 16))) ** 2
+    np.testing.assert_allclose(power.detach().squeeze(), expected, atol=1e-5)
+    assert torch.autograd.grad(power.sum(), kernel)[0].isfinite().all()

@@ -70,3 +70,11 @@ def test_the_gradient_of_a_constant_image_is_finite(method):
     problem, _ = denoising(b, 0.3)
     (method()(problem, b).x.sum() + problem.objective(b).sum()).backward()
     torch.testing.assert_close(b.grad, torch.ones_like(b), atol=1e-3, rtol=0)
+
+
+def test_a_short_warm_solve_has_the_gradient_of_a_long_one(method):
+    problem, b = denoising(randn(1, 1, 8, 8).requires_grad_(), 0.3)
+    long = method(tol=1e-8)(problem, b)
+    short = method(tol=1e-7, max_iter=10)(problem, b, state=long.state)
+    found, expected = (torch.autograd.grad(each.x[0, 0, 3, 3], b)[0] for each in (short, long))
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)

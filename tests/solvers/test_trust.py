@@ -145,3 +145,12 @@ def test_a_warning_names_the_callers_line(call):
     with warnings.catch_warnings(record=True, action="always") as caught:
         call(rand(1, 1, 8, 8))
     assert [each.filename for each in caught] == [__file__]
+
+
+@both
+def test_float32_converges_where_the_duals_vanish(method):
+    matrix, b = torch.randn(8, 20), torch.randn(1, 8)
+    problem = Problem(None, [Term(fn.SquaredL2(), op.Matrix(matrix), offset=b)])
+    solution = method(max_iter=500)(problem, torch.zeros(1, 20))
+    assert solution.converged.all()
+    torch.testing.assert_close(solution.x @ matrix.T, b, atol=1e-3, rtol=0)
