@@ -56,6 +56,11 @@ def with_highlights(scene: Tensor) -> Tensor:
     return scene
 
 
+def towards_linear(scene: Tensor) -> Tensor:
+    """With some or all of its tone curve undone. A sensor counts photons in linear light."""
+    return scene * scene.clamp(0, 1) ** uniform(0, 1.2)
+
+
 def blurred(scene: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
     """The blur without padding, and the part of the scene that it shows."""
     reach = len(kernel) // 2

@@ -189,5 +189,18 @@ def read_train_config(path: Path) -> Config:
     kind = values.get("kind", "deblurring")
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ValueError(f"{path}: 'kind' is {kind!r}, but must be one of {', '.join(_KINDS)}")
-    config: Config = validated(values, _KINDS[kind], f"{path}: ")
+    try:
+        config: Config = validated(values, _KINDS[kind], f"{path}: ")
+    except ValueError as error:
+        if fitting := next((each for each in _KINDS if _fits(values, each)), None):
+            raise ValueError(f'{error}. These settings need kind = "{fitting}"') from None
+        raise
     return config
+
+
+def _fits(values: dict[str, Any], kind: str) -> bool:
+    try:
+        validated(values | {"kind": kind}, _KINDS[kind])
+    except ValueError:
+        return False
+    return True

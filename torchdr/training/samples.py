@@ -73,20 +73,22 @@ class Samples:
 
     def _sample(self, scene: Tensor, size: int) -> tuple[Tensor, ...]:
         data, (low, high) = self.data, self.data.noise
-        kernel, inexact = camera.random_kernel(choice(data.kernels), size), chance(data.inexact)
+        # A real photograph has both faults, so one draw decides them.
+        kernel, draw = camera.random_kernel(choice(data.kernels), size), uniform(0, 1)
+        inexact, photons = draw < data.inexact, draw < data.photons
         blur, kernel = camera.true_and_given(kernel) if inexact else (kernel, kernel)
-        clean, sharp = camera.blurred(scene, blur)
+        clean, sharp = camera.blurred(camera.towards_linear(scene) if photons else scene, blur)
         noise, smoothed = log_uniform(low, high), inexact and chance(0.5)
         # Heavy noise would hide the error of a kernel or of JPEG.
         quality = round(uniform(60, 96)) if chance(data.jpeg) else None
         if inexact or quality:
             noise = min(noise, log_uniform(low, high))
-        grain = camera.grain(clean, smoothed=smoothed, photons=chance(data.photons))
+        grain = camera.grain(clean, smoothed=smoothed, photons=photons)
         observed = camera.stored(clean + noise / 255 * grain, quality)
 
         # In use, the noise is an estimate, and the contrast is that of a whole image.
         seen = torch.tensor(noise / 255)
-        if smoothed or quality:  # Only for white noise is the estimate the true level.
+        if smoothed or photons or quality:  # Only for white noise is the estimate the true level.
             seen = estimate_noise(observed[None], kernel[None, None])[0]
         contrast = (observed.std() * log_uniform(0.9, 1.6)).clamp_min(uniform(0.04, 0.22))
         told = with_kernel_error(seen * log_uniform(0.94, 1.06), contrast)
