@@ -111,3 +111,10 @@ def test_the_typical_power_of_equal_kernels_is_theirs_and_has_a_gradient_at_its_
     expected = np.abs(np.fft.rfft2(kernel.detach().numpy(), (16, 16))) ** 2
     np.testing.assert_allclose(power.detach().squeeze(), expected, atol=1e-5)
     assert torch.autograd.grad(power.sum(), kernel)[0].isfinite().all()
+
+
+def test_a_tile_far_from_the_sampled_nodes_has_a_typical_power():
+    grid = kernels.gaussian(3, 1.0).expand(12, 12, 3, 3)
+    # The tile lies between the second node and the third.
+    blur = varying_blur.VaryingBlur(grid, "circular", ((-120, 980), (-120, 980)))
+    assert blur.typical_power(torch.zeros(1, 1, 16, 16)).max().item() == pytest.approx(1, abs=1e-4)

@@ -154,3 +154,10 @@ def test_float32_converges_where_the_duals_vanish(method):
     solution = method(max_iter=500)(problem, torch.zeros(1, 20))
     assert solution.converged.all()
     torch.testing.assert_close(solution.x @ matrix.T, b, atol=1e-3, rtol=0)
+
+
+def test_a_point_just_outside_a_domain_has_the_value_of_the_nearest_point_inside():
+    problem = Problem(None, [Term(fn.KullbackLeibler([4.0, 0.0, 0.0]))])
+    x = torch.tensor([[4.0, 3.0, -0.001]])
+    assert problem.objective(x, slack=0).isinf()
+    assert problem.objective(x, slack=1e-3).item() == pytest.approx(3)
