@@ -10,9 +10,7 @@ from tests.commands import signalled, torchdr, torchrun
 from tests.pictures import KERNEL, blurred_cat, score
 from torchdr import deblur
 from torchdr.files.checkpoints import load_checkpoint
-from torchdr.imaging.measure.scene import measure
-from torchdr.training.config import Data, read_train_config
-from torchdr.training.samples import Samples
+from torchdr.training.config import read_train_config
 
 CONFIG = """
 output = '{folder}/{name}'
@@ -105,16 +103,6 @@ def test_evaluate_names_an_image_that_is_too_small_to_score(tmp_path, side, fits
         fits,
         not fits,
     )
-
-
-@pytest.mark.parametrize("fault", [{}, {"inexact": 1}, {"jpeg": 1}, {"photons": 1}])
-def test_the_network_is_told_the_noise_that_deblur_would_estimate(folder, fault):
-    none = dict.fromkeys(("inexact", "jpeg", "photons", "colour", "highlights"), 0)
-    sharp = str(folder / "sharp")
-    settings = Data(folders=[sharp], validation=sharp, noise=[5, 5], **none | fault)
-    batch = Samples(settings, seed=0).batch(0, range(8))
-    estimated = measure(batch.observed, batch.kernel, None, (0, 1)).noise
-    assert (batch.noise / estimated).log().abs().mean() < 0.08
 
 
 def test_a_config_without_its_kind_is_told_which_it_needs(tmp_path):

@@ -31,6 +31,11 @@ def chance(share: float) -> bool:
     return uniform(0, 1) < share
 
 
+def chance_if_low(share: float, draw: float) -> bool:
+    """True for this `share` of all even draws from 0 to 1, and the likelier the lower it is."""
+    return share > 0 and chance((1 - draw) ** (1 / share - 1))
+
+
 def choice(options: Sequence[Option]) -> Option:
     return options[int(torch.randint(len(options), ()))]
 

@@ -36,7 +36,7 @@ class NoisySamples:
                 clean = self.photographs.scene(kind)
                 noise = torch.tensor(log_uniform(*self.data.noise) / 255)
                 is_white = clean.is_complex() or not chance(self.data.smoothed)
-                grain = camera.grain(clean, smoothed=not is_white, photons=False)
+                grain = camera.grain(clean, smoothing=0 if is_white else 0.5, photons=False)
                 samples.append((clean + noise * grain, noise, clean))
         return NoisyBatch(*map(torch.stack, zip(*samples, strict=True)))
 

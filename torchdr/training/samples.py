@@ -12,7 +12,15 @@ from torchdr.imaging.measure.scene import measure, with_kernel_error
 from torchdr.imaging.models.base import Network, Task
 from torchdr.training import camera
 from torchdr.training.config import Data
-from torchdr.training.draws import chance, choice, log_uniform, seeded, spread, uniform
+from torchdr.training.draws import (
+    chance,
+    chance_if_low,
+    choice,
+    log_uniform,
+    seeded,
+    spread,
+    uniform,
+)
 from torchdr.training.photographs import Photographs
 
 _VALIDATION_KERNELS = 4
@@ -73,23 +81,26 @@ class Samples:
 
     def _sample(self, scene: Tensor, size: int) -> tuple[Tensor, ...]:
         data, (low, high) = self.data, self.data.noise
-        # A real photograph has both faults, so one draw decides them.
-        kernel, draw = camera.random_kernel(choice(data.kernels), size), uniform(0, 1)
-        inexact, photons = draw < data.inexact, draw < data.photons
+        kernel, loudness = camera.random_kernel(choice(data.kernels), size), uniform(0, 1)
+        noise, inexact = low * (high / low) ** loudness, chance_if_low(data.inexact, loudness)
+        # A real photograph has both faults, so photon noise goes to the wrong kernels first.
+        both = min(data.photons, data.inexact)
+        photons = chance(
+            both / data.inexact if inexact else (data.photons - both) / (1 - data.inexact)
+        )
         blur, kernel = camera.true_and_given(kernel) if inexact else (kernel, kernel)
-        clean, sharp = camera.blurred(camera.towards_linear(scene) if photons else scene, blur)
-        noise, smoothed = log_uniform(low, high), inexact and chance(0.5)
-        # Heavy noise would hide the error of a kernel or of JPEG.
+        scene = camera.towards_linear(scene) if photons else scene
+        scene = camera.through_a_lens(scene) if inexact and chance(0.7) else scene
+        clean, sharp = camera.blurred(scene, blur)
         quality = round(uniform(60, 96)) if chance(data.jpeg) else None
-        if inexact or quality:
+        if quality:  # Heavy noise would hide its error.
             noise = min(noise, log_uniform(low, high))
-        grain = camera.grain(clean, smoothed=smoothed, photons=photons)
+        smoothing = 0.7 if inexact and chance(0.7) else 0
+        grain = camera.grain(clean, smoothing=smoothing, photons=photons)
         observed = camera.stored(clean + noise / 255 * grain, quality)
 
         # In use, the noise is an estimate, and the contrast is that of a whole image.
-        seen = torch.tensor(noise / 255)
-        if smoothed or photons or quality:  # Only for white noise is the estimate the true level.
-            seen = estimate_noise(observed[None], kernel[None, None])[0]
+        seen = estimate_noise(observed[None], kernel[None, None])[0]
         contrast = (observed.std() * log_uniform(0.9, 1.6)).clamp_min(uniform(0.04, 0.22))
         told = with_kernel_error(seen * log_uniform(0.94, 1.06), contrast)
         if chance(data.stuck_pixels):
