@@ -114,7 +114,7 @@ def test_the_learned_model_beats_tv_and_warns_outside_its_range():
     assert score(deblur(observed, KERNEL, "learned"), sharp) > score(
         deblur(observed, KERNEL), sharp
     )
-    with pytest.warns(UserWarning, match=r"trained for 0\.6 to 25"):
+    with pytest.warns(UserWarning, match=r"trained for 0\.3 to 25"):
         deblur(blurred_cat(0.2)[0], KERNEL, "learned")
 
 

@@ -37,12 +37,12 @@ class PhotoLayers(Network):
         self.unrolled = Unrolled(DR2, layers + 1, terms=1, bound=1, tau=1.0, relaxation=1.0)
 
     def proxes(
-        self, task: Task, planes: "Planes", noisiness: Tensor, doubt: Tensor
+        self, task: Task, planes: "Planes", noisiness: Tensor, blur: "CanvasBlur", known: Tensor
     ) -> tuple[list[MonotoneOperator], Tensor]:
-        """Each layer's prior, and the (layers, B, planes) weights of the data.
+        """Each layer's prior, and the (layers, B, planes, ...) weights of the data's spectrum.
 
         `noisiness` is the logarithm of the noise over the contrast, and is 0 for typical noise.
-        `doubt` is that of `_doubt`.
+        `known` is how well each pixel of the canvas was measured, from 0 to 1.
         """
         raise NotImplementedError
 
@@ -72,17 +72,17 @@ class PhotoLayers(Network):
         noisiness = (scene.noise / luma_contrast / TYPICAL_NOISE).log()
         unit = per_sample((scene.noise * luma_contrast).sqrt(), start)
         planes = Planes(LUMA_AND_CHROMA.to(start) if channels == 3 else None, unit)
-        blur = _CanvasBlur(canvas) if task.grid is None else _GridBlur(task, canvas, start)
+        blur = _UniformBlur(canvas) if task.grid is None else _GridBlur(task, canvas, start)
         most, known = None, trust
         if task.is_blown:
             is_clipped = canvas.observed >= per_sample(ceiling(scene), start)
             most = torch.full_like(start, math.inf).masked_fill(is_clipped, 0)
             known = trust * ~is_clipped
-        priors, weights = self.proxes(task, planes, noisiness, _doubt(known, blur))
+        priors, weights = self.proxes(task, planes, noisiness, blur, known)
         if task.is_blown:
             top = per_sample(scene.brightest + 2 * scene.contrast, start)
             priors = [_BelowLamps(each, planes, top) for each in priors]
-        fits = [_DataStep(blur, planes, trust, most, weight) for weight in weights[..., None, None]]
+        fits = [_DataStep(blur, planes, trust, most, weight) for weight in weights]
         problems = [
             Problem(f, [Term(g)]) for f, g in zip([None, *priors], [*fits, Zero()], strict=True)
         ]
@@ -106,11 +106,11 @@ class PhotoNet(PhotoLayers):
         self.weight_exponent = nn.Parameter(torch.linspace(-1.1, -0.8, layers))
 
     def proxes(
-        self, task: Task, planes: "Planes", noisiness: Tensor, doubt: Tensor
+        self, task: Task, planes: "Planes", noisiness: Tensor, blur: "CanvasBlur", known: Tensor
     ) -> tuple[list[MonotoneOperator], Tensor]:
         exponents = (self.weight_exponent[:, None] * noisiness)[..., None]
         weights = (self.log_weight[:, None, : task.observed.shape[1]] + exponents).exp()
-        return [PriorStep(each, noisiness) for each in self.priors], weights
+        return [PriorStep(each, noisiness) for each in self.priors], weights[..., None, None]
 
 
 def _tv_solution(task: Task, canvas: Canvas, trust: Tensor) -> Tensor:
@@ -120,15 +120,6 @@ def _tv_solution(task: Task, canvas: Canvas, trust: Tensor) -> Tensor:
     return tv.on_canvas(
         task._replace(weight=weight, iterations=tv.iterations_for(task)), canvas, trust
     )
-
-
-def _doubt(known: Tensor, blur: "_CanvasBlur | _GridBlur") -> Tensor:
-    """(B, 2, H, W): how little each pixel was measured, and how little of its light was.
-
-    Both are 1 beyond the frame, in a mask's holes and in clipped highlights.
-    """
-    known = known.mean(1, keepdim=True).expand(len(blur.canvas.image), -1, -1, -1)
-    return 1 - torch.cat([known, blur.canvas.image_of(blur.spectrum_of_adjoint(known))], 1)
 
 
 class Planes(NamedTuple):
@@ -161,7 +152,7 @@ class _BelowLamps(MonotoneOperator):
         return result + excess, warm
 
 
-class _CanvasBlur:
+class _UniformBlur:
     def __init__(self, canvas: Canvas) -> None:
         self.canvas, self.power = canvas, canvas.power
 
@@ -186,6 +177,9 @@ class _GridBlur:
         return self.canvas.transform(self.blur.adjoint(y, y.shape))
 
 
+CanvasBlur = _UniformBlur | _GridBlur
+
+
 class _DataStep(MonotoneOperator):
     """The dual step of ½ weight·‖Kx − b‖², as one solve in the Fourier domain.
 
@@ -195,7 +189,7 @@ class _DataStep(MonotoneOperator):
 
     def __init__(
         self,
-        blur: _CanvasBlur | _GridBlur,
+        blur: CanvasBlur,
         planes: Planes,
         trust: Tensor,
         most: Tensor | None,
