@@ -34,10 +34,9 @@ def test_a_wrong_kernel_s_error_falls_with_the_frequency_as_is_expected_of_it():
     assert 3 < fall(expected_errors(given) - 1) < fall(power)
 
 
-def test_the_allowance_fades_in_heavy_noise_and_is_bounded_without_noise():
-    image = blurred_cat()[0][None]
-    assert expected_errors(image, 0.1).max() < 1.05
-    torch.testing.assert_close(expected_errors(image, 1e-6), expected_errors(image, 1e-3))
+@pytest.mark.parametrize("noise", [0.1, 0.0])
+def test_the_allowance_fades_in_heavy_noise_and_for_data_that_is_said_to_be_exact(noise):
+    assert expected_errors(blurred_cat()[0][None], noise).max() < 1.05
 
 
 @pytest.mark.parametrize("radius", [3.8, 4.0])

@@ -64,7 +64,9 @@ def _error_spectrum(scene: Scene, canvas: Canvas) -> Tensor:
 
     What a wrong kernel adds is a filtered copy of the scene, so its power falls as 1/f² too.
     """
-    share = per_sample((KERNEL_ERROR / scene.noisiness).clamp_max(1).square(), canvas.image)
+    share = per_sample((KERNEL_ERROR / scene.noisiness).square(), canvas.image)
+    # Only a given noise lies below the kernel's allowance, and it says that the kernel is better.
+    share = share.minimum(1 / share)
     return 1 + share / (_LOWEST_ERROR + laplacian(canvas.size, share))
 
 
