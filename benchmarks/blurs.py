@@ -1,5 +1,6 @@
 """`deblur` on simulated blurs: slight ones, ones that vary across the frame, and a microscope's."""
 
+import functools
 import math
 import statistics
 import tempfile
@@ -14,12 +15,11 @@ from skimage import data, restoration
 from torch import Tensor
 from torch.nn.functional import pad
 
-from benchmarks.measure import in_new_process, now, peak_megabytes, seconds, table
+from benchmarks.measure import in_new_process, now, seconds, table, timed_job
 from benchmarks.public_sets import aligned_psnr, through_jpeg
 from examples.microscope_stack import widefield_psf
 from torchdr import deblur, kernels
 from torchdr import operators as op
-from torchdr.batch import deblur_files
 
 _PICTURES = ("camera", "astronaut", "coffee", "cat", "coins", "rocket")
 _SHAKE, _NODES = 11, 17
@@ -106,14 +106,9 @@ def volumes(device: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         counts = torch.poisson(500 * blurred.repeat(2, 6, 6)[:64, :512, :512])
         tifffile.imwrite(path := Path(folder, "stack.tif"), counts.numpy().astype("u2"))
-        time, peak = in_new_process(_stack, path, device)
+        job = functools.partial(timed_job, model="poisson", dims=3)
+        time, peak = in_new_process(job, path, path.with_name("out.tif"), psf, device)
     print(f"\nA 64 × 512 × 512 TIFF takes {time:.0f} s, with a peak of {peak:.0f} MB.")
-
-
-def _stack(path: Path, device: str) -> tuple[float, float]:
-    started = now()
-    deblur_files(path, path.with_name("out.tif"), widefield_psf(), model="poisson", device=device)
-    return now() - started, peak_megabytes(device)
 
 
 def _picture(name: str, side: int) -> Tensor:

@@ -7,9 +7,12 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import torch
+
+from torchdr.batch import deblur_files
 
 
 def now() -> float:
@@ -57,3 +60,13 @@ def table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
 
 def _rounded(row: Iterable[object]) -> list[object]:
     return [round(cell) if isinstance(cell, float) and cell >= 999.5 else cell for cell in row]
+
+
+def timed_job(
+    source: Path, output: Path, kernel: torch.Tensor | str, device: str, **settings: object
+) -> tuple[float, float]:
+    """The seconds and peak megabytes of `deblur_files`. A job that fails has no time."""
+    started = now()
+    if failed := deblur_files(source, output, kernel, device=device, **settings).failed:
+        raise RuntimeError(f"the job failed: {failed}")
+    return now() - started, peak_megabytes(device)

@@ -11,9 +11,8 @@ from PIL import Image
 from skimage import data
 
 import torchdr
-from benchmarks.measure import in_new_process, medians, peak_megabytes, seconds, table
+from benchmarks.measure import in_new_process, medians, peak_megabytes, seconds, table, timed_job
 from examples.paper_deblurring import images, problem_for
-from torchdr.batch import deblur_files
 
 
 def pixels(device: str) -> None:
@@ -93,9 +92,5 @@ def _files_row(count: int, height: int, width: int, device: str) -> tuple[object
         for i in range(count):
             crop = scene[i % 400 :, i // 5 :][:height, :width]
             Image.fromarray(crop).save(source / f"{i}.png", compress_level=1)
-        return count, f"{width} × {height}", *in_new_process(_job, source, device)
-
-
-def _job(source: Path, device: str) -> tuple[float, float]:
-    time = seconds(lambda: deblur_files(source, source.with_name("out"), "disk:3", device=device))
-    return time, peak_megabytes(device)
+        job = source, source.with_name("out"), "disk:3", device
+        return count, f"{width} × {height}", *in_new_process(timed_job, *job)
