@@ -4,6 +4,7 @@ from torch.nn.functional import pad
 
 from tests.volumes import cells, photographed, psnr, widefield_psf
 from torchdr import deblur, kernels
+from torchdr.imaging.measure.psf import without_background
 
 PSF = torch.tensor(widefield_psf(11, 15)).float()
 COUNTS, SHARP = photographed(cells((30, 54, 54)), PSF.numpy(), 300)
@@ -48,6 +49,22 @@ def test_a_psf_as_large_as_the_stack_and_one_with_a_background():
     for noise in (0, 3):
         measured = 5000 * large / large.max() + 100 + noise * torch.randn_like(large)
         assert psnr(restored(psf=measured), SHARP) > expected - 1
+
+
+@pytest.mark.parametrize("sides", [(5, 21), (11, 15), (21, 31), (21, 61)])
+@pytest.mark.parametrize("aperture", [0.12, 0.22, 0.25])
+def test_the_rings_of_a_clean_psf_are_not_taken_for_a_background(sides, aperture):
+    clean = torch.tensor(widefield_psf(*sides, aperture)).float()[None, None]
+    assert torch.equal(without_background(clean)[0], clean)
+
+
+@pytest.mark.parametrize(("level", "noise"), [(100, 0), (100, 3), (0, 3)])
+def test_a_background_or_noise_under_the_rings_is_found(level, noise):
+    clean = torch.tensor(widefield_psf(21, 31)).float()[None, None]
+    clean *= 5000 / clean.max()
+    found, has_background = without_background(clean + level + noise * torch.randn_like(clean))
+    assert has_background
+    assert abs(found.sum() / clean.sum() - 1) < 0.05
 
 
 def test_tiles_leave_no_seam():

@@ -83,9 +83,18 @@ def without_background(psf: Tensor) -> tuple[Tensor, Tensor]:
         # The tail of a kernel that was cut short still rises towards the middle.
         & (rise < 5 * noise / math.sqrt(rim.shape[-1]) + _FLAT_IN_PEAKS * peak)
     )
+    if psf.shape[2] > 1:
+        has_background &= ~_has_rings(rim.take_along_dim(order[..., :2, None], -2))
     # The mean of 3 × 5 × 5 voxels has under an eighth of their noise.
     means = avg_pool3d(pad(above, (2, 2, 2, 2, 1, 1)), (3, 5, 5), 1)
     return torch.where(has_background, above * (means > 0.4 * noise), psf), has_background
+
+
+def _has_rings(rims: Tensor) -> Tensor:
+    """Whether the light of two (B, C, 2, N) rims is diffracted: uneven, and alike in both."""
+    first, second = rims.unbind(-2)
+    is_uneven = first.std(-1) > 2 * (first - second).std(-1) + first.mean(-1).abs() / 4
+    return is_uneven[..., None, None, None]
 
 
 def _rim(psf: Tensor) -> Tensor:
