@@ -39,6 +39,14 @@ def test_the_network_is_told_the_noise_that_deblur_would_estimate(batch_of, faul
     assert (batch.noise / estimated).log().abs().mean() < 0.08
 
 
+def test_a_noise_that_is_given_is_the_true_one_and_only_for_exact_kernels(batch_of):
+    told = 255 * batch_of(4, noise=[0.5, 0.5], estimated=0).noise
+    # Rounding to 8 bits adds a variance of 1/12.
+    assert told.tolist() == pytest.approx([(0.5**2 + 1 / 12) ** 0.5] * 4, rel=0.1)
+    given, estimated = (batch_of(4, inexact=1, estimated=each).noise for each in (0, 1))
+    assert torch.equal(given, estimated)
+
+
 @pytest.mark.parametrize(("inexact", "photons"), [(0.6, 0.3), (0.3, 0.6), (0, 1)])
 def test_faults_come_as_often_as_the_config_says(batch_of, inexact, photons):
     with mock.patch("torchdr.training.samples.camera", wraps=camera) as spy:

@@ -64,6 +64,8 @@ class Camera(Schema):
     jpeg: Fraction = 0.07
     stuck_pixels: Fraction = 0.03
     photons: Fraction = 0.05
+    estimated: Fraction = 1.0
+    """The share of the samples with an exact kernel whose noise is estimated, and not given."""
 
 
 class Data(Images, Camera):

@@ -106,6 +106,8 @@ class Samples:
         if chance(data.stuck_pixels):
             faulty = camera.with_stuck_pixels(observed)
             observed = without_stuck_pixels(faulty[None], kernel[None, None], told[None])[0]
+        if not inexact and not chance(data.estimated):
+            told = (observed - clean.clamp(0, 1)).std().clamp_min(low / 255)
         return observed, kernel[None], told, contrast, sharp
 
     def _kernel_size(self) -> int:
