@@ -1,4 +1,5 @@
 import csv
+import math
 
 import pytest
 import torch
@@ -188,3 +189,12 @@ def test_only_the_share_that_is_asked_for_is_drawn_over(tmp_path):
     for drawn, expected in ((0.0, range(1)), (0.5, range(12, 29))):
         photographs = Photographs(Images(**places, crop=32, augment=False, drawn=drawn))
         assert sum(bool(photographs.scene("grey").std() > 1e-4) for _ in range(40)) in expected
+
+
+def test_the_loss_stops_falling_where_errors_cannot_be_seen(folder):
+    assert (
+        torchdr("train", config(folder, "faint", DENOISER + "data.noise = [0.01, 0.01]")).exit_code
+        == 0
+    )
+    loss = load_checkpoint(folder / "faint/model.safetensors").training["history"][-1]["loss"]
+    assert 255 * math.exp(loss / 2) == pytest.approx(2, abs=0.1)
