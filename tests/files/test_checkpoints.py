@@ -55,7 +55,7 @@ def test_other_files_are_refused(tmp_path):
 
 def test_the_packaged_model_is_small_and_is_that_of_its_config():
     config, training = (
-        read_train_config(CONFIGS / "train-layers.toml"),
+        read_train_config(CONFIGS / "train-final.toml"),
         load_checkpoint(PACKAGED).training,
     )
     assert PACKAGED.stat().st_size < 8_000_000

@@ -1,4 +1,4 @@
-"""What real photographs add to a blur, and inputs that used to go wrong without a word."""
+"""What real photographs add to a blur, and inputs that could go wrong without a word."""
 
 import io
 
