@@ -89,7 +89,7 @@ def volumes(device: str) -> None:
         "`deblur`": lambda b: deblur(b.to(device), psf, "poisson", dims=3).cpu(),
         **{
             f"Richardson-Lucy, {n} iterations": lambda b, n=n: _richardson_lucy(b, psf, n)
-            for n in (30, 100)
+            for n in (10, 30, 100)
         },
     }
 
@@ -136,6 +136,7 @@ def _shells(sides: tuple[int, int, int]) -> Tensor:
 
 
 def _richardson_lucy(counts: Tensor, psf: Tensor, iterations: int) -> Tensor:
-    padded = np.pad(counts.numpy(), [(n // 2, n // 2) for n in psf.shape], "edge")
+    """scikit-image takes zeros beyond the stack, whose ringing needs a wide margin to fade in."""
+    padded = np.pad(counts.numpy(), [(n, n) for n in psf.shape], "edge")
     result = restoration.richardson_lucy(padded, psf.numpy(), num_iter=iterations, clip=False)
-    return torch.tensor(result[tuple(slice(n // 2, -(n // 2)) for n in psf.shape)])
+    return torch.tensor(result[tuple(slice(n, -n) for n in psf.shape)])
