@@ -4,7 +4,7 @@ TEST := pytest -n auto --maxprocesses 4 --dist worksteal
 # Installing builds the engine, so a change to its sources installs again.
 INSTALLED := pyproject.toml setup.py $(wildcard torchdr/backends/native/src/*)
 
-.PHONY: demo test test-floors lint sanitize bench gallery
+.PHONY: demo test test-floors lint kernels sanitize bench gallery
 
 demo: .venv/.runtime
 	$(BIN)/torchdr demo
@@ -25,6 +25,15 @@ lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Compiles each kernel for sm_80 and sm_90 and runs it on a stub of the driver, under the Tritons of
+# torch 2.9 and 2.11 and under the newest. Needs gcc, and no GPU.
+kernels: .venv/.test
+	set -e; for version in ==3.5.0 ==3.6.0 ""; do \
+		$(BIN)/python -m pip install -q --upgrade --no-deps --target build/triton triton$$version; \
+		TEST_STUB_DRIVER=1 PYTHONPATH=build/triton $(BIN)/$(TEST) tests/triton_form/test_compiled.py; \
+		rm -r build/triton; \
+	done
 
 # The engine's property tests under AddressSanitizer and UBSan, with warnings as errors. Needs g++.
 sanitize: .venv/.test

@@ -6,10 +6,10 @@ Each of the four `SCALINGS` multiplies its part by random factors between 1e-3 a
 import warnings
 from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 import torch
 
+from tests.optional import cp
 from torchdr import Problem, Term
 from torchdr import functions as fn
 from torchdr import operators as op

@@ -4,6 +4,7 @@ import os
 import pytest
 import torch
 
+from tests.optional import OPTIONAL
 from torchdr.backends.native import binding
 
 # `make sanitize` tests a build of its own.
@@ -17,10 +18,20 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
 
 # Without a GPU, Triton's kernels run on its interpreter.
-if not torch.cuda.is_available():
+if not (torch.cuda.is_available() or "TEST_STUB_DRIVER" in os.environ):
     os.environ.setdefault("TRITON_INTERPRET", "1")
 
 NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except ModuleNotFoundError as error:
+        if error.name in OPTIONAL:
+            pytest.skip(f"{error.name} is not installed")
+        raise
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NEEDS_CUDA)])

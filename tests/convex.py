@@ -4,10 +4,10 @@
 scaled problem is the same one in other units.
 """
 
-import cvxpy as cp
 import numpy as np
 import torch
 
+from tests.optional import cp
 from torchdr import Problem, Term
 from torchdr import functions as fn
 from torchdr import operators as op

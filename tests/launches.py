@@ -22,15 +22,21 @@ class Launches(TorchDispatchMode):
             )
         ]
 
-    def with_triton(self):
-        from triton.runtime.interpreter import GridExecutor
+    def with_triton(self, idle=False):
+        """`planned` counts the launches whose arguments Python worked out."""
+        from triton.runtime.jit import KernelInterface
 
-        def launch(*arguments, plain=GridExecutor.__call__, **options):
-            self.names["triton"] += 1
-            with mock.patch.object(self, "is_in_kernel", True):
-                plain(*arguments, **options)
+        def starter(kernel, grid, plain=KernelInterface.__getitem__):
+            def launch(*arguments, **options):
+                self.names["triton"] += 1
+                with mock.patch.object(self, "is_in_kernel", True):
+                    idle or plain(kernel, grid)(*arguments, **options)
 
-        self.patches.append(mock.patch.object(GridExecutor, "__call__", launch))
+            self.planned += 1
+            return launch
+
+        self.planned = 0
+        self.patches.append(mock.patch.object(KernelInterface, "__getitem__", starter))
         return self
 
     def of(self, work):

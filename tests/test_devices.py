@@ -126,3 +126,27 @@ def test_fake_cuda_takes_the_blur_that_real_cuda_would(kernel, monkeypatch):
     blur = op.Blur(kernel)
     with fake_cuda():
         assert blur(torch.empty(1, 1, 20, 20, device="cuda")).is_cuda
+
+
+@pytest.mark.filterwarnings("ignore::torchdr.ConvergenceWarning")
+@pytest.mark.parametrize("name", OPERATORS)
+def test_a_default_solve_takes_no_median_with_indices(name):
+    """Deterministic CUDA refuses those."""
+    x = torch.zeros(SHAPE, dtype=torch.float64)
+    operator = OPERATORS[name]()
+    fit = Term(fn.SquaredL2(), operator, offset=torch.randn_like(operator(x)))
+    names = Launches().of(lambda: DR1(max_iter=10, fused=False)(Problem(fn.L1(), [fit]), x)).names
+    assert not {"median", "nanmedian", "kthvalue"} & set(names)
+
+
+def test_compiling_leaves_what_looks_at_its_data_as_it_is():
+    def record(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    graphs, image = [], blurred_cat(side=32)[0][:1]
+    image[0, 13, 10] = 1  # A stuck pixel.
+    problem = Problem(fn.LeastSquares(None, image), [Term(fn.L21(0.01), op.Gradient())])
+    for call in (lambda x: deblur(x, KERNEL, iterations=3), lambda x: DR2(tol=0.1)(problem, x).x):
+        assert torch.equal(torch.compile(call, backend=record)(image), call(image))
+    assert graphs == []

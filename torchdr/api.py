@@ -11,7 +11,14 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import Scalar
-from torchdr.core.checks import check_broadcasts, check_count, check_data, require
+from torchdr.core.checks import (
+    check_broadcasts,
+    check_count,
+    check_data,
+    is_captured,
+    outside_graphs,
+    require,
+)
 from torchdr.core.warn import warn
 from torchdr.core.weights import PACKAGED
 from torchdr.imaging.blind import estimation
@@ -33,7 +40,14 @@ MODELS: dict[ModelName, Model] = {
     "poisson": Poisson(),
 }
 
+_CAPTURED = (
+    "in a CUDA graph, deblur cannot look at the image or the kernel. It neither checks them nor "
+    "treats stuck pixels, blown highlights, padding, a dark sky, unlike channels or a PSF's "
+    "background, so with any of these the result differs from that of a plain call"
+)
 
+
+@outside_graphs
 def deblur(
     image: Tensor,
     kernel: Tensor | Grid | None = None,
@@ -101,6 +115,10 @@ def deblur(
     )
     options.check(found)
     batch, seen = _as_batch(image, dims, mask)
+    if is_captured(batch):
+        if kernel is None:
+            raise ValueError("a CUDA graph cannot hold the search for a blur, so give the kernel")
+        warn(_CAPTURED)
     if kernel is None:
         if dims == 3:
             raise ValueError("a volume needs its kernel, since only that of an image is estimated")

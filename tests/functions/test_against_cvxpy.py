@@ -1,12 +1,12 @@
 import math
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 
 from tests.catalogue import FUNCTIONS, SHAPE, randn
 from tests.convex import variation
+from tests.optional import cp
 from torchdr import functions as fn
 from torchdr import operators as op
 

@@ -1,11 +1,11 @@
 import functools
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 
 from tests.catalogue import complex_randn, rand, randn
+from tests.optional import cp
 from torchdr import DR1, DR2, Problem, Status, Term, Unrolled
 from torchdr import functions as fn
 from torchdr import operators as op

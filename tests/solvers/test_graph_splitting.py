@@ -1,11 +1,11 @@
 """`splitting="graph"` and `take_steps`."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 
 from tests.catalogue import dense, rand
+from tests.optional import cp
 from torchdr import DR1, DR2, FBF, Problem, Term, kernels
 from torchdr import functions as fn
 from torchdr import operators as op

@@ -2,7 +2,6 @@
 
 import math
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -10,6 +9,7 @@ import torch
 from examples.robust_pca import robust_pca
 from examples.tgv import tgv
 from tests.catalogue import complex_randn, rand, randn
+from tests.optional import cp
 from torchdr import DR1, DR2, FBF, Problem, Term, Unrolled
 from torchdr import functions as fn
 from torchdr import operators as op

@@ -1,25 +1,61 @@
+"""These tests run on a GPU if there is one, and else on Triton's interpreter.
+
+With TEST_STUB_DRIVER=1, the kernels are compiled as for a GPU, and `stub/` runs and watches them.
+"""
+
+import functools
+import os
+
 import pytest
 import torch
 
+from torchdr.backends.triton.backend import Triton
 from torchdr.solvers.forms import trial
+
+USES_STUB = os.environ.get("TEST_STUB_DRIVER") == "1"
+collect_ignore = [] if USES_STUB else ["test_compiled.py"]
+
+
+@functools.cache
+def _driver():
+    from tests.triton_form.stub.driver import Driver
+
+    return Driver()
 
 
 @pytest.fixture(autouse=True)
-def _needs_triton(monkeypatch):
+def stub(monkeypatch):
+    """The stub driver, if it is in use. It must find no fault in any test."""
+    driver = _driver() if USES_STUB else None
     pytest.importorskip("triton", reason="Triton has no wheel for this platform")
-    if torch.cuda.is_available():
-        pytest.skip("these tests use Triton's interpreter; on a GPU, run `torchdr check`")
     monkeypatch.setattr(trial, "_FAULTS", {})
+    monkeypatch.setattr(trial, "_WARM", set())
+    if driver:
+        driver.architecture, driver.launched, driver.problems = 90, [], []
+        monkeypatch.setattr(Triton, "unfit_for", staticmethod(lambda variables: None))
+    yield driver
+    assert not (driver and driver.problems)
 
 
-@pytest.fixture(params=["in order", "reversed"])
-def _short_programs(request, monkeypatch):
-    """Many programs to a sample. In reverse, one that reads what another writes would show."""
+@pytest.fixture
+def device():
+    return torch.device("cuda" if torch.cuda.is_available() and not USES_STUB else "cpu")
+
+
+@pytest.fixture
+def _untried(monkeypatch):
+    """For tests that compare the forms themselves, the trial at first use would only cost time."""
+    monkeypatch.setattr("torchdr.solvers.forms.choice.fault_of", lambda *arguments: None)
+
+
+@pytest.fixture
+def _short_programs(monkeypatch):
+    """Many programs to a sample, last first, so that one that reads what another writes shows."""
     from triton.runtime.interpreter import interpreter_builder as builder
 
     monkeypatch.setattr("torchdr.backends.triton.launch._BLOCK", 256)
-    if request.param == "reversed":
-        plain = builder.set_grid_idx
-        monkeypatch.setattr(
-            builder, "set_grid_idx", lambda x, *yz: plain(builder.grid_dim[0] - 1 - x, *yz)
-        )
+    monkeypatch.setattr("torchdr.backends.triton.launch._ROWS", 8)
+    plain = builder.set_grid_idx
+    monkeypatch.setattr(
+        builder, "set_grid_idx", lambda x, *yz: plain(builder.grid_dim[0] - 1 - x, *yz)
+    )

@@ -1,6 +1,4 @@
-"""The Triton form on the interpreter, held to the tensor form iterate by iterate."""
-
-import warnings
+"""The Triton form held to the tensor form iterate by iterate."""
 
 import pytest
 import torch
@@ -16,12 +14,6 @@ from torchdr import operators as op
 pytestmark = pytest.mark.filterwarnings("error:a Triton kernel", "ignore::RuntimeWarning")
 
 
-@pytest.fixture
-def _untried(monkeypatch):
-    """These tests compare the forms themselves, so the trial at first use would only cost time."""
-    monkeypatch.setattr("torchdr.solvers.forms.choice.fault_of", lambda *arguments: None)
-
-
 def assert_same_iterates(method, problem, x0, iterations=2):
     solutions = [
         method(sigma=0.4, tol=0, max_iter=iterations, fused=fused)(problem, x0)
@@ -29,25 +21,25 @@ def assert_same_iterates(method, problem, x0, iterations=2):
     ]
     assert solutions[0].form == "triton"
     rounding = 2e3 * torch.finfo(x0.dtype).eps
-    found, expected = ((s.x, s.v, s.state.point) for s in solutions)
+    found, expected = ((s.x, s.v, s.state.point, s.residual) for s in solutions)
     torch.testing.assert_close(found, expected, atol=rounding, rtol=rounding)
 
 
 @pytest.mark.usefixtures("_untried", "_short_programs")
 @pytest.mark.parametrize("seed", range(14))
-def test_random_problems(seed):
+def test_random_problems(seed, device):
     draw = Draw(seed)
     shape = draw.choice([(2, 1, 17, 19), (1, 2, 3, 7, 8), (3, 300), (2, 2, 1, 5), (1, 3, 9, 13)])
     x0 = draw.tensor(shape).to(draw.choice([torch.float32, torch.float64]))
     problem = draw.problem(x0, draw.choice([0, 0, 0.3]))
     problem.terms.append(Term(fn.L21(0.1), op.Gradient(min(len(shape) - 1, 2))))
-    assert_same_iterates((DR1, DR2)[seed % 2], problem, x0, 3)
+    assert_same_iterates((DR1, DR2)[seed % 2], problem, x0.to(device), 3)
 
 
 @pytest.mark.usefixtures("_untried")
 @pytest.mark.parametrize("name", OPERATORS)
-def test_every_operator(name):
-    b = randn(*SHAPE)
+def test_every_operator(name, device):
+    b = randn(*SHAPE).to(device)
     assert_same_iterates(DR1, Problem(None, [Term(fn.Huber(), OPERATORS[name](), offset=0.1)]), b)
 
 
@@ -56,23 +48,24 @@ def test_every_operator(name):
     "name",
     ["zero", "l1 per element", "l21", "squared", "huber", "kl", "box", "least squares", "ball"],
 )
-def test_every_prox(name):
-    function, b = FUNCTIONS[name](), randn(*SHAPE)
+def test_every_prox(name, device):
+    function, b = FUNCTIONS[name](), randn(*SHAPE).to(device)
     assert_same_iterates(DR2, Problem(function, [Term(function, offset=b)]), b)
 
 
 @pytest.mark.usefixtures("_untried", "_short_programs")
 @pytest.mark.parametrize("seed", range(6))
-def test_the_graph(seed):
-    assert_same_on_the_graph(*drawn(seed, sides=(1, 3, 5)), 3, "triton", "triton")
+def test_the_graph(seed, device):
+    problem, x0, steps = drawn(seed, sides=(1, 3, 5))
+    assert_same_on_the_graph(problem, x0.to(device), steps, 3, "triton", "triton")
 
 
-def test_the_graph_at_an_odd_width_and_deblur():
-    b = torch.rand(1, 2, 5, 7)
+def test_the_graph_at_an_odd_width_and_deblur(device):
+    b = torch.rand(1, 2, 5, 7, device=device)
     fit = Term(fn.SquaredL2(), op.Blur(torch.rand(2, 3, 2), "circular"), offset=b)
     problem = Problem(None, [fit, Term(fn.L21(0.1, (1, 2)), op.Gradient(boundary="circular"))])
     assert_same_on_the_graph(problem, b, (5.0, 0.3), 3, "triton", "triton")
-    observed = blurred_cat(side=32)[0][:1]
+    observed = blurred_cat(side=32)[0][:1].to(device)
     for model in ("tv", "poisson", "paper"):
         found, expected = (
             deblur(observed, KERNEL, model, iterations=2, fused=f) for f in ("triton", False)
@@ -80,8 +73,8 @@ def test_the_graph_at_an_odd_width_and_deblur():
         torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
 
 
-def test_automatic_steps_and_a_batch_that_shrinks():
-    b = randn(2, 1, 6, 6)
+def test_automatic_steps_and_a_batch_that_shrinks(device):
+    b = randn(2, 1, 6, 6).to(device)
     terms = [Term(fn.L21(torch.tensor([1e-3, 0.2])), op.Gradient())]
     found, expected = (
         DR1(tol=1e-3, fused=each)(Problem(fn.LeastSquares(None, b), terms), b)
@@ -91,31 +84,35 @@ def test_automatic_steps_and_a_batch_that_shrinks():
     torch.testing.assert_close(found[:6], expected[:6])
 
 
-@pytest.mark.parametrize("fault", ["gave a wrong step", "did not compile"])
-@pytest.mark.parametrize("kernel", ["primal", "dual", "adjoint", "gram"])
-def test_a_bad_kernel_is_caught_and_warned_of_once(kernel, fault, monkeypatch):
-    from torchdr.backends.triton import sweeper
+@pytest.mark.usefixtures("_untried", "_short_programs")
+@pytest.mark.parametrize(
+    ("operator", "shape"),
+    [
+        (op.Haar(5), (1, 1, 67, 37)),
+        (op.Haar(3), (2, 1, 33)),
+        (op.Haar(7), (1, 9, 70)),
+        ("Wavelet", (1, 13, 11)),
+        (op.Blur(torch.ones(19, 17).tril() / 150, "replicate"), (1, 2, 11, 70)),
+        (op.Blur(torch.arange(12.0).view(2, 1, 2, 3) / 50, "reflect"), (2, 2, 11, 70)),
+        (op.Subsample(2) @ (0.5 * op.Blur(torch.eye(2), "valid")) @ op.Haar(1), (1, 1, 9, 8)),
+    ],
+    ids=["haar", "one row", "many levels", "long wavelet", "long blur", "per sample", "product"],
+)
+def test_operators_across_tiles(operator, shape, device):
+    from torchdr.backends.triton.lines import Chain
 
-    def launch(function, like, size, *arguments, plain=sweeper.launch):
-        plain(function, like, size, *arguments)
-        if function is getattr(sweeper.sweeps, kernel):
-            if fault == "did not compile":
-                raise RuntimeError("ptxas failed")
-            (arguments[1][0] if kernel == "dual" else arguments[kernel != "gram"]).mul_(1.05)
-
-    monkeypatch.setattr(sweeper, "launch", launch)
-    b = torch.rand(1, 1, 6, 6)
-    problem = Problem(fn.LeastSquares(None, b), [Term(fn.L21(0.1), op.Gradient())])
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        found = [DR1(tol=0, max_iter=3, fused="triton")(problem, b) for _ in range(2)]
-    assert [fault in str(each.message) for each in caught] == [True]
-    assert [each.form for each in found] == ["tensor"] * 2
-    assert fault in found[1].notes[0]
-    assert torch.equal(found[1].x, DR1(tol=0, max_iter=3, fused=False)(problem, b).x)
+    operator = op.Wavelet("db5", 2) if operator == "Wavelet" else operator
+    x = randn(*shape).to(device)
+    chain, y = Chain(operator.cast_like(x).prepare(x), x), torch.rand_like(operator(x))
+    torch.testing.assert_close(chain(x), operator(x), atol=1e-12, rtol=0)
+    torch.testing.assert_close(
+        chain.adjoint(y, shape), operator.adjoint(y, shape), atol=1e-12, rtol=0
+    )
 
 
 def test_asking_for_triton_where_it_cannot_run(monkeypatch):
-    monkeypatch.delenv("TRITON_INTERPRET")
+    monkeypatch.undo()
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     with pytest.raises(ValueError, match="needs CUDA tensors"):
         DR1(fused="triton")(Problem(None, [Term(fn.L1())]), torch.ones(1, 2))
     with pytest.raises(ValueError, match="fused must be"):

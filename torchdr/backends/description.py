@@ -4,8 +4,8 @@ Functions and operators know nothing of the backends. This is the only code that
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -40,6 +40,8 @@ class TermDescription(NamedTuple):
     offset: Tensor | None
     like: Tensor
     """It has the shape of Lx."""
+    prepared: op.LinearOperator | None = None
+    """The whole operator, if the backend applies it in launches of its own."""
 
 
 class Description(NamedTuple):
@@ -60,20 +62,26 @@ class Division(NamedTuple):
     """For each part that is left to tensor ops, why."""
 
 
-Refusal = Callable[[NormalOperator, Tensor], str | None]
-"""Why a backend's sweeps cannot apply an operator to such an x, if they cannot.
+class Abilities(Protocol):
+    has_grouped_f: bool
+    """Whether f may be `L21`."""
+    has_chains: bool
+    """Whether it takes any built-in operator, and calls tensor ops itself where it must."""
 
-It is empty if the backend has kernels of its own for applying it between the sweeps.
-"""
+    def refusal(self, operator: NormalOperator, x: Tensor) -> str | None:
+        """Why its sweeps cannot apply an operator to such an x, if they cannot.
+
+        It is empty if the backend has other kernels for that.
+        """
 
 
 def divide(
-    problem: Problem, x: Tensor, duals: Sequence[Tensor], refusal: Refusal, has_grouped_f: bool
+    problem: Problem, prepared: Problem, x: Tensor, duals: Sequence[Tensor], backend: Abilities
 ) -> Division:
     """`duals` have the shapes of the Lᵢx."""
     f, outside, reasons = _prox(problem.f, x, may_shift=True), {}, []
     inside: dict[int, TermDescription] = {}
-    if f is None or (f.name == "L21" and not has_grouped_f):
+    if f is None or (f.name == "L21" and not backend.has_grouped_f):
         f = None
         reasons.append(f"the prox of f, since {_unknown(problem.f)}")
     for i, (term, dual) in enumerate(zip(problem.terms, duals, strict=True)):
@@ -83,14 +91,16 @@ def divide(
             reasons.append(f"terms[{i}], since {why}")
             continue
         operator, g = normal_operator(term.operator, x), _prox(term.g, like)
-        cause = refusal(operator, x) if is_stock(operator.core) else _unknown(operator.core)
-        if cause is None:
-            inside[i] = TermDescription(operator, g, term.offset, like)
-        elif cause:
+        is_builtin = all(map(is_stock, operator.core.modules()))
+        cause = backend.refusal(operator, x) if is_builtin else _unknown(operator.core)
+        if cause is None or (is_builtin and backend.has_chains):
+            chain = None if cause is None else prepared.terms[i].operator
+            inside[i] = TermDescription(operator, g, term.offset, like, chain)
+        if cause:
             reasons.append(f"the operator of terms[{i}], since {cause}")
         if g is None:
             reasons.append(f"the prox of terms[{i}], since {_unknown(term.g)}")
-        elif cause is not None:
+        elif i not in inside:
             alone = TermDescription(NormalOperator(op.Identity()), g, term.offset, like)
             outside[i] = Description(like, None, None, {i: alone})
     return Division(Description(blank(x, x.shape), f, problem.linear, inside), outside, reasons)

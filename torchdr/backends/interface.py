@@ -6,9 +6,8 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torchdr.backends.description import Description, GraphDescription
+from torchdr.backends.description import Abilities, Description, GraphDescription
 from torchdr.operators import LinearOperator
-from torchdr.problem.normal_form import NormalOperator
 
 # The sweeps of a step, in order. Only DR1 has the last two.
 PRIMAL_PROX, EXTRAPOLATE, DUALS, ADJOINT, GRAM = 1, 2, 4, 8, 16
@@ -41,26 +40,23 @@ class Sweeper(Protocol):
     def run(self, sweeps: int, arrays: Arrays, steps: int = 1) -> None:
         """Run the chosen sweeps in place, `steps` times over."""
 
-    def norms(self, arrays: Arrays) -> Tensor | None:
-        """Those of `residual.norms_of`, from the arguments and results, if it can measure them."""
+    def norms(self, arrays: Arrays) -> Tensor:
+        """Those of `residual.norms_of`, from the arguments and results."""
 
 
-class Backend(Protocol):
+class Backend(Abilities, Protocol):
     name: str
     """The solution's `form`, when the backend does everything."""
     mixed_name: str
     """The same, when tensor ops do a part."""
-    has_grouped_f: bool
-    """Whether f may be `L21`."""
+    notes: list[str]
+    """For the solution. It may add to them while it runs."""
 
     def unfit_for(self, variables: list[Tensor]) -> str | None:
         """Why it cannot work on such an x and such duals."""
 
-    def refusal(self, operator: NormalOperator, x: Tensor) -> str | None:
-        """See `description.Refusal`."""
-
     def outside(self, operator: LinearOperator, x: Tensor) -> LinearOperator:
-        """A prepared operator that the sweeps cannot apply, with any kernels that it has for it."""
+        """The prepared operator of a term that is left out, with any kernels that it has for it."""
 
     def sweeper(self, description: Description, is_dr1: bool) -> Sweeper: ...
 

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -259,25 +258,33 @@ def evaluate(
 @app.command()
 def check(
     device: Annotated[str, Option(help=_DEVICE)] = "auto",
-    size: Annotated[int, Option(min=16, help="The side of the two test images.")] = 512,
+    size: Annotated[
+        int | None,
+        Option(min=16, help="The images' side. By default 256, and also 2048 for the times."),
+    ] = None,
     iterations: Annotated[int, Option(min=1, help="Steps of each solver.")] = 100,
+    compiles: Annotated[
+        bool, Option("--compile/--no-compile", help="Include what needs torch.compile.")
+    ] = True,
 ) -> None:
-    """Check each form of the solvers on a device against the CPU, and print timings."""
-    with _plain_errors(), warnings.catch_warnings():
-        from torchdr.cli.check import check_forms
+    """Compare a device's results with the CPU's, and time it. The report is in Markdown."""
+    with _plain_errors():
+        from torchdr.cli.check import comparisons
+        from torchdr.cli.timings import timings
 
-        warnings.filterwarnings("error", "a Triton kernel")
         chosen, failures = choose_device(device), 0
         name = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else "the CPU"
-        print(f"torch {torch.__version__} on {name}\n{'':26}{'form':12}difference  time (ms)")
-        try:
-            for case, form, difference, seconds, passed in check_forms(chosen, size, iterations):
-                failures += not passed
-                verdict = "ok" if passed else "FAILED"
-                print(f"{case:26}{form:12}{difference:10.0e} {1e3 * seconds:10.1f}  {verdict}")
-        except UserWarning as warning:
-            _fail(f"FAILED: {warning}", 1)
-    raise typer.Exit(1 if failures else 0)
+        print(f"torchdr {torchdr.__version__} with torch {torch.__version__} on {name}\n")
+        for lines in (
+            comparisons(chosen, size or 256, iterations, compiles),
+            timings(chosen, [size] if size else [256, 2048], iterations, compiles),
+        ):
+            for text, has_failed in lines:
+                failures += has_failed
+                print(text, flush=True)
+            print()
+    if failures:
+        _fail(f"FAILED: {failures} of the cases above", 1)
 
 
 @contextmanager

@@ -1,107 +1,225 @@
-"""Checking each form of the step on a device against tensor ops on the CPU, with timings."""
+"""Comparing all that runs on a device with tensor ops on the CPU."""
 
-import time
+import functools
+import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from importlib.resources import files
+from typing import Any
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
 from torchdr import functions as fn
 from torchdr import kernels
 from torchdr import operators as op
-from torchdr.api import deblur
+from torchdr.api import MODELS, deblur
 from torchdr.backends.triton.backend import Triton
+from torchdr.cli.markdown import Line, failure, header, row
 from torchdr.networks.reconstruction import ReconstructionNet
 from torchdr.problem import Problem, Term
+from torchdr.solvers.forms import trial
+from torchdr.solvers.gradients.unrolled import Unrolled
 from torchdr.solvers.methods.dr1 import DR1
 from torchdr.solvers.methods.dr2 import DR2
+from torchdr.solvers.methods.fbf import FBF
 
-# The largest difference that passes, for images in [0, 1] in float32.
-TOLERANCE = 1e-3
+# The largest differences that pass, for images in [0, 1] in float32, and for gradients against the
+# largest of them. cuDNN may round a network's convolutions to TF32.
+_TOLERANCE, _NETWORK_TOLERANCE = 1e-3, 1e-2
+
+SHAKE = kernels.shake(15, generator=torch.Generator().manual_seed(0)).float()
+GAUSSIAN = kernels.gaussian(9, 4.0).float()
+TAU, SIGMA, WAVELET_WEIGHT, VARIATION_WEIGHT = 0.5, 0.1, 1e-4, 3e-3
 
 Case = Callable[[Tensor, Any], tuple[Tensor, str]]
-"""It takes an image and `fused`, and returns a result and the form that ran."""
+"""It takes an image and `fused`, and returns a result and how that was made."""
 
 
-class Row(NamedTuple):
-    case: str
-    form: str
-    difference: float
-    seconds: float
-    passed: bool
+def photograph(side: int) -> Tensor:
+    """The packaged one, resized, blurred and noisy: (1, 3, side, side)."""
+    with files("torchdr").joinpath("data/cat.png").open("rb") as file:
+        pixels = np.array(Image.open(file).convert("RGB").resize((side, side)))
+    sharp = torch.from_numpy(pixels).permute(2, 0, 1)[None] / 255
+    noise = torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0))
+    blurred: Tensor = op.Blur(SHAKE)(sharp) + 0.005 * noise
+    return blurred.clamp(0, 1).contiguous()
 
 
-def check_forms(device: torch.device, size: int, iterations: int) -> Iterator[Row]:
-    shake = kernels.shake(15, generator=torch.Generator().manual_seed(0))
-    sharp = torch.rand(2, 1, size // 4, size // 4, generator=torch.Generator().manual_seed(0))
-    image = 0.1 + 0.8 * op.Blur(shake)(torch.nn.functional.interpolate(sharp, size))
-    on_device = image.to(device)
-    forms: list[Any] = [False, None] if device.type == "cpu" else [False]
-    forms += ["triton"] * (Triton.unfit_for([on_device]) is None)
-    for name, case in _cases(shake, iterations):
-        expected = case(image, False)[0]
-        for fused in forms:
-            seconds, (found, form) = _timed(lambda: case(on_device, fused), device)  # noqa: B023
-            difference = float((found.cpu() - expected).abs().max())
-            passed = difference <= TOLERANCE and (fused != "triton" or form == "triton")
-            yield Row(name, form, difference, seconds, passed)
-    yield from _network(image, device)
+def solver_case(name: str, iterations: int) -> Case:
+    return dict(_cases(SHAKE, iterations))[name]
+
+
+def comparisons(device: torch.device, side: int, iterations: int, compiles: bool) -> Iterator[Line]:
+    yield header("case", "form", "difference from the CPU", "verdict")
+    image, on_gpu = photograph(side), device.type == "cuda"
+    forms: list[Any] = [False, "triton"] if on_gpu else [False, None]
+    forms += ["triton"] * (not on_gpu and Triton.unfit_for([image]) is None)
+    compare = functools.partial(_compare, image, device)
+
+    solvers = dict(_cases(SHAKE, iterations))
+    solvers["a long blur, DR2"] = _solver(DR2, _with_a_long_blur, iterations)
+    solvers["automatic steps, DR1"] = functools.partial(_solve, DR1, _denoising, tol=1e-4)
+    for name, case in solvers.items():
+        yield from compare(name, case, forms)
+    if compiles:
+        case = functools.partial(_solve, FBF, _denoising, gamma=0.3, tol=0, max_iter=iterations)
+        yield from compare("denoising, FBF", case, [True])
+    for model in MODELS:
+        case = functools.partial(_deblur, str(model), iterations)
+        yield from compare(f"deblur, {model}", case, forms)
+    case = functools.partial(_deblur, "learned", None)
+    yield from compare("deblur, learned", case, [False, None], _NETWORK_TOLERANCE)
+    yield from compare("ReconstructionNet", _reconstruct, [None], _NETWORK_TOLERANCE)
+    yield from compare("a training step, Unrolled", _train_steps, [None])
+    yield from compare("a training step, ReconstructionNet", _train, [None], _NETWORK_TOLERANCE)
+    for name, (build, tolerance) in _CAPTURED.items() if on_gpu else ():
+        case = functools.partial(_replayed, build)
+        yield from compare(f"{name}, captured", case, ["triton"], tolerance)
+    for fault in trial.faults():
+        yield row("the trial at first use", "triton", "", failure(fault))
+
+
+def _compare(
+    image: Tensor,
+    device: torch.device,
+    name: str,
+    case: Case,
+    forms: list[Any],
+    tolerance: float = _TOLERANCE,
+) -> Iterator[Line]:
+    expected = functools.cache(lambda: case(image, False)[0])
+    for fused in forms:
+        try:
+            found, form = case(image.to(device), fused)
+            difference = float((found.cpu() - expected()).abs().max())
+        except Exception as error:
+            yield row(name, f"fused={fused!r}", "", failure(error))
+            continue
+        verdict = "ok" if difference <= tolerance else failure(f"more than {tolerance:g}")
+        yield row(name, form, f"{difference:.0e}", verdict)
 
 
 def _cases(shake: Tensor, iterations: int) -> Iterator[tuple[str, Case]]:
-    variation, gaussian = Term(fn.L21(3e-3), op.Gradient()), kernels.gaussian(9, 4.0)
     problems: dict[str, Callable[[Tensor], Problem]] = {
-        "denoising": lambda b: Problem(fn.LeastSquares(None, b), [variation]),
-        "deblurring": lambda b: Problem(
-            fn.Box(0, 1), [Term(fn.SquaredL2(), op.Blur(shake), offset=b), variation]
-        ),
-        "the paper's problem": lambda b: Problem(
-            fn.Box(0, 1),
-            [Term(fn.L1(), op.Blur(gaussian), offset=b), Term(fn.L1(1e-4), op.Haar()), variation],
-        ),
+        "denoising": _denoising,
+        "deblurring": functools.partial(_deblurring, shake),
+        "the paper's problem": _of_the_paper,
     }
     for name, state in problems.items():
         for method in (DR1, DR2):
+            yield f"{name}, {method.__name__}", _solver(method, state, iterations)
 
-            def solve(b: Tensor, fused: Any, state: Any = state, method: Any = method) -> Any:
-                solution = method(0.5, 0.1, tol=0, max_iter=iterations, fused=fused)(state(b), b)
-                return solution.x, solution.form
 
-            yield f"{name}, {method.__name__}", solve
-    for model in ("tv", "poisson"):
+def _variation() -> Term:
+    return Term(fn.L21(VARIATION_WEIGHT), op.Gradient())
 
-        def restore(b: Tensor, fused: Any, model: str = model) -> Any:
-            # A kernel that fails warns, which the command turns into an error.
-            form = {False: "tensor", None: "default"}.get(fused, fused)
-            return deblur(b, shake, model, fused=fused), form
 
-        yield f"deblur, {model}", restore
+def _denoising(b: Tensor) -> Problem:
+    return Problem(fn.LeastSquares(None, b), [_variation()])
+
+
+def _deblurring(kernel: Tensor, b: Tensor) -> Problem:
+    return Problem(fn.Box(0, 1), [Term(fn.SquaredL2(), op.Blur(kernel), offset=b), _variation()])
+
+
+def _with_a_long_blur(b: Tensor) -> Problem:
+    return _deblurring(kernels.gaussian(21, 3.0), b)
+
+
+def _of_the_paper(b: Tensor) -> Problem:
+    fit = Term(fn.L1(), op.Blur(GAUSSIAN), offset=b)
+    return Problem(fn.Box(0, 1), [fit, Term(fn.L1(WAVELET_WEIGHT), op.Haar()), _variation()])
+
+
+def _solver(method: type, state: Callable[[Tensor], Problem], iterations: int) -> Case:
+    steps: dict[str, Any] = {"tau": TAU, "sigma": SIGMA, "tol": 0, "max_iter": iterations}
+    return functools.partial(_solve, method, state, **steps)
+
+
+def _solve(
+    method: type, state: Callable[[Tensor], Problem], b: Tensor, fused: Any, **options: Any
+) -> tuple[Tensor, str]:
+    solution = method(fused=fused, **options)(state(b), b)
+    # These problems leave nothing to tensor ops, so a note says that a kernel or a graph failed.
+    if fused == "triton" and solution.notes:
+        raise RuntimeError(solution.notes[0])
+    return solution.x, solution.form
+
+
+def _deblur(model: str, steps: int | None, image: Tensor, fused: Any) -> tuple[Tensor, str]:
+    return deblur(image, SHAKE, model, iterations=steps, fused=fused), f"fused={fused!r}"
+
+
+def _inpainting(image: Tensor) -> tuple[ReconstructionNet, op.LinearOperator]:
+    """A network with the same weights each time, and a mask that keeps two pixels of three."""
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(0)
+        net, is_kept = ReconstructionNet(channels=3), torch.rand(image.shape[2:]) < 2 / 3
+    return net.to(image.device), op.Diagonal(is_kept.to(image))
 
 
 @torch.no_grad()
-def _network(image: Tensor, device: torch.device) -> Iterator[Row]:
-    net, mask = ReconstructionNet(), op.Diagonal(image > image.median())
-    expected = net(mask(image), mask, image.shape)
-    net, mask, y = net.to(device), mask.to(device), mask(image.to(device))
+def _reconstruct(image: Tensor, fused: Any) -> tuple[Tensor, str]:
+    return _reconstruction(image, fused)(), "tensor"
 
-    def row(form: str, seconds: float, found: Tensor) -> Row:
-        # cuDNN may round the prior's convolutions to TF32.
-        difference = float((found.cpu() - expected).abs().max())
-        return Row("ReconstructionNet", form, difference, seconds, difference <= 10 * TOLERANCE)
 
-    yield row("tensor", *_timed(lambda: net(y, mask, y.shape), device))
-    if device.type == "cuda":
+def _train(image: Tensor, fused: Any) -> tuple[Tensor, str]:
+    net, mask = _inpainting(image)
+    return _gradient(net, net(mask(image), mask, image.shape) - image), "tensor"
+
+
+def _train_steps(image: Tensor, fused: Any) -> tuple[Tensor, str]:
+    net = Unrolled(DR2, layers=8, terms=2).to(image.device)
+    solution = net(_deblurring(SHAKE, image), image)
+    return _gradient(net, solution.x - image), solution.form
+
+
+def _gradient(net: torch.nn.Module, error: Tensor) -> Tensor:
+    """That of the mean squared error, scaled so that its largest element is 1."""
+    error.square().mean().backward()
+    parts = torch.cat([each.grad.flatten() for each in net.parameters() if each.grad is not None])
+    return parts / parts.abs().max()
+
+
+def _solving(image: Tensor, fused: Any) -> Callable[[], Tensor]:
+    problem = _of_the_paper(image).to(image.device)
+    solver = DR2(TAU, SIGMA, tol=0, max_iter=30, fused=fused)
+    return lambda: solver(problem, image).x
+
+
+def _restoration(image: Tensor, fused: Any) -> Callable[[], Tensor]:
+    """The noise is set so high that no pixel counts as stuck, which a capture could not see."""
+    kernel = SHAKE.to(image.device)
+    return lambda: deblur(image, kernel, noise=0.03, fused=fused)
+
+
+def _reconstruction(image: Tensor, fused: Any) -> Callable[[], Tensor]:
+    net, mask = _inpainting(image)
+    return lambda: net(mask(image), mask, image.shape)
+
+
+_CAPTURED = {
+    "the paper's problem, DR2": (_solving, _TOLERANCE),
+    "deblur, tv": (_restoration, _TOLERANCE),
+    "ReconstructionNet": (_reconstruction, _NETWORK_TOLERANCE),
+}
+
+
+@torch.no_grad()
+def _replayed(
+    build: Callable[[Tensor, Any], Callable[[], Tensor]], image: Tensor, fused: Any
+) -> tuple[Tensor, str]:
+    """On a GPU, the result of a CUDA graph of the whole call."""
+    call = build(image, fused)
+    result = call()
+    if image.is_cuda:
         graph = torch.cuda.CUDAGraph()
-        with torch.cuda.device(device), torch.cuda.graph(graph):
-            found = net(y, mask, y.shape)
-        yield row("CUDA graph", _timed(graph.replay, device)[0], found)
-
-
-def _timed(work: Callable[[], Any], device: torch.device) -> tuple[float, Any]:
-    """The second run counts, since the first compiles."""
-    for _ in range(2):
-        started, result = time.perf_counter(), work()
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-    return time.perf_counter() - started, result
+        # `deblur` warns of what it cannot look for there. This photograph has none of that.
+        with torch.cuda.device(image.device), warnings.catch_warnings(record=True):
+            with torch.cuda.graph(graph):
+                result = call()
+            graph.replay()
+            torch.cuda.synchronize()
+    return result, "CUDA graph"

@@ -20,17 +20,24 @@ _TRUSTS_VALUES = ContextVar("trusts_values", default=False)
 
 
 def readable(tensor: Tensor) -> bool:
-    """Whether the host may look at the values.
+    """Whether the host may look at the values now."""
+    return has_values(tensor) and not is_captured(tensor)
 
-    It may not while they are traced or captured in a CUDA graph, nor if they are fake or meta.
-    """
+
+def has_values(tensor: Tensor) -> bool:
+    """It has none while it is traced, nor if it is fake or meta."""
     if torch.compiler.is_compiling() or tensor.is_meta:
-        return False
-    if tensor.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
         return False
     if type(tensor) is Tensor or tensor.layout != torch.strided:
         return True
     return torch.func.debug_unwrap(tensor).untyped_storage().device.type != "meta"
+
+
+def is_captured(tensor: Tensor) -> bool:
+    """Whether work on it goes into a CUDA graph, and does not run yet."""
+    if not (tensor.is_cuda and has_values(tensor) and torch.cuda.is_initialized()):
+        return False
+    return torch.cuda.is_current_stream_capturing()
 
 
 @contextlib.contextmanager
@@ -54,8 +61,12 @@ def needs_checking(tensor: Tensor) -> bool:
 
 
 def is_plain(tensor: Tensor) -> bool:
+    return readable(tensor) and is_unwrapped(tensor)
+
+
+def is_unwrapped(tensor: Tensor) -> bool:
     """Whether it is only its values, with nothing attached by `vmap` or a forward derivative."""
-    if not readable(tensor) or torch.func.debug_unwrap(tensor) is not tensor:
+    if torch.func.debug_unwrap(tensor) is not tensor:
         return False
     return tensor.layout != torch.strided or unpack_dual(tensor).tangent is None
 

@@ -3,10 +3,14 @@
 import torch
 from torch import Tensor
 
-# Orthonormal, so noise stays white and keeps its level.
-LUMA_AND_CHROMA = torch.nn.functional.normalize(
-    torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64)
-)
+from torchdr.core.tables import tabulated
+
+
+@tabulated
+def luma_and_chroma(like: Tensor) -> Tensor:
+    """Orthonormal, so noise stays white and keeps its level."""
+    rows = torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64, device="cpu")
+    return torch.nn.functional.normalize(rows).to(like)
 
 
 def mixed(matrix: Tensor, image: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchdr.core.batch import Scalar, per_sample
 from torchdr.functions import MonotoneOperator
 from torchdr.imaging.canvas import Canvas
-from torchdr.imaging.light import LUMA_AND_CHROMA, mixed
+from torchdr.imaging.light import luma_and_chroma, mixed
 from torchdr.imaging.models.base import Architecture, Network, Task
 from torchdr.imaging.models.photo_network import TYPICAL_NOISE
 from torchdr.networks.priors import Prior, PriorStep
@@ -61,7 +61,7 @@ class DeblurNet(Network):
         batch, channels = observed.shape[:2]
         mix = torch.eye(channels, dtype=observed.dtype, device=observed.device)
         if channels == 3 and task.kernel.shape[1] == 1:
-            mix = LUMA_AND_CHROMA.to(observed)
+            mix = luma_and_chroma(observed)
         planes = mixed(mix, observed)
         contrast = (mix @ scene.covariance @ mix.T).diagonal(dim1=1, dim2=2).clamp_min(0).sqrt()
         contrast = contrast.maximum(0.1 * scene.contrast[:, None]).maximum(scene.noise[:, None])

@@ -1,4 +1,4 @@
-"""Sparse matrices that act along one dimension, such as a blur with its border."""
+"""Sparse matrices that act along one dimension: a border, and a level of a wavelet."""
 
 from typing import NamedTuple
 
@@ -25,14 +25,6 @@ def border(length: int, taps: int, boundary: str, outputs: int) -> Entries:
     sources = extend(torch.arange(1, length + 1, device="cpu"), taps, -1, boundary)
     rows = sources.nonzero().flatten()
     return Entries(rows, sources[rows] - 1, torch.zeros_like(rows), (outputs, length))
-
-
-def convolution(length: int, taps: int, boundary: str) -> Entries:
-    outputs = length - (taps - 1) * (boundary == "valid")
-    sources = extend(torch.arange(1, length + 1, device="cpu"), taps, -1, boundary)
-    windows = sources.unfold(0, taps, 1)
-    rows, places = windows.nonzero().unbind(1)
-    return Entries(rows, windows[rows, places] - 1, taps - 1 - places, (outputs, length))
 
 
 def filter_bank(length: int, taps: int) -> Entries:

@@ -59,8 +59,7 @@ def normal_function(h: fn.MonotoneOperator, x: Tensor) -> NormalFunction:
 
 def normal_operator(operator: op.LinearOperator, x: Tensor) -> NormalOperator:
     """For real arguments like `x`."""
-    gain, factors = _factors(operator, x)
-    factors = [each for each in factors if not (is_stock(each) and isinstance(each, op.Identity))]
+    gain, factors = factors_of(operator, x)
     sampling = weights = None
     if factors and is_stock(factors[0]) and isinstance(factors[0], op.Subsample):
         sampling = factors.pop(0)
@@ -118,15 +117,17 @@ def _is_the_same_for_each_part(h: fn.MonotoneOperator) -> bool:
     return is_stock(h) and (is_square or isinstance(h, fn.Zero))
 
 
-def _factors(L: op.LinearOperator, x: Tensor) -> tuple[Tensor | None, list[op.LinearOperator]]:
+def factors_of(L: op.LinearOperator, x: Tensor) -> tuple[Tensor | None, list[op.LinearOperator]]:
     """A number for each sample, and the operators of a product from the outermost in."""
     match L if is_stock(L) else None:
         case op.Scaled() as scaled:
-            gain, factors = _factors(scaled.operator, x)
+            gain, factors = factors_of(scaled.operator, x)
             return _product(gain, per_sample(scaled.factor, x, "factor").flatten()), factors
         case op.Composition() as product:
-            (a, outer), (b, inner) = _factors(product.outer, x), _factors(product.inner, x)
+            (a, outer), (b, inner) = factors_of(product.outer, x), factors_of(product.inner, x)
             return b if a is None else _product(b, a), outer + inner
+        case op.Identity():
+            return None, []
     return None, [L]
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdr import operators as op
-from torchdr.core.batch import choose, flat, per_sample, ratio, total
+from torchdr.core.batch import choose, flat, median_of, per_sample, ratio, total
 from torchdr.core.component import ComponentList, is_stock
 from torchdr.operators._blur_methods import BlurMethod
 from torchdr.operators.block_row import BlockRow
@@ -173,8 +173,7 @@ def _with_offset(sizes: Tensor, offset: Tensor | None) -> Tensor:
         return sizes
     squares, is_there = offset.to(sizes).square().expand_as(sizes), sizes > 0
     # What |x|² must be to explain the offsets, by the large rows and by the usual row.
-    ratios = flat((squares / sizes).where(is_there, math.nan))
-    usual = -(-ratios).nanmedian(1).values.nan_to_num(0)
+    usual = -median_of(flat(-squares / sizes), flat(is_there)).nan_to_num(0)
     usual = usual.maximum(ratio(total(squares), total(sizes)))
     least = ratio(squares, per_sample(_LEAST_SPREAD**2 * usual, sizes))
     return sizes.maximum(least.minimum(per_sample(flat(sizes).amax(1), sizes)) * is_there)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdr.core.batch import precise
-from torchdr.core.checks import as_positive, check_choice, check_count, readable
+from torchdr.core.checks import as_positive, check_choice, check_count, outside_graphs, readable
 from torchdr.core.trees import copied, map_tensors
 from torchdr.problem import Problem
 from torchdr.problem.graph import GraphSplitting
@@ -94,6 +94,12 @@ class Solver(Method, nn.Module):
         `callback` is called after each iteration, and stops the run by returning True.
         Gradients of the answer are those of the exact solution, by implicit differentiation.
         """
+        solve = self._solve_uncompiled if self.tol > 0 else self._solve
+        return solve(problem, x0, state, callback)
+
+    def _solve(
+        self, problem: Problem, x0: Unknowns, state: State | None, callback: Callback | None
+    ) -> Solution:
         x0 = map_tensors(Tensor.detach, tuple(x0) if isinstance(x0, list) else x0)
         with _in_full_precision(x0):
             may_rescale = self.rescale and self.tau is None and self.sigma is None
@@ -121,6 +127,8 @@ class Solver(Method, nn.Module):
             if torch.is_grad_enabled():
                 solution = implicit.attach_gradient(self.step, self, prepared, norms, solution)
             return task.solution(solution, notes)
+
+    _solve_uncompiled = outside_graphs(_solve)
 
     def take_steps(self, problem: Problem, x0: Unknowns) -> Any:
         """The x after `max_iter` steps with the given `sigma`, with nothing measured on the way.

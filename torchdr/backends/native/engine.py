@@ -12,10 +12,13 @@ _MOST_ELEMENTS_PER_SAMPLE = 2**30
 
 class Engine:
     name, mixed_name = "native", "mixed"
-    has_grouped_f = True
+    has_grouped_f, has_chains = True, False
     refusal = staticmethod(sweeper.refusal)
     sweeper = staticmethod(sweeper.NativeSweeper)
     run_on_graph = staticmethod(graph.run_on_graph)
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
 
     @staticmethod
     def unfit_for(variables: list[Tensor]) -> str | None:

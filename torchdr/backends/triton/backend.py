@@ -13,7 +13,10 @@ from torchdr.problem.normal_form import NormalOperator
 
 class Triton:
     name = mixed_name = "triton"
-    has_grouped_f = False
+    has_grouped_f, has_chains = False, True
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
 
     @staticmethod
     def unfit_for(variables: list[Tensor]) -> str | None:
@@ -37,23 +40,21 @@ class Triton:
 
         return with_line_kernels(operator, x)
 
-    @staticmethod
-    def sweeper(description: Description, is_dr1: bool) -> Sweeper:
+    def sweeper(self, description: Description, is_dr1: bool) -> Sweeper:
         from torchdr.backends.triton.sweeper import TritonSweeper
 
-        return TritonSweeper(description, is_dr1)
+        return TritonSweeper(description, is_dr1, self.notes)
 
     @staticmethod
     def takes_graph(graph: GraphDescription) -> bool:
         return True
 
-    @staticmethod
     def run_on_graph(
-        graph: GraphDescription, state: Tensor, step: Tensor, relaxation: Tensor, steps: int
+        self, graph: GraphDescription, state: Tensor, step: Tensor, relaxation: Tensor, steps: int
     ) -> Tensor:
         from torchdr.backends.triton.graph import run_on_graph
 
-        return run_on_graph(graph, state, step, relaxation, steps)
+        return run_on_graph(graph, state, step, relaxation, steps, self.notes)
 
 
 @functools.cache

@@ -25,6 +25,14 @@ def place(size: tensor, BLOCK: constexpr) -> Pack:
 
 
 @triton.jit
+def tile(height: tensor, width: tensor, ROWS: constexpr, COLUMNS: constexpr) -> Pack:
+    """This program's plane, and which tile of that it has, counted down and across."""
+    program = tl.program_id(0).to(tl.int64)
+    down, across = (height + ROWS - 1) // ROWS, (width + COLUMNS - 1) // COLUMNS
+    return program // across // down, program // across % down, program % across
+
+
+@triton.jit
 def read(constant: Pack, sample: tensor, index: tensor) -> tensor:
     return tl.load(constant[0] + (sample * constant[1] + index % constant[2]))
 

@@ -5,6 +5,7 @@ of a complex one. `numbers` holds the step, a, c, the weight and the two bounds 
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 import triton
@@ -15,12 +16,19 @@ from triton.language import constexpr, tensor
 from torchdr.backends.description import GraphDescription
 from torchdr.backends.triton import formulas as f
 from torchdr.backends.triton.formulas import Pack
-from torchdr.backends.triton.launch import axis, constant, launch, table
+from torchdr.backends.triton.launch import axis, blocks, constant, table
+from torchdr.backends.triton.plan import Plan
+from torchdr.backends.triton.repeater import Repeater
 from torchdr.core.tables import tabulated
 
 
 def run_on_graph(
-    graph: GraphDescription, state: Tensor, step: Tensor, relaxation: Tensor, steps: int
+    graph: GraphDescription,
+    state: Tensor,
+    step: Tensor,
+    relaxation: Tensor,
+    steps: int,
+    notes: list[str],
 ) -> Tensor:
     x, sides = graph.like, graph.like.shape[2:]
     size, plane, dims = x[0].numel(), sides.numel(), range(-len(sides), 0)
@@ -31,18 +39,24 @@ def run_on_graph(
     pairs = torch.view_as_real(graph.spectrum.resolve_conj())
     spectrum = constant(pairs, pairs[:1, :1].expand(*x.shape[:2], *pairs.shape[2:]))
     data = tuple(constant(each, x) for each in (graph.observed, graph.trust, graph.clipped))
-    packed = x.new_empty(*x.shape, 2)
-    for done in range(steps + 1):
-        launch(pack, x, size, state, packed, numbers, gains, axes, size)
-        result = torch.view_as_real(
-            torch.fft.fftn(torch.view_as_complex(packed), sides).contiguous()
-        )
-        launch(solve, x, size, result, packed, numbers, spectrum, waves, axes, plane, size)
-        result = torch.fft.ifftn(torch.view_as_complex(packed), sides, norm="forward").contiguous()
-        if done < steps:
-            inputs = (torch.view_as_real(result), numbers, gains, data, relaxation)
-            launch(update, x, plane, state, *inputs, axes, plane, x.shape[1], graph.counts_photons)
-    return result.imag
+    packed, elements = x.new_empty(*x.shape, 2), blocks(len(x), size)
+
+    def transformed(transform: Callable[..., Tensor], norm: str) -> Tensor:
+        result = transform(torch.view_as_complex(packed), sides, norm=norm)
+        return torch.view_as_real(result.contiguous())
+
+    def project(plan: Plan) -> Tensor:
+        plan.launch(pack, elements, state, packed, numbers, gains, axes, size)
+        given = plan.call(lambda: transformed(torch.fft.fftn, "backward"))
+        plan.launch(solve, elements, given, packed, numbers, spectrum, waves, axes, plane, size)
+        return plan.call(lambda: transformed(torch.fft.ifftn, "forward"))
+
+    def take_step(plan: Plan) -> None:
+        inputs = (project(plan), numbers, gains, data, relaxation, axes, plane, x.shape[1])
+        plan.launch(update, blocks(len(x), plane), state, *inputs, graph.counts_photons)
+
+    Repeater(x.device, notes).run(take_step, steps)
+    return project(Plan(x.device))[..., 1]
 
 
 @tabulated

@@ -1,9 +1,7 @@
-"""Passing tensors to kernels. Every number is read from memory, so no value is compiled in."""
+"""The arguments and sizes of launches. Every number is read from memory, so none is compiled in."""
 
-import contextlib
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 import triton
@@ -11,20 +9,28 @@ from torch import Tensor
 
 from torchdr.core.tables import tabulated
 
-# Elements for each program: two for each thread, which leaves float64 enough registers.
-# The interpreter runs programs one by one in Python, so it gets longer ones.
-_BLOCK = 4096 if triton.knobs.runtime.interpret else 256
+# Elements for each program: two for each thread, which leaves float64 enough registers. A tile has
+# twice as many, in so many rows. The interpreter runs programs one by one, so it gets larger ones.
+_BLOCK, _ROWS = (4096, 64) if triton.knobs.runtime.interpret else (256, 8)
 
 Constant = tuple[Tensor, int, int]
 """The data, its stride between samples, and after how many elements of a sample it repeats."""
 Axis = tuple[int, int]
 """The stride of a dimension in a contiguous sample, and its length."""
+Grid = tuple[int, ...]
+"""The number of programs, and then their sizes, which are a kernel's last arguments."""
 
 
-def launch(kernel: Any, like: Tensor, size: int, *arguments: Any, **options: Any) -> None:
-    """One thread's worth of work for each of `size` elements, in each sample of `like`."""
-    with torch.cuda.device(like.device) if like.is_cuda else contextlib.nullcontext():
-        kernel[(len(like) * -(-size // _BLOCK),)](*arguments, **options, BLOCK=_BLOCK)
+def blocks(samples: int, size: int) -> Grid:
+    """For `size` elements in each sample. A kernel finds its own with `formulas.place`."""
+    return samples * -(-size // _BLOCK), _BLOCK
+
+
+def tiles(planes: int, height: int, width: int) -> Grid:
+    """A kernel finds its own with `formulas.tile`."""
+    rows = 1 if height == 1 else _ROWS
+    columns = 2 * _BLOCK // rows
+    return planes * -(-height // rows) * -(-width // columns), rows, columns
 
 
 def constant(value: Tensor | None, like: Tensor) -> Constant:

@@ -1,160 +1,228 @@
-"""Blurs and wavelets for Triton. Each is a few sparse maps along one dimension, one launch each."""
+"""An operator as a chain of stages: the kernels of `maps.py`, and tensor ops for the rest.
 
-import functools
+No choice here depends on a tensor's values, so a captured call launches what a plain one does.
+"""
+
+import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
-import triton
-import triton.language as tl
 from torch import Tensor
-from triton.language import constexpr, tensor
 
 from torchdr import operators as op
-from torchdr.backends.triton import formulas as f
-from torchdr.backends.triton.formulas import Pack
-from torchdr.backends.triton.launch import axis, constant, launch, table
+from torchdr.backends.triton.launch import axis, tiles
+from torchdr.backends.triton.maps import HAAR_CELLS, HAAR_LEVELS, haar, line_map, shifts
+from torchdr.backends.triton.plan import Plan
+from torchdr.core.batch import blank, per_sample
 from torchdr.core.component import is_stock
 from torchdr.core.tables import tabulated
-from torchdr.operators._blur_methods import BlurMethod, FourierBlur, filtered, rank_one_factors
-from torchdr.operators._borders import by_dim
-from torchdr.operators._lines import Entries, border, convolution, filter_bank
-from torchdr.operators.base import LinearOperator, Shape
+from torchdr.operators._blur_methods import BlurMethod, FourierBlur, filtered
+from torchdr.operators._borders import by_dim, margins
+from torchdr.operators._lines import Entries, border, filter_bank
+from torchdr.operators.base import LinearOperator, Orthogonal, Shape
+from torchdr.problem.normal_form import factors_of
+
+# A blur with more taps takes FFTs, which read and write the image about as often as this costs.
+_MOST_DIRECT_TAPS = 17 * 17
+# A longer wavelet takes a launch for each dimension, since both at once cost its length squared.
+_MOST_FUSED_TAPS = 8
+
+Stage = Callable[[Plan, Tensor, bool], Tensor]
+"""Applies a linear map, or its adjoint if the flag is set, from a contiguous tensor to another."""
 
 
-@triton.jit
-def line_map(
-    x: tensor, out: tensor, columns: tensor, which: tensor, taps: Pack, count: tensor,
-    tap_count: tensor, plane: tensor, along: Pack, inputs: tensor, corner: Pack, size: tensor,
-    BLOCK: constexpr,
-) -> None:  # fmt: skip
-    """Each line of `out` is a sparse matrix times that of x. Outside the corner it is a copy."""
-    sample, index, exists = f.place(size, BLOCK)
-    stride, outputs = along
-    row, lines = index // stride % outputs, (sample * size + index) // stride // outputs
-    line = x + (lines * inputs * stride + index % stride)
-    is_inside = exists
-    for k in tl.static_range(len(corner)):
-        is_inside &= index // corner[k][0] % corner[k][1] < corner[k][2]
-    total = tl.load(line + row * stride, exists & ~is_inside, 0.0)
-    entry, first_tap = row * count, index // plane * tap_count
-    for _ in range(count):
-        column = tl.load(columns + entry, is_inside, -1)
-        tap = f.read(taps, sample, first_tap + tl.load(which + entry, is_inside, 0))
-        total += tap * tl.load(line + column * stride, column >= 0, 0.0)
-        entry += 1
-    tl.store(out + (sample * size + index), total, exists)
+class Chain(LinearOperator):
+    """A prepared, built-in operator on real tensors like x."""
 
-
-class _Pass(NamedTuple):
-    dim: int
-    matrix: Callable[..., Entries]
-    sizes: tuple[Any, ...]
-    """The arguments of `matrix`."""
-    lengths: tuple[int, int]
-    """Those of a line of the result, and of x."""
-    taps: Tensor
-    """(B or 1, C or 1, taps)."""
-    corner: tuple[int, ...] = ()
-    """The sides of the part that it acts on, in the last dimensions."""
-
-    def __call__(self, x: Tensor, transposed: bool = False) -> Tensor:
-        x, shape = x.contiguous(), list(x.shape)
-        shape[self.dim] = self.lengths[transposed]
-        out, size = x.new_empty(shape), torch.Size(shape[1:]).numel()
-        matrix = _by_rows(x, transposed, self.matrix, *self.sizes)
-        corner = tuple((*axis(shape, dim), side) for side, dim in by_dim(self.corner))
-        taps = (
-            constant(self.taps, self.taps),
-            matrix.shape[2],
-            self.taps.shape[2],
-            size // shape[1],
-        )
-        geometry = (axis(shape, self.dim), x.shape[self.dim], corner, size)
-        launch(line_map, x, size, x, out, *matrix, *taps, *geometry)
-        return out
-
-
-class _Passes(LinearOperator):
-    def __init__(self, passes: Sequence[_Pass], is_orthogonal: bool = False) -> None:
+    def __init__(self, operator: LinearOperator, x: Tensor) -> None:
         super().__init__()
-        self.passes, self.is_orthogonal = passes, is_orthogonal
+        self.operator = operator
+        self.gain, factors = factors_of(operator, x)
+        self.is_orthogonal = all(isinstance(each, Orthogonal) for each in factors)
+        self.stages: list[Stage] = []
+        for factor in reversed(factors):
+            stages, x = _stages(factor, x)
+            self.stages += stages
+
+    def planned(self, plan: Plan, x: Tensor, transposed: bool = False) -> Tensor:
+        """Without the gain, which the sweeps apply at no cost."""
+        for stage in self.stages[:: -1 if transposed else 1]:
+            x = stage(plan, x, transposed)
+        return x
 
     def forward(self, x: Tensor) -> Tensor:
-        return functools.reduce(lambda x, each: each(x), self.passes, x)
+        return self._scaled(self.planned(Plan(x.device), x.contiguous()))
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        return functools.reduce(lambda y, each: each(y, transposed=True), self.passes[::-1], y)
+        return self._scaled(self.planned(Plan(y.device), y.contiguous(), transposed=True))
 
-    def gram(self, x: Tensor) -> Tensor:
-        return x if self.is_orthogonal else self.adjoint(self(x), x.shape)
+    def norm_bound_for(self, x: Tensor) -> Tensor:
+        return self.operator.norm_bound_for(x)
 
-
-class _SpectralBlur(LinearOperator):
-    """`FourierBlur`, with its border and its padding as one pass for each dimension."""
-
-    def __init__(self, blur: FourierBlur, x: Tensor) -> None:
-        super().__init__()
-        self.blur = blur
-        one = table(x, (1.0,)).view(1, 1, 1)
-        passes = []
-        for taps, dim in by_dim(blur.taps):
-            sizes = (x.shape[dim], taps, blur.boundary, blur.grid[dim])
-            passes.append(_Pass(dim, border, sizes, (blur.grid[dim], x.shape[dim]), one))
-        self.border = _Passes(passes)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return filtered(self.border(x), self.blur.conjugate, self.blur.grid)[self.blur.blurred]
-
-    def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        return self.border.adjoint(filtered(y, self.blur.spectrum, self.blur.grid), shape)
+    def _scaled(self, x: Tensor) -> Tensor:
+        return x if self.gain is None else x * per_sample(self.gain, x)
 
 
 def with_line_kernels(operator: LinearOperator, x: Tensor) -> LinearOperator:
-    """A prepared operator of real tensors, with its blurs and wavelets replaced."""
-    match operator if is_stock(operator) and not x.is_complex() else None:
-        case op.Scaled() as scaled:
-            return scaled._replace(operator=with_line_kernels(scaled.operator, x))
-        case op.Composition() as product:
-            outer = with_line_kernels(product.outer, product._between(x))
-            return product._replace(outer=outer, inner=with_line_kernels(product.inner, x))
+    return Chain(operator, x) if all(map(is_stock, operator.modules())) else operator
+
+
+def _stages(factor: LinearOperator, x: Tensor) -> tuple[list[Stage], Tensor]:
+    """Those of one factor, and a tensor like its result."""
+    match None if x.is_complex() else factor:
         case BlurMethod() as blur:
-            if factors := rank_one_factors(blur.kernel):
-                return _Passes([*_blur_passes(factors, blur.boundary, x)])
-            if not isinstance(blur, FourierBlur):
-                blur = FourierBlur(blur.kernel, blur.boundary, x.shape)
-            return _SpectralBlur(blur, x)
+            lost = [(taps - 1) * (blur.boundary == "valid") for taps in blur.taps]
+            image = blank(x, (*x.shape[:2], *(x.shape[dim] - n for n, dim in by_dim(lost))))
+            return [*_blur(blur, x.shape, image.shape)], image
+        case op.Haar(dims=2, levels=levels) if levels <= HAAR_LEVELS:
+            return [_Haar(levels)], x
         case op.Haar() | op.Wavelet() as wavelet:
-            return _Passes(_wavelet_passes(wavelet, x), is_orthogonal=True)
-    return operator
+            return [*_wavelet(wavelet, x.shape)], x
+    return [_TensorOps(factor, x)], factor.image_like(x)
 
 
-def _blur_passes(factors: Sequence[Tensor], boundary: str, x: Tensor) -> Iterator[_Pass]:
-    for dim, factor in enumerate(factors, -len(factors)):
-        side, taps = x.shape[dim], factor.shape[dim]
-        lengths = (side - (taps - 1) * (boundary == "valid"), side)
-        yield _Pass(dim, convolution, (side, taps, boundary), lengths, factor.flatten(2))
+@dataclass
+class _TensorOps:
+    operator: LinearOperator
+    like: Tensor
+
+    def __call__(self, plan: Plan, x: Tensor, transposed: bool) -> Tensor:
+        if transposed:
+            return plan.call(lambda: self.operator.adjoint_for(x, self.like).contiguous())
+        return plan.call(lambda: self.operator(x).contiguous())
 
 
-def _wavelet_passes(wavelet: op.Haar | op.Wavelet, x: Tensor) -> list[_Pass]:
-    taps = table(x, (*wavelet.low_taps, *wavelet.high_taps, 1.0)).view(1, 1, -1)
-    passes, corner = [], tuple(x.shape[-wavelet.dims :])
-    for _ in range(wavelet.levels):
-        for side, dim in by_dim(corner):
-            sizes, lengths = (side, len(wavelet.low_taps)), (x.shape[dim], x.shape[dim])
-            passes += [_Pass(dim, filter_bank, sizes, lengths, taps, corner)] * (side > 1)
+def _blur(blur: BlurMethod, shape: Shape, result: Shape) -> Iterator[Stage]:
+    """The image is extended past its border, and then blurred where the kernel fits."""
+    taps, boundary = blur.taps, blur.boundary
+    is_long = math.prod(taps) > _MOST_DIRECT_TAPS
+    fourier = blur if is_long and isinstance(blur, FourierBlur) else None
+    if fourier or boundary not in ("zero", "valid"):
+        sides = fourier.grid if fourier else [shape[dim] + n - 1 for n, dim in by_dim(taps)]
+        matrices = {dim: (border, shape[dim], n, boundary, sides[dim]) for n, dim in by_dim(taps)}
+        yield from _passes(shape, (*shape[:2], *sides), matrices, (1.0,))
+        shape, boundary = (*shape[:2], *sides), "valid"
+    if fourier:
+        yield _Spectral(fourier)
+    else:
+        centre = [margins(n)[1] if boundary == "zero" else n - 1 for n in taps]
+        yield _Shifts(blur.kernel.contiguous(), centre, (shape, result))
+
+
+@dataclass
+class _Spectral:
+    blur: FourierBlur
+
+    def __call__(self, plan: Plan, x: Tensor, transposed: bool) -> Tensor:
+        blur = self.blur
+        if transposed:
+            return plan.call(lambda: filtered(x, blur.spectrum, blur.grid).contiguous())
+        return plan.call(lambda: filtered(x, blur.conjugate, blur.grid)[blur.blurred].contiguous())
+
+
+@dataclass
+class _Shifts:
+    kernel: Tensor
+    centre: Sequence[int]
+    """The tap that multiplies the input at the result's own position."""
+    shapes: tuple[Shape, Shape]
+
+    def __call__(self, plan: Plan, x: Tensor, transposed: bool) -> Tensor:
+        kernel, out = self.kernel, x.new_empty(self.shapes[not transposed])
+        strides = (kernel.stride(dim) * (kernel.shape[dim] > 1) for dim in (0, 1))
+        taps, given, made = ((1, *each.shape[2:])[-3:] for each in (kernel, x, out))
+        sizes = (*strides, x.shape[1], *taps, *(0, *self.centre)[-3:], *given, *made)
+        grid = tiles(out.shape[:-2].numel(), *out.shape[-2:])
+        plan.launch(shifts, grid, x, out, kernel, *sizes, 1 if transposed else -1)
+        return out
+
+
+@dataclass
+class _Haar:
+    levels: int
+
+    def __call__(self, plan: Plan, x: Tensor, transposed: bool) -> Tensor:
+        out, sides = x.new_empty(x.shape), x.shape[-2:]
+        squares = x.shape[:-2].numel() * math.prod(-(-n // (2 * HAAR_CELLS)) for n in sides)
+        arrays = (out, x) if transposed else (x, out)
+        scratch = x.new_empty(squares, 2 * HAAR_CELLS**2)
+        plan.launch(haar, (squares, HAAR_CELLS), *arrays, scratch, *sides, self.levels, transposed)
+        return out
+
+
+def _wavelet(wavelet: op.Haar | op.Wavelet, shape: Shape) -> Iterator[Stage]:
+    taps, corner = (*wavelet.low_taps, *wavelet.high_taps, 1.0), tuple(shape[-wavelet.dims :])
+    length = len(wavelet.low_taps)
+    for level in range(wavelet.levels):
+        matrices = {dim: (filter_bank, side, length) for side, dim in by_dim(corner)}
+        bounds = tuple((*axis(shape, dim), side) for side, dim in by_dim(corner)) if level else ()
+        yield from _passes(shape, shape, matrices, taps, bounds, length <= _MOST_FUSED_TAPS)
         corner = tuple((side + 1) // 2 for side in corner)
-    return passes
+
+
+def _passes(
+    shape: Shape,
+    result: Shape,
+    matrices: dict[int, tuple[Any, ...]],
+    taps: tuple[float, ...],
+    corner: tuple[tuple[int, ...], ...] = (),
+    fused: bool = True,
+) -> Iterator[Stage]:
+    """A sparse matrix along each dimension. If `fused`, the last two share a launch."""
+    groups = [[dim] for dim in matrices]
+    if fused and len(groups) > 1:
+        groups[-2:] = [[-2, -1]]
+    for dims in groups:
+        after = [result[dim] if dim in dims else side for side, dim in by_dim(shape)]
+        yield _Pass({dim: matrices[dim] for dim in dims}, taps, (shape, after), corner)
+        shape = after
+
+
+@dataclass
+class _Pass:
+    matrices: dict[int, tuple[Any, ...]]
+    """For a dimension, the function that makes its `Entries`, and that function's arguments."""
+    taps: tuple[float, ...]
+    shapes: tuple[Shape, Shape]
+    corner: tuple[tuple[int, ...], ...]
+    """The axes of the part that it acts on, each with that part's side."""
+
+    def __call__(self, plan: Plan, x: Tensor, transposed: bool) -> Tensor:
+        out, down = x.new_empty(self.shapes[not transposed]), min(*self.matrices, -2)
+        given, made = (axis(each.shape, down)[::-1] for each in (x, out))
+        grid = tiles(out.shape[:down].numel(), *made)
+        tables: list[Tensor | None] = []
+        for dim, side, tile in zip((down, -1), made, grid[1:], strict=True):
+            matrix = self.matrices.get(dim)
+            table = matrix and _table(x, side, tile, self.taps, transposed, *matrix)
+            tables += table or [None] * 3
+        plan.launch(line_map, grid, x, out, *tables, self.corner, *given, *made)
+        return out
 
 
 @tabulated
-def _by_rows(like: Tensor, transposed: bool, matrix: Callable[..., Entries], *sizes: Any) -> Tensor:
-    """(2, rows, count): the columns of each row, filled up with −1, and the taps that they meet."""
+def _table(
+    like: Tensor,
+    length: int,
+    tile: int,
+    taps: tuple[float, ...],
+    transposed: bool,
+    matrix: Callable[..., Entries],
+    *sizes: Any,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's columns, filled up with −1, and their weights, both as (entries, length).
+
+    The third tensor has the most entries in a row for each tile, since few are near a border.
+    """
     entries = matrix(*sizes)
-    rows, columns, taps, (outputs, _) = entries.transposed() if transposed else entries
+    rows, columns, which, _ = entries.transposed() if transposed else entries
     rows, order = rows.sort(stable=True)
     places = torch.arange(len(rows), device="cpu") - torch.searchsorted(rows, rows)
-    table = rows.new_zeros(2, outputs, int(places.max()) + 1)
-    table[0] = -1
-    table[:, rows, places] = torch.stack([columns[order], taps[order]])
-    return table.to(like.device)
+    sources = rows.new_full((int(places.max()) + 1, length), -1)
+    weights = sources.new_zeros(sources.shape, dtype=like.dtype)
+    sources[places, rows] = columns[order]
+    weights[places, rows] = weights.new_tensor(taps)[which[order]]
+    counts = rows.new_zeros(-(-length // tile)).scatter_reduce(0, rows // tile, places + 1, "amax")
+    return sources.to(like.device), weights.to(like.device), counts.to(like.device, torch.int32)

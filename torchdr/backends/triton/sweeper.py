@@ -1,98 +1,141 @@
-"""A description as the arguments of the kernels in `sweeps.py`."""
+"""A description as the launches of the kernels in `sweeps.py`."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchdr import operators as op
 from torchdr.backends.description import Description, Prox, TermDescription, first_of_each_group
-from torchdr.backends.interface import ADJOINT, DUALS, EXTRAPOLATE, GRAM, PRIMAL_PROX, Arrays
+from torchdr.backends.interface import (
+    ADJOINT,
+    ALL_SWEEPS,
+    DUALS,
+    EXTRAPOLATE,
+    GRAM,
+    PRIMAL_PROX,
+    Arrays,
+)
 from torchdr.backends.triton import formulas, sweeps
-from torchdr.backends.triton.launch import axis, constant, launch, table
+from torchdr.backends.triton.launch import Axis, Constant, axis, blocks, constant, table
+from torchdr.backends.triton.lines import Chain
+from torchdr.backends.triton.plan import Plan
+from torchdr.backends.triton.repeater import Repeater
 
 _BORDERS = {"circular": formulas.WRAPPED, "zero": formulas.ZERO}
 
 
+class Term(NamedTuple):
+    """What a kernel knows of a term. Any `Chain` has been applied to the source already."""
+
+    source: Tensor
+    sigma: Tensor
+    gains: Constant
+    """One for each axis."""
+    axes: tuple[Axis, ...]
+    border: int
+
+
 class TritonSweeper:
-    def __init__(self, description: Description, is_dr1: bool) -> None:
-        self.description, self.is_dr1, x = description, is_dr1, description.like
-        f = description.f or Prox("")
+    """It owns its steps, so that a plan outlives their changes."""
+
+    def __init__(self, description: Description, is_dr1: bool, notes: list[str]) -> None:
+        self.description, self.is_dr1, self.notes = description, is_dr1, notes
+        x, f, terms = description.like, description.f or Prox(""), description.terms
         self.constants = tuple(
             constant(c, x) for c in (f.first, f.second, f.shift, description.linear)
         )
-        self.operators = {i: _operator(term, x) for i, term in description.terms.items()}
-        self.term_constants = {i: _constants(term) for i, term in description.terms.items()}
+        self.tau, self.relaxation = x.new_empty(len(x)), x.new_empty(())
+        self.chains = {i: Chain(t.prepared, x) for i, t in terms.items() if t.prepared is not None}
+        self.terms = {i: _term(each, self.chains.get(i), x) for i, each in terms.items()}
+        self.term_constants = {i: _constants(term) for i, term in terms.items()}
+        self.repeated: tuple[list[int], Repeater] | None = None
 
     def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None:
-        self.tau, self.sigma, self.relaxation = tau, sigma, relaxation
+        self.tau.copy_(tau.view(-1))
+        self.relaxation.copy_(relaxation)
+        for i, term in self.terms.items():
+            term.sigma.copy_(sigma[i].view(-1))
 
     def run(self, sweeps: int, arrays: Arrays, steps: int = 1) -> None:
-        # A term's pack: v, σ, the gain of each axis, the axes, and the border.
-        terms = {i: (arrays.v[i], self.sigma[i], *each) for i, each in self.operators.items()}
-        for _ in range(steps):
-            self._step(sweeps, arrays, terms)
+        device = arrays.x_bar.device
+        if sweeps != ALL_SWEEPS or arrays.arguments or arrays.other_adjoints is not None:
+            for _ in range(steps):
+                self._step(Plan(device), sweeps, arrays)
+            return
+        variables = (arrays.x, arrays.x_bar, arrays.u, arrays.adjoint_sum, arrays.w, *arrays.v)
+        addresses = [each.data_ptr() for each in variables if each is not None]
+        if self.repeated is None or self.repeated[0] != addresses:
+            self.repeated = addresses, Repeater(device, self.notes)
+        self.repeated[1].run(lambda plan: self._step(plan, sweeps, arrays), steps)
 
-    def norms(self, arrays: Arrays) -> None:
-        return None
+    def norms(self, arrays: Arrays) -> Tensor:
+        x, plan = arrays.results[None], Plan(arrays.x_bar.device)
+        sizes = {key: each[0].numel() for key, each in arrays.results.items()}
+        room = blocks(1, max(sizes.values()))[0]
+        squares = x.new_zeros(len(sizes), len(x), room, 4, dtype=torch.float64)
+        for row, (key, size) in zip(squares, sizes.items(), strict=True):
+            prox = (blocks(len(x), size), row, room, arrays.arguments[key], arrays.results[key])
+            if key is None:
+                terms = self._adjoints(plan, arrays.results)
+                plan.launch(sweeps.primal_norms, *prox, terms, self.tau, self.constants[3], size)
+            else:
+                term, offset = self._forward(plan, key, x), self.term_constants[key][2]
+                plan.launch(sweeps.dual_norms, *prox, term, offset, term.source[0].numel(), size)
+        return squares.sum(2).sqrt_().transpose(0, 1).to(x.dtype)
 
-    def _step(self, chosen: int, a: Arrays, terms: dict[int, Any]) -> None:
-        x, f, rate = self.description.like, self.description.f, self.relaxation
-        size, packs = x[0].numel(), tuple(terms.values())
+    def _step(self, plan: Plan, chosen: int, a: Arrays) -> None:
+        x, f, steps = self.description.like, self.description.f, (self.tau, self.relaxation)
+        size, state = x[0].numel(), (a.x, a.x_bar, a.u, a.adjoint_sum)
+        grid = blocks(len(x), size)
         if chosen & (PRIMAL_PROX | EXTRAPOLATE):
-            state = (a.x, a.x_bar, a.u, a.adjoint_sum, a.other_adjoints, packs)
-            outputs = (a.arguments.get(None), a.results.get(None))
+            terms = self._adjoints(plan, a.v) if chosen & PRIMAL_PROX and not self.is_dr1 else ()
+            arrays = (*state, a.other_adjoints, terms, a.arguments.get(None), a.results.get(None))
             flags = (f and f.name, bool(chosen & PRIMAL_PROX), bool(chosen & EXTRAPOLATE))
-            launch(
-                sweeps.primal,
-                x,
-                size,
-                *state,
-                *outputs,
-                self.tau,
-                rate,
-                self.constants,
-                size,
-                *flags,
-            )
-        for i, term in self.description.terms.items() if chosen & DUALS else ():
-            members = term.g.group if term.g else 1
-            groups, outputs = (
-                term.like[0].numel() // members,
-                (a.arguments.get(i), a.results.get(i)),
-            )
-            numbers = (rate, self.term_constants[i], size, groups, members)
-            launch(
-                sweeps.dual,
-                x,
-                groups,
-                a.x_bar,
-                terms[i],
-                *outputs,
-                *numbers,
-                term.g and term.g.name,
-            )
+            plan.launch(sweeps.primal, grid, *arrays, *steps, self.constants, size, *flags)
+        for i in self.terms if chosen & DUALS else ():
+            self._dual(plan, i, a)
         if self.is_dr1 and chosen & ADJOINT:
-            arrays = (a.x, a.x_bar, a.u, a.adjoint_sum, a.w, a.other_adjoints)
-            launch(sweeps.adjoint, x, size, *arrays, packs, self.tau, rate, size)
+            terms = self._adjoints(plan, a.v)
+            plan.launch(sweeps.adjoint, grid, *state, a.w, a.other_adjoints, terms, *steps, size)
         if self.is_dr1 and chosen & GRAM:
-            launch(sweeps.gram, x, size, a.x, a.x_bar, a.w, packs, self.tau, rate, size)
+            terms = tuple(self._gram(plan, i, a.w) for i in self.terms)
+            plan.launch(sweeps.gram, grid, a.x, a.x_bar, terms, *steps, size)
+
+    def _dual(self, plan: Plan, i: int, a: Arrays) -> None:
+        g, term, v = self.description.terms[i].g, self._forward(plan, i, a.x_bar), a.v[i]
+        members = g.group if g else 1
+        groups = v[0].numel() // members
+        arrays = (v, term, a.arguments.get(i), a.results.get(i), self.relaxation)
+        numbers = (self.term_constants[i], term.source[0].numel(), groups, members)
+        plan.launch(sweeps.dual, blocks(len(v), groups), *arrays, *numbers, g and g.name)
+
+    def _forward(self, plan: Plan, i: int, x: Tensor, transposed: bool = False) -> Term:
+        source = self.chains[i].planned(plan, x, transposed) if i in self.chains else x
+        return self.terms[i]._replace(source=source)
+
+    def _adjoints(self, plan: Plan, v: Sequence[Tensor] | Mapping[Any, Tensor]) -> tuple[Term, ...]:
+        return tuple(self._forward(plan, i, v[i], transposed=True) for i in self.terms)
+
+    def _gram(self, plan: Plan, i: int, w: Any) -> Term:
+        if i not in self.chains or self.chains[i].is_orthogonal:
+            return self.terms[i]._replace(source=w)
+        return self._forward(plan, i, self.chains[i].planned(plan, w), transposed=True)
 
 
-def _operator(term: TermDescription, x: Tensor) -> tuple[Any, ...]:
-    core, gain = term.operator[:2]
+def _term(term: TermDescription, chain: Chain | None, x: Tensor) -> Term:
+    core, gain = (None, chain.gain) if chain else term.operator[:2]
     dims: Sequence[int] = ()
     gains: tuple[float, ...] = (1.0,)
     border = formulas.REPEATED
     if isinstance(core, op.Gradient):
-        dims, gains, border = (
-            core.axes_for(x.shape),
-            core.gains,
-            _BORDERS.get(core.boundary, border),
-        )
+        dims, gains = core.axes_for(x.shape), core.gains
+        border = _BORDERS.get(core.boundary, border)
     numbers = table(x, gains)[None]
     numbers = numbers if gain is None else gain.view(-1, 1) * numbers
-    return constant(numbers, numbers), tuple(axis(x.shape, dim) for dim in dims), border.value
+    axes = tuple(axis(x.shape, dim) for dim in dims)
+    return Term(x, x.new_empty(len(x)), constant(numbers, numbers), axes, border.value)
 
 
 def _constants(term: TermDescription) -> tuple[Any, ...]:

@@ -1,7 +1,7 @@
-"""The sweeps of DR1 and DR2, in the names of docs/algorithms.md.
+"""The sweeps of DR1 and DR2, and the norms of their residual, in the names of docs/algorithms.md.
 
 No kernel reads a neighbour from an array that it writes, so its programs may run in any order.
-A term's operator is the identity, if it has no axes, or a gradient.
+A term is a `sweeper.Term`. Its operator is a gradient or, if it has no axes, a multiple.
 """
 
 import triton
@@ -13,34 +13,44 @@ from torchdr.backends.triton.formulas import Pack
 
 
 @triton.jit
-def _gain(term: Pack, axis: constexpr, sample: tensor) -> tensor:
-    return f.read(term[2], sample, axis + 0 * sample)
+def _gain(gains: Pack, axis: constexpr, sample: tensor) -> tensor:
+    return f.read(gains, sample, axis + 0 * sample)
 
 
 @triton.jit
 def _adjoint_sum(
-    terms: Pack,
-    other: tensor,
-    size: tensor,
-    sample: tensor,
-    index: tensor,
-    exists: tensor,
+    terms: Pack, other: tensor, size: tensor, sample: tensor, index: tensor, exists: tensor,
     total: tensor,
-) -> tensor:
-    """total + ΣL*v."""
+) -> tensor:  # fmt: skip
+    """total + ΣL*v, where each term's source is its v."""
     if other is not None:
         total += tl.load(other + (sample * size + index), exists, 0.0)
     for t in tl.static_range(len(terms)):
         term = terms[t]
-        if len(term[3]) == 0:
-            total += _gain(term, 0, sample) * tl.load(
-                term[0] + (sample * size + index), exists, 0.0
-            )
-        for k in tl.static_range(len(term[3])):
-            y = term[0] + (sample * len(term[3]) + k) * size
-            part = f.difference_adjoint(y, index, term[3][k], term[4], exists)
-            total += _gain(term, k, sample) * part
+        if len(term.axes) == 0:
+            v = tl.load(term.source + (sample * size + index), exists, 0.0)
+            total += _gain(term.gains, 0, sample) * v
+        for k in tl.static_range(len(term.axes)):
+            y = term.source + (sample * len(term.axes) + k) * size
+            part = f.difference_adjoint(y, index, term.axes[k], term.border, exists)
+            total += _gain(term.gains, k, sample) * part
     return total
+
+
+@triton.jit
+def _image(
+    operator: Pack, offset: Pack, size: tensor, sample: tensor, index: tensor, exists: tensor
+) -> tensor:
+    """Lx − r. `operator` is x, and the gains, axes and border of a term."""
+    x, gains, axes, border = operator[0], operator[1], operator[2], operator[3]
+    x, image = x + sample * size, -f.read(offset, sample, index)
+    if len(axes) == 0:
+        image += _gain(gains, 0, sample) * tl.load(x + index, exists, 0.0)
+    for k in tl.static_range(len(axes)):
+        along = index - k * (size + 0 * sample)
+        counts = exists & (along >= 0) & (along < size)
+        image += _gain(gains, k, sample) * f.difference(x, along, axes[k], border, counts)
+    return image
 
 
 @triton.jit
@@ -80,52 +90,35 @@ def primal(
 
 
 @triton.jit
-def _dual_argument(
-    x_bar: tensor, term: Pack, offset: Pack, size: tensor, dual_size: tensor,
-    sample: tensor, index: tensor, exists: tensor,
-) -> Pack:  # fmt: skip
-    """v, and v + σ(L·x_bar − r)."""
-    x, image = x_bar + sample * size, -f.read(offset, sample, index)
-    if len(term[3]) == 0:
-        image += _gain(term, 0, sample) * tl.load(x + index, exists, 0.0)
-    for k in tl.static_range(len(term[3])):
-        is_along = exists & (index >= k * size) & (index - k * size < size)
-        slope = f.difference(x, index - k * size, term[3][k], term[4], is_along)
-        image += _gain(term, k, sample) * slope
-    v = tl.load(term[0] + (sample * dual_size + index), exists, 0.0)
-    return v, v + tl.load(term[1] + sample) * image
-
-
-@triton.jit
 def dual(
-    x_bar: tensor, term: Pack, argument: tensor, result: tensor, relaxation: tensor,
+    v: tensor, term: Pack, argument: tensor, result: tensor, relaxation: tensor,
     constants: Pack, size: tensor, groups: tensor, members: tensor,
     NAME: constexpr, BLOCK: constexpr,
 ) -> None:  # fmt: skip
-    """The prox of one term's conjugate. But for `L21`, each element is a group."""
+    """The prox of one term's conjugate, at v + σ(L·x_bar − r). Only `L21` has larger groups."""
     sample, index, exists = f.place(groups, BLOCK)
     first, second, offset = constants
     a, b = f.read(first, sample, index), f.read(second, sample, index)
-    size, dual_size = size + 0 * sample, (groups + 0 * sample) * members
+    start, sigma = sample * groups * members, tl.load(term.sigma + sample)
+    # In a loop, Triton 3.5 and 3.6 mistype a nested argument that holds a 1, but not a new tuple.
+    operator = (term.source, term.gains, [axis for axis in term.axes], term.border)  # noqa: C416
     if NAME == "L21":
         square, at = tl.zeros_like(a), index
         for _ in range(members):
-            value = _dual_argument(x_bar, term, offset, size, dual_size, sample, at, exists)[1]
+            value = tl.load(v + (start + at), exists, 0.0)
+            value += sigma * _image(operator, offset, size, sample, at, exists)
             square, at = square + value * value, at + groups
         factor = f.shrinkage(square, a)
     for _ in range(members):
-        v, value = _dual_argument(x_bar, term, offset, size, dual_size, sample, index, exists)
-        place = sample * dual_size + index
+        old = tl.load(v + (start + index), exists, 0.0)
+        value = old + sigma * _image(operator, offset, size, sample, index, exists)
         if argument is not None:
-            tl.store(argument + place, value, exists)
+            tl.store(argument + (start + index), value, exists)
         if NAME is not None:
-            if NAME == "L21":
-                value = value * factor
-            else:
-                value = f.prox_conjugate(value, tl.load(term[1] + sample), a, b, NAME)
+            value = value * factor if NAME == "L21" else f.prox_conjugate(value, sigma, a, b, NAME)
             if result is not None:
-                tl.store(result + place, value, exists)
-            tl.store(term[0] + place, v + tl.load(relaxation) * (value - v), exists)
+                tl.store(result + (start + index), value, exists)
+            tl.store(v + (start + index), old + tl.load(relaxation) * (value - old), exists)
         index += groups
 
 
@@ -149,24 +142,66 @@ def adjoint(
 
 @triton.jit
 def gram(
-    x: tensor, change: tensor, w: tensor, terms: Pack, tau: tensor, relaxation: tensor,
+    x: tensor, change: tensor, terms: Pack, tau: tensor, relaxation: tensor,
     size: tensor, BLOCK: constexpr,
 ) -> None:  # fmt: skip
-    """x ← x + λ(change − τΣσL*Lw/2)."""
+    """x ← x + λ(change − τΣσL*Lw/2), where each term's source is w."""
     sample, index, exists = f.place(size, BLOCK)
-    at, own = sample * size + index, w + sample * size
+    at = sample * size + index
     old = tl.load(x + at, exists, 0.0)
     total = tl.zeros_like(old)
     for t in tl.static_range(len(terms)):
         term = terms[t]
-        sigma = tl.load(term[1] + sample)
-        if len(term[3]) == 0:
-            gain = _gain(term, 0, sample)
-            total += sigma * gain * gain * tl.load(own + index, exists, 0.0)
-        for k in tl.static_range(len(term[3])):
-            previous, has_previous, counts = f.before(index, term[3][k], term[4], exists)
-            curve = f.difference(own, previous, term[3][k], term[4], has_previous)
-            curve -= f.difference(own, index, term[3][k], term[4], counts)
-            total += sigma * _gain(term, k, sample) * _gain(term, k, sample) * curve
+        w, sigma = term.source + sample * size, tl.load(term.sigma + sample)
+        if len(term.axes) == 0:
+            gain = _gain(term.gains, 0, sample)
+            total += sigma * gain * gain * tl.load(w + index, exists, 0.0)
+        for k in tl.static_range(len(term.axes)):
+            previous, has_previous, counts = f.before(index, term.axes[k], term.border, exists)
+            curve = f.difference(w, previous, term.axes[k], term.border, has_previous)
+            curve -= f.difference(w, index, term.axes[k], term.border, counts)
+            gain = _gain(term.gains, k, sample)
+            total += sigma * gain * gain * curve
     move = tl.load(change + at, exists, 0.0) - tl.load(tau + sample) * total / 2
     tl.store(x + at, old + tl.load(relaxation) * move, exists)
+
+
+@triton.jit
+def _store_squares(
+    squares: tensor, room: tensor, size: tensor, values: Pack, exists: tensor, BLOCK: constexpr
+) -> None:
+    """This program's share of four squared norms. `squares` is (B, room, 4), and starts at 0."""
+    program, blocks = tl.program_id(0).to(tl.int64), (size + BLOCK - 1) // BLOCK
+    squares += 4 * (program // blocks * room + program % blocks)
+    for k in tl.static_range(4):
+        wide = tl.where(exists, values[k], 0).to(tl.float64)
+        tl.store(squares + k, tl.sum(wide * wide))
+
+
+@triton.jit
+def primal_norms(
+    squares: tensor, room: tensor, argument: tensor, result: tensor, terms: Pack, tau: tensor,
+    linear: Pack, size: tensor, BLOCK: constexpr,
+) -> None:  # fmt: skip
+    """The row of f in `residual.norms_of`."""
+    sample, index, exists = f.place(size, BLOCK)
+    x = tl.load(result + (sample * size + index), exists, 0.0)
+    slope = (tl.load(argument + (sample * size + index), exists, 0.0) - x) / tl.load(tau + sample)
+    imbalance = slope - f.read(linear, sample, index)
+    imbalance = _adjoint_sum(terms, None, size, sample, index, exists, imbalance)
+    _store_squares(squares, room, size, (slope, x, imbalance, tl.zeros_like(x)), exists, BLOCK)
+
+
+@triton.jit
+def dual_norms(
+    squares: tensor, room: tensor, argument: tensor, result: tensor, term: Pack, offset: Pack,
+    size: tensor, dual_size: tensor, BLOCK: constexpr,
+) -> None:  # fmt: skip
+    """A term's row in `residual.norms_of`."""
+    sample, index, exists = f.place(dual_size, BLOCK)
+    at = sample * dual_size + index
+    v = tl.load(result + at, exists, 0.0)
+    found_at = (tl.load(argument + at, exists, 0.0) - v) / tl.load(term.sigma + sample)
+    operator = (term.source, term.gains, term.axes, term.border)
+    miss = _image(operator, offset, size, sample, index, exists) - found_at
+    _store_squares(squares, room, dual_size, (v, found_at, tl.zeros_like(v), miss), exists, BLOCK)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdr.core.checks import readable
+from torchdr.core.tables import share_between_streams
 from torchdr.imaging.measure.scene import Scene
 from torchdr.imaging.models.base import Model, Network, Task
 
@@ -44,6 +45,7 @@ class Learned(Model):
             with torch.inference_mode(False):  # A later caller may want gradients.
                 network = _copy_in(self.network, task.observed)
             if readable(task.observed):
+                share_between_streams([*network.parameters(), *network.buffers()])
                 self.copies[place] = network
         return network.restore(task)
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchdr.core.batch import Scalar, per_sample
 from torchdr.functions import MonotoneOperator, Zero
 from torchdr.imaging.canvas import Canvas
-from torchdr.imaging.light import LUMA_AND_CHROMA, mixed
+from torchdr.imaging.light import luma_and_chroma, mixed
 from torchdr.imaging.measure.faults import ceiling
 from torchdr.imaging.models.base import Architecture, Network, Task
 from torchdr.imaging.models.variational import TV, trust_in_pixels
@@ -71,7 +71,7 @@ class PhotoLayers(Network):
         luma_contrast = scene.contrast * math.sqrt(channels)
         noisiness = (scene.noise / luma_contrast / TYPICAL_NOISE).log()
         unit = per_sample((scene.noise * luma_contrast).sqrt(), start)
-        planes = Planes(LUMA_AND_CHROMA.to(start) if channels == 3 else None, unit)
+        planes = Planes(luma_and_chroma(start) if channels == 3 else None, unit)
         blur = _UniformBlur(canvas) if task.grid is None else _GridBlur(task, canvas, start)
         most, known = None, trust
         if task.is_blown:

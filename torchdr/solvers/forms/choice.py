@@ -3,18 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchdr.backends.description import describe_graph, divide
 from torchdr.backends.interface import Backend
 from torchdr.backends.native.engine import Engine
 from torchdr.backends.triton.backend import Triton
-from torchdr.core.checks import is_plain, readable
+from torchdr.core.checks import has_values, is_captured, is_unwrapped, readable
 from torchdr.core.component import is_stock
 from torchdr.core.trees import tensors_of
 from torchdr.problem import Problem
-from torchdr.solvers.forms.graph import GraphForm
-from torchdr.solvers.forms.sweeps import SweepForm
+from torchdr.solvers.forms.fused import on_backend
 from torchdr.solvers.forms.tensor import CompiledForm, TensorForm
-from torchdr.solvers.forms.trial import fault_of
+from torchdr.solvers.forms.trial import fault_of, is_warm
 from torchdr.solvers.method import Method
 from torchdr.solvers.types import Iterate
 
@@ -29,33 +27,24 @@ def check_fused(fused: Fused) -> None:
 def choose_form(
     method: Method, fused: Fused, problem: Problem, prepared: Problem, point: Iterate
 ) -> tuple[TensorForm, list[str]]:
-    """The form, and a sentence for each part that the backend does not run."""
-    if not (fused is None or fused) or not readable(point.x):
+    """The form, and its notes: a sentence for each part that the backend does not run."""
+    # A CUDA graph holds Triton's launches like any others. A tracer would not see them.
+    if not (fused is None or fused) or not has_values(point.x):
         return TensorForm(method, prepared), []
     backend: Backend = Triton() if fused == "triton" or point.x.is_cuda else Engine()
     cause = backend.unfit_for([point.x, *point.v])
+    if not cause and is_captured(point.x) and not is_warm(method, prepared, point):
+        cause = "a CUDA graph is being captured, and no such call has run before it"
     if cause and fused == "triton":
         raise ValueError(f"fused='triton' cannot run: {cause}")
-    notes: list[str] = []
     if not (cause := cause or _obstacle(method, problem, point)):
-        form, notes = _on_backend(method, backend, problem, prepared, point)
+        form = on_backend(method, backend, problem, prepared, point)
         cause = fault_of(form, prepared, point) if form and isinstance(backend, Triton) else None
         if form and not cause:
-            return form, notes
-    notes = [f"Tensor ops ran everything, since {cause}."] if cause else notes
-    return (CompiledForm if fused and fused != "triton" else TensorForm)(method, prepared), notes
-
-
-def _on_backend(
-    method: Method, backend: Backend, problem: Problem, prepared: Problem, point: Iterate
-) -> tuple[GraphForm | SweepForm | None, list[str]]:
-    graph = describe_graph(problem) if method.product_on_graph == 1 else None
-    if graph and backend.takes_graph(graph):
-        return GraphForm(method, backend, prepared, graph), []
-    parts = divide(problem, point.x, point.v, backend.refusal, backend.has_grouped_f)
-    helps = parts.main.terms or parts.duals or (parts.main.f and not problem.terms)
-    form = SweepForm(method, backend, prepared, parts) if helps else None
-    return form, [f"Tensor ops ran {reason}." for reason in parts.reasons]
+            return form, backend.notes
+    notes = [f"Tensor ops ran everything, since {cause}."] if cause else backend.notes
+    compiles = fused and fused != "triton" and readable(point.x)
+    return (CompiledForm if compiles else TensorForm)(method, prepared), notes
 
 
 def needs_gradient(problem: Problem, *tensors: Tensor) -> bool:
@@ -71,6 +60,6 @@ def _obstacle(method: Method, problem: Problem, point: Iterate) -> str | None:
         return f"there are no kernels for the step of {type(method).__name__}"
     if not is_stock(problem):
         return "the problem has a class or a hook of your own"
-    if not all(map(is_plain, (*tensors_of(point), *problem.tensors()))):
+    if not all(map(is_unwrapped, (*tensors_of(point), *problem.tensors()))):
         return "vmap or a forward derivative is at work"
     return None

@@ -51,8 +51,9 @@ class SweepForm(TensorForm):
         self.c: Coefficients | None = None
 
     def for_problem(self, problem: Problem, point: Iterate) -> TensorForm:
-        parts = divide(problem, point.x, point.v, self.backend.refusal, self.backend.has_grouped_f)
-        return SweepForm(self.method, self.backend, problem.prepare(point.x), parts)
+        prepared = problem.prepare(point.x)
+        parts = divide(problem, prepared, point.x, point.v, self.backend)
+        return SweepForm(self.method, self.backend, prepared, parts)
 
     def step(self, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
         return self._step(point, c, with_answer=True)
@@ -66,13 +67,12 @@ class SweepForm(TensorForm):
         return point
 
     def norms_of(self, answer: Answer) -> Tensor:
-        norms = None
-        if self.is_whole:  # Else a user's prox may have kept these tensors.
-            arrays = Arrays(self.x_bar)
-            for key, call in ((None, answer.primal), *enumerate(answer.duals)):
-                arrays.arguments[key], arrays.results[key] = call.argument, call.result
-            norms = self.main.norms(arrays)
-        return super().norms_of(answer) if norms is None else norms
+        if not self.is_whole:  # A user's prox may have kept these tensors.
+            return super().norms_of(answer)
+        arrays = Arrays(self.x_bar)
+        for key, call in ((None, answer.primal), *enumerate(answer.duals)):
+            arrays.arguments[key], arrays.results[key] = call.argument, call.result
+        return self.main.norms(arrays)
 
     def _own(self, point: Iterate) -> Iterate:
         return copied(point)

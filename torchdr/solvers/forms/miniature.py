@@ -1,0 +1,104 @@
+"""A small problem that needs the same kernels as a large one, and runs none of the user's code."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdr import functions as fn
+from torchdr import operators as op
+from torchdr.backends.description import (
+    Division,
+    GraphDescription,
+    Prox,
+    TermDescription,
+    first_of_each_group,
+)
+from torchdr.core.checks import trusting_values
+from torchdr.problem import Problem, Term
+from torchdr.problem.graph import GraphSplitting
+from torchdr.solvers.forms.graph import GraphForm
+from torchdr.solvers.forms.sweeps import SweepForm
+
+# Triton compiles multiples of 16 apart, so a side that is cut to about this keeps its remainder.
+_SIDE = 32
+
+
+@torch.no_grad()
+@trusting_values()
+def miniature(form: GraphForm | SweepForm) -> tuple[Problem, Tensor]:
+    """The problem, and a tensor like its x."""
+    like = form.graph.like if isinstance(form, GraphForm) else form.parts.main.like
+    sides = (min(side, _SIDE + side % 16) for side in like.shape[1:])
+    x = like.new_zeros(min(len(like), 2), *sides)
+    if isinstance(form, GraphForm):
+        return _on_graph(form.graph, x)
+    return _of_parts(form.parts, x).cast_like(x), x
+
+
+def _of_parts(parts: Division, x: Tensor) -> Problem:
+    main = parts.main
+    terms = [_term(term, x) for term in main.terms.values()]
+    terms += [Term(_stand_in(each.terms[i].g, x)) for i, each in parts.duals.items()]
+    return Problem(_function(main.f, main.like, x), terms, linear=_cut(main.linear, x))
+
+
+def _term(term: TermDescription, x: Tensor) -> Term:
+    core, gain, weights, sampling = term.operator
+    if isinstance(core, op.Blur):
+        core = op.Blur(_cut(core.kernel, x), core.boundary, dims=core.dims)
+    elif not isinstance(core, op.Identity | op.Gradient | op.Haar | op.Wavelet):
+        return Term(_stand_in(term.g, x))
+    operator, image = core if gain is None else core * gain[: len(x)], core.image_like(x)
+    if weights is not None or sampling is not None:
+        return Term(_stand_in(term.g, x), operator)
+    return Term(_function(term.g, term.like, image), operator, offset=_cut(term.offset, image))
+
+
+def _stand_in(g: Prox | None, x: Tensor) -> fn.Function:
+    """For a term whose constants have a shape that the miniature lacks. It keeps one of each."""
+    if g is not None:
+        first, second = (None if c is None else c[(0,) * c.ndim] for c in (g.first, g.second))
+        g = Prox(g.name, first, second)
+    return _function(g, x, x)
+
+
+def _function(prox: Prox | None, large: Tensor, small: Tensor) -> fn.Function:
+    """For arguments like `small`. A ball stands for a function that has no kernel."""
+    if prox is None:
+        return fn.Ball()
+    first, second, shift = (_cut(each, small) for each in (prox.first, prox.second, prox.shift))
+    function: fn.Function
+    match prox.name:
+        case "L21":
+            sides = first_of_each_group(large, prox.group).shape
+            dims = tuple(dim for dim, side in enumerate(sides) if side < large.shape[dim])
+            function = fn.L21(first, dims) if dims else fn.L1(first)
+        case "KullbackLeibler":
+            function = fn.KullbackLeibler(second, first)
+        case name:
+            function = getattr(fn, name)(*(each for each in (first, second) if each is not None))
+    return function if shift is None else fn.Translated(function, shift)
+
+
+def _on_graph(graph: GraphDescription, x: Tensor) -> tuple[Problem, Tensor]:
+    observed, trust, dims = _cut(graph.observed, x), _cut(graph.trust, x), x.ndim - 2
+    fit: fn.Function = fn.Translated(fn.SquaredL2(trust), observed)
+    if graph.counts_photons:
+        fit = fn.KullbackLeibler(observed, trust)
+    if graph.clipped is not None:
+        fit = fn.Saturated(fit, _cut(graph.clipped, x))
+    kernel = x.new_ones(*graph.spectrum.shape[:2], *[2] * dims).tril() / 2**dims
+    blur = op.Blur(_cut(kernel, x), "circular", dims=dims)
+    variation = Term(fn.L21(0.1, (1, 2)), op.Gradient(dims, boundary="circular"))
+    problem = Problem(fn.Box(0, 1), [Term(fit, blur), variation])
+    splitting = GraphSplitting(problem, x, x.new_ones(len(x)), x.new_ones(len(x), 2))
+    stack = splitting.start(x)
+    return splitting.problem(problem).cast_like(stack), stack
+
+
+def _cut(constant: Tensor | None, like: Tensor) -> Any:
+    """Its first elements, which broadcast against `like`."""
+    if constant is None:
+        return None
+    return constant[tuple(map(slice, like.shape[like.ndim - constant.ndim :]))]
