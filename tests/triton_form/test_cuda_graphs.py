@@ -136,6 +136,8 @@ def test_a_captured_deblur_moves_nothing_and_says_what_it_skips(model, gpu, monk
     gpu.capturing = True
     with pytest.warns(UserWarning, match="stuck pixels"):
         deblur(image, kernel, model)
+    with pytest.warns(UserWarning, match="stuck pixels"):
+        deblur(image, kernel, model, 0.01, None if model == "learned" else 0.002, bounds=(0, 2))
     with pytest.raises(ValueError, match="give the kernel"):
         deblur(image)
 

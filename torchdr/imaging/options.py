@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchdr.core.batch import Scalar
+from torchdr.core.batch import Scalar, in_precision_of
 from torchdr.core.checks import as_nonnegative, as_positive, check_count
 from torchdr.imaging.measure.scene import KERNEL_ERROR
 from torchdr.imaging.models.base import Model
@@ -102,7 +102,7 @@ class Details(NamedTuple):
 def per_image(name: str, value: Scalar | None, observed: Tensor) -> Tensor | None:
     if value is None:
         return None
-    tensor = as_nonnegative(name, value).to(observed)
+    tensor = in_precision_of(observed, as_nonnegative(name, value))
     if tensor.shape not in ((), (1,), observed.shape[:1]):
         raise ValueError(
             f"{name} has shape {tuple(tensor.shape)}, but must be one number or one for each image"
