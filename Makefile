@@ -31,7 +31,7 @@ lint: .venv/.test
 kernels: .venv/.test
 	set -e; for version in ==3.5.0 ==3.6.0 ""; do \
 		$(BIN)/python -m pip install -q --upgrade --no-deps --target build/triton triton$$version; \
-		TEST_STUB_DRIVER=1 PYTHONPATH=build/triton $(BIN)/$(TEST) tests/triton_form/test_compiled.py; \
+		TEST_STUB_DRIVER=1 PYTHONPATH=build/triton $(BIN)/$(TEST) tests/backends/triton/test_compiled.py; \
 		rm -r build/triton; \
 	done
 
@@ -44,8 +44,8 @@ sanitize: .venv/.test
 	TEST_ENGINE=build/sanitized.so ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -n auto --maxprocesses 4 --capture=sys \
-		tests/native/test_against_tensor_form.py tests/native/test_graph_form.py \
-		tests/native/test_moved_storage.py
+		tests/backends/native/test_against_tensor_form.py tests/backends/native/test_graph_form.py \
+		tests/backends/native/test_moved_storage.py
 
 # For example: make bench ARGS="iteration --device cuda"
 bench: .venv/.bench

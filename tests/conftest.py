@@ -21,6 +21,7 @@ os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
 if not (torch.cuda.is_available() or "TEST_STUB_DRIVER" in os.environ):
     os.environ.setdefault("TRITON_INTERPRET", "1")
 
+NEEDS_ENGINE = pytest.mark.skipif(not binding.library(), reason="the engine is not built")
 NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 

@@ -157,3 +157,12 @@ def test_a_real_denoiser_gets_the_parts_of_a_complex_image(channels):
     expected = denoiser(parts.view(-1, channels, 8, 8), 0.1).view_as(parts)
     torch.testing.assert_close(prior.resolvent(x, 1.0), torch.complex(*expected.chunk(2, 1)))
     assert ReconstructionNet(prior=prior)(x, op.Fourier(), x.shape).isfinite().all()
+
+
+@pytest.mark.parametrize("weight", [0.01, 30.0])
+def test_a_prior_without_a_prox_of_its_own(weight):
+    b = torch.rand(2, 1, 6, 6, dtype=torch.float64)
+    prior = deepinv.optim.Prior(g=lambda x: op.Gradient()(x).square().flatten(1).sum(1) / 2)
+    fit, smooth = Term(fn.SquaredL2(), offset=b), Term(fn.SquaredL2(weight), op.Gradient())
+    found = DR1(tol=1e-4)(Problem(from_deepinv(prior, weight=weight), [fit]), b)
+    torch.testing.assert_close(found.x, DR1()(Problem(None, [fit, smooth]), b).x, atol=2e-3, rtol=0)

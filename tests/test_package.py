@@ -70,6 +70,16 @@ def test_imports_form_no_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(TREES)
 
 
+def test_no_private_name_is_imported_from_another_folder():
+    for module, tree in TREES.items():
+        for name in imported_names(tree):
+            parts = name.split(".")
+            if parts[0] == "torchdr" and (private := [p for p in parts if is_private(p)]):
+                home = parts[: parts.index(private[0])]
+                home = home[:-1] if ".".join(home) in TREES else home
+                assert home == module.split(".")[:-1], f"{module} imports {name}"
+
+
 def test_no_private_part_of_torch_is_used():
     private = {n for n in (*dir(torch.nn.Module()), *dir(torch.Tensor)) if is_private(n)}
     for module, tree in TREES.items():

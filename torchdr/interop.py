@@ -10,11 +10,13 @@ from torch import Tensor, nn
 
 from torchdr import functions as fn
 from torchdr import operators as op
+from torchdr.core import batch
 from torchdr.core.batch import Scalar, from_channels, per_sample, precise, to_channels
 from torchdr.core.checks import as_positive
+from torchdr.core.linalg import descended
 from torchdr.networks.reconstruction import ReconstructionNet
-from torchdr.operators._norms import estimated_norm
 from torchdr.operators.base import Shape
+from torchdr.operators.norms import estimated_norm
 from torchdr.problem import Problem, Term
 from torchdr.solvers.base import Solver
 from torchdr.solvers.gradients.unrolled import Unrolled
@@ -67,6 +69,10 @@ def from_deepinv(
     elif isinstance(part, optim.Prior):
         if not part.explicit_prior and sigma is None:
             raise ValueError(f"{type(part).__name__} needs the sigma of its denoiser")
+        if type(part).prox is optim.Potential.prox:
+            return (_SmoothPriorWithValue if part.explicit_prior else _SmoothPrior)(
+                part, sigma, weight
+            )
         return (_PriorWithValue if part.explicit_prior else _Prior)(part, sigma, weight)
     elif not isinstance(part, models.Denoiser):
         raise TypeError(
@@ -152,7 +158,7 @@ class _Denoiser(fn.MonotoneOperator):
         self.store("weight", as_positive("weight", 1.0 if weight is None else weight))
 
     def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
-        sigma = self._reach(x, step).sqrt() if self.sigma is None else per_sample(self.sigma, x)
+        sigma = self._strength(x, step).sqrt() if self.sigma is None else per_sample(self.sigma, x)
         levels = sigma.flatten().expand(len(x))
         result: Tensor = self._on_complex(x, levels) if x.is_complex() else self.part(x, levels)
         return result
@@ -165,7 +171,7 @@ class _Denoiser(fn.MonotoneOperator):
             return torch.complex(*self.part(torch.cat([x.real, x.imag]), levels.repeat(2)).chunk(2))
         return from_channels(self.part(to_channels(x), levels))
 
-    def _reach(self, x: Tensor, step: Scalar) -> Tensor:
+    def _strength(self, x: Tensor, step: Scalar) -> Tensor:
         return per_sample(step, x, "step") * per_sample(self.weight, x)
 
 
@@ -173,10 +179,10 @@ class _Prior(_Denoiser):
     def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
         # Some priors shrink by a further factor `ths`, which their value does not have.
         options = {"ths": 1.0} if "ths" in inspect.signature(self.part.prox).parameters else {}
-        reach = self._reach(x, step)
+        strength = self._strength(x, step)
         # The further dimensions of a wavelet's threshold would be its levels and bands.
-        reach = reach.flatten() if isinstance(self.part, optim.WaveletPrior) else reach
-        result: Tensor = self.part.prox(x, *self._level(x), gamma=reach, **options)
+        strength = strength.flatten() if isinstance(self.part, optim.WaveletPrior) else strength
+        result: Tensor = self.part.prox(x, *self._level(x), gamma=strength, **options)
         return result
 
     def _level(self, x: Tensor) -> tuple[Tensor, ...]:
@@ -189,6 +195,30 @@ class _PriorWithValue(_Prior, fn.Function):
     def forward(self, x: Tensor) -> Tensor:
         value: Tensor = self.part.fn(x, *self._level(x))
         return per_sample(self.weight, x).flatten() * value
+
+
+class _SmoothPrior(_Prior):
+    """It has no prox of its own. DeepInverse's descent has a fixed step, and may diverge."""
+
+    iterative = True
+
+    def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.inexact_resolvent(x, per_sample(step, x), x.real.new_zeros(()), None)[0]
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        def slope(p: Tensor) -> Tensor:
+            result: Tensor = p - x + strength * self.part.grad(p.clone(), *self._level(x))
+            return result
+
+        strength = self._strength(x, step)
+        p = descended(slope, x if warm is None else warm, tolerance * batch.norm(x))
+        return p, p
+
+
+class _SmoothPriorWithValue(_SmoothPrior, _PriorWithValue):
+    prox = _SmoothPrior.resolvent
 
 
 class _Model(models.Reconstructor):

@@ -12,7 +12,7 @@ from torchdr import find_blur, kernels
 from torchdr import operators as op
 from torchdr.imaging.blind import choice, families, free_form, kernel_fit, lens, shaping, turning
 from torchdr.imaging.blind.cartoon import Cartoon, Picture
-from torchdr.imaging.blind.criterion import Evidence, climbed, lead
+from torchdr.imaging.blind.criterion import Evidence, climbed, lower_confidence_bound
 from torchdr.imaging.blind.region import region_of
 
 
@@ -23,7 +23,7 @@ def whole(image):
 @pytest.mark.parametrize(("mean", "leads"), [(0.1, False), (0.5, True)])
 def test_a_lead_must_be_more_than_chance(mean, leads):
     scatter = torch.tensor([1.0, -1.0]).repeat(50)  # The mean's standard error is 0.1.
-    assert (lead(mean + scatter, torch.zeros(100)) > 0) == leads
+    assert (lower_confidence_bound(mean + scatter, torch.zeros(100)) > 0) == leads
 
 
 def test_a_climb_ends_near_the_summit_or_at_its_limit():

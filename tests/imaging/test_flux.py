@@ -6,7 +6,7 @@ import torch
 from torchdr import deblur, kernels
 from torchdr import operators as op
 from torchdr.imaging.measure.flux import with_flux_kept
-from torchdr.imaging.measure.psf import for_use, resampled
+from torchdr.imaging.measure.psf import cleaned, resampled
 from torchdr.imaging.measure.scene import measure
 
 
@@ -66,7 +66,7 @@ def test_a_resampled_psf_has_the_width_of_its_new_voxels(step):
 def test_a_gaussian_that_was_cut_short_has_no_background(sigma, size):
     for dims in (2, 3):
         kernel = kernels.gaussian(size, (sigma,) * dims)[None, None]
-        assert not for_use(kernel, (32,) * dims)[1]
+        assert not cleaned(kernel, (32,) * dims)[1]
 
 
 def test_light_that_passes_the_upper_limit_goes_to_the_pixels_around():

@@ -1,6 +1,7 @@
 """What automatic steps gain, and how they undo a change that did harm."""
 
 import math
+import re
 
 import pytest
 import torch
@@ -46,3 +47,17 @@ def test_the_graph_comes_far_nearer_to_the_minimum_in_few_steps():
     solvers = DR2(tol=1e-4), DR2(tol=0, max_iter=30), DR2(tol=0, max_iter=30, splitting="graph")
     minimum, plain, graph = (problem.objective(solver(problem, b).x) for solver in solvers)
     assert graph - minimum < (plain - minimum) / 10
+
+
+def test_each_rule_that_acts_leaves_its_name_in_the_notes():
+    def names(solver, problem, x0):
+        return {re.match("Step rule '(.*?)'", each)[1] for each in solver(problem, x0).notes}
+
+    b = torch.rand(1, 1, 16, 16)
+    problem = Problem(fn.LeastSquares(None, b), [Term(fn.L21(0.5), op.Gradient())])
+    assert names(DR1(tol=0, max_iter=9), problem, b) == set()
+    assert names(DR1(sigma=1.0, tol=0, max_iter=99), problem, b) == set()
+    assert names(DR2(tol=0, max_iter=11), problem, b) == {"balance"}
+    assert {"long steps", "rounding"} <= names(DR1(tol=0, max_iter=900), problem, b)
+    circling = Problem(None, [Term(fn.Point(b), op.Diagonal(0.1 + b.square()))])
+    assert "restart" in names(DR2(tol=0, max_iter=150, rescale=False), circling, b)

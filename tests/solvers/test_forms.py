@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from tests.catalogue import FUNCTIONS, OPERATORS, SHAPE, randn
+from tests.conftest import NEEDS_ENGINE
 from tests.pictures import KERNEL, blurred_cat
 from torchdr import DR1, DR2, FBF, ConvergenceWarning, Problem, Term, Unrolled, deblur, kernels
 from torchdr import functions as fn
@@ -74,6 +75,7 @@ def patched():
         ({"operator": op.Blur(kernels.disk(15), "zero")}, "mixed"),
     ],
 )
+@NEEDS_ENGINE
 def test_the_engine_leaves_to_tensor_ops_what_it_does_not_know(method, parts, form):
     b = randn(2, 1, 6, 7)
     assert_same_as_tensor_form(method, denoising(b, **parts), b, form)
@@ -94,6 +96,7 @@ def test_every_function_beside_the_engine(name):
     assert_same_as_tensor_form(DR1, problem, b)
 
 
+@NEEDS_ENGINE
 def test_other_methods_and_a_subclasss_own_step_run_as_tensor_ops():
     class Renamed(DR2):
         pass
@@ -172,6 +175,7 @@ def test_without_the_engine_fusing_compiles_once(monkeypatch, device):
     assert not counters["graph_break"]
 
 
+@NEEDS_ENGINE
 def test_without_a_compiler_only_compiling_fails():
     code = """
 import torch

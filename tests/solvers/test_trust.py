@@ -8,8 +8,9 @@ import pytest
 import torch
 
 from tests.catalogue import complex_randn, rand, randn
+from tests.conftest import NEEDS_ENGINE
 from tests.pictures import sharp_cat
-from tests.solvers.test_scaling import ZERO, lasso
+from tests.problem.test_scaling import ZERO, lasso
 from torchdr import DR1, DR2, ConvergenceWarning, Problem, Term, Unrolled, deblur, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
@@ -112,6 +113,7 @@ def test_the_shape_of_x_follows_from_operators_and_data():
         assert problem.dual_objective(v) == problem.dual_objective(v, b.shape)
 
 
+@NEEDS_ENGINE
 def test_notes_say_why_a_part_ran_as_tensor_ops():
     b = rand(1, 1, 4, 4)
     terms = [

@@ -1,6 +1,6 @@
 """The one description of a problem that every backend reads: which parts are known, and their data.
 
-Functions and operators know nothing of the backends. This is the only code that recognises them.
+Functions and operators know nothing of the backends. Each backend says which operators it takes.
 """
 
 import math
@@ -12,13 +12,14 @@ from torch import Tensor
 
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.core.batch import aligned, blank, per_sample
-from torchdr.core.component import is_stock
+from torchdr.core.batch import LEAST_POSITIVE, aligned, at_least, blank, per_sample
+from torchdr.core.component import is_builtin
 from torchdr.functions.block_sum import BlockSum
+from torchdr.functions.pairs import OnPairs
+from torchdr.operators.pairs import PairOperator
 from torchdr.problem import Problem, Term
 from torchdr.problem.graph import Graph
 from torchdr.problem.normal_form import NormalOperator, normal_function, normal_operator
-from torchdr.problem.pairs import OnPairs, PairOperator
 
 
 class Prox(NamedTuple):
@@ -86,14 +87,14 @@ def divide(
         reasons.append(f"the prox of f, since {_unknown(problem.f)}")
     for i, (term, dual) in enumerate(zip(problem.terms, duals, strict=True)):
         like = blank(dual, dual.shape)
-        if not is_stock(term) or term.infconv is not None:
-            why = "it has an infconv" if is_stock(term) else _unknown(term)
+        if not is_builtin(term) or term.infconv is not None:
+            why = "it has an infconv" if is_builtin(term) else _unknown(term)
             reasons.append(f"terms[{i}], since {why}")
             continue
         operator, g = normal_operator(term.operator, x), _prox(term.g, like)
-        is_builtin = all(map(is_stock, operator.core.modules()))
-        cause = backend.refusal(operator, x) if is_builtin else _unknown(operator.core)
-        if cause is None or (is_builtin and backend.has_chains):
+        is_ours = all(map(is_builtin, operator.core.modules()))
+        cause = backend.refusal(operator, x) if is_ours else _unknown(operator.core)
+        if cause is None or (is_ours and backend.has_chains):
             chain = None if cause is None else prepared.terms[i].operator
             inside[i] = TermDescription(operator, g, term.offset, like, chain)
         if cause:
@@ -120,14 +121,14 @@ def no_kernel_for(part: torch.nn.Module) -> str:
 
 def _unknown(part: torch.nn.Module) -> str:
     for each in part.modules():
-        if not is_stock(each):
+        if not is_builtin(each):
             return f"{type(each).__name__} runs your own code: a class, a function or a hook"
     return no_kernel_for(part)
 
 
 def _prox(h: fn.MonotoneOperator, x: Tensor, may_shift: bool = False) -> Prox | None:
     core, scale, shift, clipped = normal_function(h, x)
-    if not is_stock(core) or clipped is not None or (shift is not None and not may_shift):
+    if not is_builtin(core) or clipped is not None or (shift is not None and not may_shift):
         return None
 
     def weight(of: fn.L1 | fn.SquaredL2 | fn.Huber | fn.KullbackLeibler | fn.L21) -> Tensor:
@@ -143,7 +144,9 @@ def _prox(h: fn.MonotoneOperator, x: Tensor, may_shift: bool = False) -> Prox | 
         case fn.L1() | fn.SquaredL2():
             return Prox(name, weight(core), shift=shift)
         case fn.Huber():
-            return Prox(name, weight(core), per_sample(core.delta, x, "delta"), shift=shift)
+            return Prox(
+                name, weight(core), at_least(LEAST_POSITIVE, core.delta, x, "delta"), shift=shift
+            )
         case fn.KullbackLeibler():
             return Prox(name, weight(core), aligned(core.observed, x, "observed"), shift=shift)
         case fn.L21() if shift is None:
@@ -207,7 +210,7 @@ def describe_graph(problem: Problem) -> GraphDescription | None:
 def _fit(h: fn.MonotoneOperator, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None, bool] | None:
     """The observation, the trust, what was clipped, and whether photons are counted."""
     core, scale, shift, clipped = normal_function(h, x)
-    match core if is_stock(core) else None:
+    match core if is_builtin(core) else None:
         case fn.SquaredL2() as known if shift is not None:
             observed, trust = shift, known.weight_for(x)
         case fn.KullbackLeibler() as counts if shift is None:

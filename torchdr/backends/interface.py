@@ -1,5 +1,6 @@
 """What a backend provides. docs/algorithms.md has the equations of the sweeps."""
 
+import enum
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -9,9 +10,11 @@ from torch import Tensor
 from torchdr.backends.description import Abilities, Description, GraphDescription
 from torchdr.operators import LinearOperator
 
-# The sweeps of a step, in order. Only DR1 has the last two.
-PRIMAL_PROX, EXTRAPOLATE, DUALS, ADJOINT, GRAM = 1, 2, 4, 8, 16
-ALL_SWEEPS = PRIMAL_PROX | EXTRAPOLATE | DUALS | ADJOINT | GRAM
+
+class Sweep(enum.IntFlag):
+    """One pass over the variables. A method's `sweeps` say which it takes, and what each does."""
+
+    PRIMAL_PROX, EXTRAPOLATE, DUALS, ADJOINT, GRAM = 1, 2, 4, 8, 16
 
 
 @dataclass(slots=True)
@@ -24,7 +27,7 @@ class Arrays:
 
     x_bar: Tensor
     x: Tensor | None = None
-    v: Sequence[Tensor] = ()
+    v: list[Tensor] = field(default_factory=list)
     u: Tensor | None = None
     adjoint_sum: Tensor | None = None
     w: Tensor | None = None
@@ -37,7 +40,7 @@ class Arrays:
 class Sweeper(Protocol):
     def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None: ...
 
-    def run(self, sweeps: int, arrays: Arrays, steps: int = 1) -> None:
+    def run(self, sweeps: Sweep, arrays: Arrays, steps: int = 1) -> None:
         """Run the chosen sweeps in place, `steps` times over."""
 
     def norms(self, arrays: Arrays) -> Tensor:
@@ -58,7 +61,8 @@ class Backend(Abilities, Protocol):
     def outside(self, operator: LinearOperator, x: Tensor) -> LinearOperator:
         """The prepared operator of a term that is left out, with any kernels that it has for it."""
 
-    def sweeper(self, description: Description, is_dr1: bool) -> Sweeper: ...
+    def sweeper(self, description: Description, sweeps: Sweep) -> Sweeper:
+        """For a method whose step is made of these sweeps."""
 
     def takes_graph(self, graph: GraphDescription) -> bool: ...
 

@@ -144,7 +144,7 @@ def deblur_files(
     return summary
 
 
-def _told(record: Record) -> Record:
+def _summary_fields(record: Record) -> Record:
     """What the summary needs of a record. The rest, such as a kernel, would fill the memory."""
     told = {key: record[key] for key in ("input", "error", "warning", "notes") if record.get(key)}
     return told | ({"blur": _blurs_of(record)} if "blur" in record else {})
@@ -194,7 +194,7 @@ def _run(pipeline: Pipeline, items: list[Item], shown: bool) -> list[Record]:
     """Do the work, and return what the records have to tell."""
     with tqdm(total=len(items), bar_format=_BAR, disable=not (shown and items)) as bar:
         records = pipeline.run(items, lambda part: bar.update(min(part, len(items) - bar.n)))
-        notes = [told for record in records if len(told := _told(record)) > 1]
+        notes = [told for record in records if len(told := _summary_fields(record)) > 1]
         bar.update(len(items) - bar.n)
     return notes
 

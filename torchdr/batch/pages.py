@@ -21,7 +21,7 @@ from torchdr.files.volumes import Volume, find_volumes
 from torchdr.imaging.blind.estimation import restore_blind
 from torchdr.imaging.blind.finding import Finding
 from torchdr.imaging.light import to_linear, to_srgb
-from torchdr.imaging.measure.psf import BACKGROUND_NOTE, for_use, resampled
+from torchdr.imaging.measure.psf import BACKGROUND_NOTE, cleaned, resampled
 from torchdr.imaging.options import Details, Options
 from torchdr.imaging.restore import restore
 from torchdr.operators.grid import Grid
@@ -216,7 +216,7 @@ def _fitted(
             "one of the files must have the wrong unit"
         )
     note = f"the PSF was resampled from voxels of {sizes[0]} µm to {sizes[1]}"
-    clean, had_background = for_use(psf[None, None], volume.voxels.shape)
+    clean, had_background = cleaned(psf[None, None], volume.voxels.shape)
     return resampled(clean[0, 0], steps), [note, *[BACKGROUND_NOTE] * had_background]
 
 

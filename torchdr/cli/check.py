@@ -142,9 +142,9 @@ def _solve(
     method: type, state: Callable[[Tensor], Problem], b: Tensor, fused: Any, **options: Any
 ) -> tuple[Tensor, str]:
     solution = method(fused=fused, **options)(state(b), b)
-    # These problems leave nothing to tensor ops, so a note says that a kernel or a graph failed.
-    if fused == "triton" and solution.notes:
-        raise RuntimeError(solution.notes[0])
+    # With given steps, these problems get a note only if a kernel or a graph has failed.
+    if fused == "triton" and (solution.form != "triton" or (solution.notes and "tau" in options)):
+        raise RuntimeError(solution.notes[-1])
     return solution.x, solution.form
 
 

@@ -48,9 +48,9 @@ def _step(state: State, b: Tensor, kernel: Tensor) -> tuple[Tensor, State]:
 
 def _blur(x: Tensor, kernel: Tensor) -> Tensor:
     """With a mirrored border, it is its own adjoint."""
-    reach = kernel.shape[-1] // 2
+    margin = kernel.shape[-1] // 2
     for dim in (-2, -1):
-        head, tail = x.narrow(dim, 0, reach), x.narrow(dim, -reach, reach)
+        head, tail = x.narrow(dim, 0, margin), x.narrow(dim, -margin, margin)
         x = torch.cat([head.flip(dim), x, tail.flip(dim)], dim)
     return conv2d(x, kernel)
 

@@ -6,10 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdr.core.checks import check_broadcasts, check_complex, is_plain, on_host
+from torchdr.core.checks import (
+    check_broadcasts,
+    check_complex,
+    is_plain,
+    on_host,
+    warn_if_ambiguous,
+)
 
 Scalar = float | Tensor
 """One number for the batch, or a (B,) tensor with one for each sample."""
+
+LEAST_POSITIVE = 1e-15
+"""What stands in for a constant that must be positive, and is not."""
 
 _WITHOUT_FLOAT64 = {"mps"}
 
@@ -28,10 +37,16 @@ def per_sample(value: Scalar, x: Tensor, name: str = "weight") -> Tensor:
     return aligned(value, x, name)
 
 
+def at_least(lowest: float, value: Tensor, x: Tensor, name: str = "weight") -> Tensor:
+    """`per_sample`, for a constant that training may take below its range after it was checked."""
+    return per_sample(value, x, name).clamp_min(lowest)
+
+
 def aligned(value: Tensor, x: Tensor, name: str) -> Tensor:
     """`value` on the device and in the precision of `x`, to which it must broadcast."""
     if value.ndim and value.shape != x.shape:
         check_broadcasts(name, value.shape, x.shape)
+        warn_if_ambiguous(name, value.shape, x.shape)
     if value.dtype == x.dtype and value.device == x.device:
         return value
     if value.is_complex():

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from torchdr.core.warn import warn
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -102,11 +104,11 @@ def on_host(tensor: Tensor) -> np.ndarray | None:
 
 
 def check_data(
-    name: str, tensor: Any, *, allow_complex: bool = False, may_wait: bool = True
+    name: str, tensor: Any, *, allow_complex: bool = False, allow_sync: bool = True
 ) -> None:
     """Require a non-empty, finite, floating-point tensor.
 
-    Without `may_wait`, values that are on a device are not checked.
+    Without `allow_sync`, values that are on a device are not checked.
     """
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, not {type(tensor).__name__}")
@@ -117,7 +119,7 @@ def check_data(
         )
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
-    if may_wait:
+    if allow_sync:
         _check_range(name, tensor)
         return
     values = on_host(tensor) if needs_checking(tensor) else None
@@ -213,11 +215,41 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 def check_broadcasts(name: str, shape: Sequence[int], target: Sequence[int]) -> None:
     """Require that `shape` broadcasts to `target` without enlarging it."""
+    if not _broadcasts(shape, target):
+        advice = _as_samples(name, shape, target)
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, which does not match {tuple(target)}"
+            + (f"; if it has one for each sample, write {advice}" if advice else "")
+        )
+
+
+def warn_if_ambiguous(name: str, shape: Sequence[int], target: Sequence[int]) -> None:
+    """Broadcasting lines shapes up at their ends, so a batch may land on another dimension."""
+    if len(shape) == len(target) or torch.compiler.is_compiling() or _TRUSTS_VALUES.get():
+        return
+    is_plane = tuple(shape) == tuple(target[-2:])
+    if (advice := _as_samples(name, shape, target)) and target[0] > 1 and not is_plane:
+        missing = len(target) - len(shape)
+        warn(
+            f"{name} of shape {tuple(shape)} is shared by all samples of shape {tuple(target)}, "
+            f"so its first dimension runs along dimension {missing}; say which you mean, with "
+            f"{advice} for samples or {name}[{', '.join(['None'] * missing)}] for this"
+        )
+
+
+def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
     fits = len(shape) <= len(target)
     for size, wanted in zip(reversed(shape), reversed(target), strict=False):
         fits = fits and size in (1, wanted)
-    if not fits:
-        raise ValueError(f"{name} has shape {tuple(shape)}, which does not match {tuple(target)}")
+    return fits
+
+
+def _as_samples(name: str, shape: Sequence[int], target: Sequence[int]) -> str | None:
+    """How to index such a tensor so that its first dimension is the batch, if it can be."""
+    if not (1 < len(shape) < len(target) and shape[0] == target[0]):
+        return None
+    nones = ", None" * (len(target) - len(shape))
+    return f"{name}[:{nones}]" if _broadcasts(shape[1:], target[1:]) else None
 
 
 def check_one_per_sample(name: str, value: Tensor) -> None:

@@ -1,8 +1,9 @@
 """The base of everything that a problem is made of."""
 
 import itertools
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +15,13 @@ Member = TypeVar("Member", bound=nn.Module)
 
 class Component(nn.Module):
     """A module whose tensors may be constants, parameters, or results of the user's network."""
+
+    numbers_per_sample: ClassVar[tuple[str, ...]] = ()
+    """The tensors that may be (B,), and not only broadcast against the part's argument."""
+    batched_ndim: ClassVar[Mapping[str, int | None]] = MappingProxyType({})
+    """For a tensor that does not broadcast: its dimensions with a batch, if it can have one."""
+    is_selectable: ClassVar[bool] = True
+    """Whether `select` knows all that belongs to a sample."""
 
     def store(self, name: str, value: Tensor | None) -> None:
         """Register `value` as a parameter if it is one, and as a buffer otherwise."""
@@ -49,6 +57,40 @@ class Component(nn.Module):
         """The parameters and buffers of all its parts."""
         return itertools.chain(self.buffers(), self.parameters())
 
+    def select(self, samples: Tensor, x: Tensor) -> Self:
+        """A copy for these samples alone. `x` is like its argument for the whole batch."""
+        changes: dict[str, Tensor | nn.Module] = {}
+        for name, member in self._members():
+            like = self._argument_of(name, x)
+            if isinstance(member, Component):
+                changes[name] = member.select(samples, like)
+            elif member.ndim and len(member) > 1 and self._has_batch(name, member, like):
+                changes[name] = member[samples]
+            elif 1 < member.ndim < like.ndim and name not in self.batched_ndim:
+                # Its first size may be that of the smaller batch, and must not be taken for it.
+                changes[name] = member[(None,) * (like.ndim - member.ndim)]
+        return self._replace(**changes)
+
+    def at_fixed_point(self) -> Self:
+        """The part as the gradient of a whole solve needs it, where all its results are exact."""
+        children = [(name, each) for name, each in self._members() if isinstance(each, Component)]
+        changes = {name: new for name, old in children if (new := old.at_fixed_point()) is not old}
+        return self._replace(**changes) if changes else self
+
+    def _argument_of(self, name: str, x: Tensor) -> Tensor:
+        """What this tensor or child meets when the part itself meets x."""
+        return x
+
+    def _has_batch(self, name: str, tensor: Tensor, argument: Tensor) -> bool:
+        is_vector = tensor.ndim == 1 and name in self.numbers_per_sample
+        return is_vector or tensor.ndim == self.batched_ndim.get(name, argument.ndim)
+
+    def _members(self) -> list[tuple[str, Any]]:
+        """Its own tensors and modules, under every name that they have."""
+        kinds = (self.named_parameters, self.named_buffers, self.named_modules)
+        found = [pair for members in kinds for pair in members(remove_duplicate=False)]
+        return [(name, member) for name, member in found if name and "." not in name]
+
     def _replace(self, **changes: Any) -> Self:
         """A shallow copy with some tensors, children or other attributes exchanged."""
         result = object.__new__(type(self))  # `torch.compile` cannot trace `copy.copy`.
@@ -76,11 +118,18 @@ class ComponentList(Component, nn.ModuleList, Generic[Member]):
         def __getitem__(self, index: int) -> Member: ...  # type: ignore[override]
 
 
-def is_stock(module: nn.Module) -> bool:
+def can_select(part: nn.Module) -> bool:
+    """Nobody can tell which tensors of a user's class belong to which sample."""
+    return all(
+        isinstance(p, Component) and p.is_selectable and is_builtin(p) for p in part.modules()
+    )
+
+
+def is_builtin(module: nn.Module) -> bool:
     """Whether the module itself runs only this package's code: no subclass, hook or callable."""
     if not type(module).__module__.startswith("torchdr."):
         return False
-    members = list(vars(module).values())
+    members = [member for _, member in module.__dict__.items()]
     for table in [each for each in members if isinstance(each, dict) and each]:
         members += table.values()
     return all(isinstance(each, nn.Module) for each in filter(callable, members))

@@ -1,4 +1,4 @@
-"""Batched conjugate gradients and FFT sizes."""
+"""Batched conjugate gradients, gradient descent, and FFT sizes."""
 
 import functools
 import math
@@ -7,11 +7,13 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import dot, per_sample, ratio
-from torchdr.core.checks import readable
+from torchdr.core.batch import dot, norm, per_sample, ratio
+from torchdr.core.checks import outside_graphs, readable
 from torchdr.core.tables import tabulated
 
 _STEPS_BETWEEN_READS = 5
+# The first step of a descent only measures the curvature.
+_FIRST_STEP, _MOST_DESCENTS = 1e-3, 1000
 
 
 def conjugate_gradient(
@@ -41,6 +43,26 @@ def conjugate_gradient(
             looks = ends_early and index % _STEPS_BETWEEN_READS == 0 and index < max_iter
             if looks and readable(active) and not active.any():
                 break
+    return x
+
+
+@outside_graphs
+def descended(slope: Callable[[Tensor], Tensor], x: Tensor, tolerance: Tensor) -> Tensor:
+    """Where the slope of a function with curvature at least 1 has a norm below the (B,) tolerance.
+
+    The steps follow the curvature that was last met (Malitsky and Mishchenko, 2020).
+    """
+    gradient, step = slope(x), x.real.new_full((len(x),), _FIRST_STEP)
+    growth, rounding = torch.full_like(step, math.inf), 10 * torch.finfo(x.dtype).eps * norm(x)
+    for _ in range(_MOST_DESCENTS):
+        if not (goes_on := norm(gradient) > tolerance.maximum(rounding)).any():
+            break
+        moved = x - per_sample(step * goes_on, x) * gradient
+        next_gradient = slope(moved)
+        with torch.no_grad():
+            safe = (norm(moved - x) / (2 * norm(next_gradient - gradient))).nan_to_num(1, 1)
+            next_step = torch.minimum((1 + growth).sqrt() * step, safe)
+        x, gradient, step, growth = moved, next_gradient, next_step, next_step / step
     return x
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, norm, per_sample
+from torchdr.core.batch import LEAST_POSITIVE, Scalar, at_least, norm, per_sample
 from torchdr.core.checks import as_positive, check_one_per_sample
 from torchdr.core.component import Component
 
@@ -124,6 +124,7 @@ class Scaled(Derived):
         tensor([15.])
     """
 
+    numbers_per_sample = ("weight",)
     weight: Tensor
 
     def __init__(self, function: Function, weight: Scalar) -> None:
@@ -132,23 +133,25 @@ class Scaled(Derived):
         check_one_per_sample("weight", self.weight)
 
     def forward(self, x: Tensor) -> Tensor:
-        return per_sample(self.weight, x).flatten() * self.function(x)
+        return at_least(LEAST_POSITIVE, self.weight, x).flatten() * self.function(x)
 
     def conjugate(self, y: Tensor) -> Tensor:
-        weight = per_sample(self.weight, y)
+        weight = at_least(LEAST_POSITIVE, self.weight, y)
         return weight.flatten() * self.function.conjugate(y / weight)
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return self.function.prox(x, per_sample(step, x, "step") * per_sample(self.weight, x))
+        return self.function.prox(
+            x, per_sample(step, x, "step") * at_least(LEAST_POSITIVE, self.weight, x)
+        )
 
     def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
-        weight = per_sample(self.weight, x)
+        weight = at_least(LEAST_POSITIVE, self.weight, x)
         return weight * self.function.prox_conjugate(x / weight, per_sample(step, x) / weight)
 
     def inexact_resolvent(
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        step = step * per_sample(self.weight, x)
+        step = step * at_least(LEAST_POSITIVE, self.weight, x)
         return self.function.inexact_resolvent(x, step, tolerance, warm)
 
     def typical_norm(self, x: Tensor) -> Tensor:

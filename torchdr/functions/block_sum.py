@@ -15,6 +15,7 @@ from torchdr.functions.base import Function, MonotoneOperator
 class BlockOperator(MonotoneOperator):
     """x ↦ (dⱼ·Aⱼ(dⱼxⱼ))ⱼ, where the (B, blocks) `units` hold the dⱼ, which are 1 by default."""
 
+    is_selectable = False
     units: Tensor | None
 
     def __init__(

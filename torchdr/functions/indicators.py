@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, aligned, clip, dot, flat, norm, per_sample
+from torchdr.core.batch import Scalar, aligned, at_least, clip, dot, flat, norm, per_sample
 from torchdr.core.batch import total as sum_of_each
 from torchdr.core.checks import (
     as_constant,
@@ -99,6 +100,7 @@ class Point(Indicator):
 
 
 class _Ball(Indicator):
+    numbers_per_sample = ("radius",)
     centre: Tensor
     radius: Tensor
 
@@ -112,7 +114,7 @@ class _Ball(Indicator):
         return self.geometry(x)[1].expand(len(x))
 
     def geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return aligned(self.centre, x, "centre"), per_sample(self.radius, x, "radius").flatten()
+        return aligned(self.centre, x, "centre"), at_least(0, self.radius, x, "radius").flatten()
 
 
 class Ball(_Ball):
@@ -170,6 +172,7 @@ class Simplex(Indicator):
         tensor([[0.5000, 0.5000, 0.0000]])
     """
 
+    numbers_per_sample = ("total",)
     total: Tensor
     dim: tuple[int, ...] | None = None
 
@@ -187,7 +190,7 @@ class Simplex(Indicator):
         return sum_of_each(self._total(y) * y.amax(self._dims(y), keepdim=True))
 
     def _total(self, x: Tensor) -> Tensor:
-        return per_sample(self.total.flatten(), x, "total")
+        return at_least(0, self.total.flatten(), x, "total")
 
     def _dims(self, x: Tensor) -> tuple[int, ...]:
         check_real(self, x)
@@ -208,6 +211,7 @@ class HalfSpace(Indicator):
         tensor([[2., 7.]])
     """
 
+    numbers_per_sample = ("bound",)
     normal: Tensor
     bound: Tensor
 
@@ -256,6 +260,7 @@ class AffineSet(Indicator):
         tensor([[ 3., -1.]])
     """
 
+    batched_ndim = MappingProxyType({"matrix": 3, "pseudo_inverse": 3, "target": 2})
     matrix: Tensor
     target: Tensor
     pseudo_inverse: Tensor

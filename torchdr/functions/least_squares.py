@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from math import inf
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -43,7 +44,7 @@ class LeastSquares(Weighted):
     observed: Tensor
     back_projection: Tensor | None
     is_at_fixed_point = False
-    """Set on a prepared copy when a whole solve is differentiated as if it were exact."""
+    """Whether a whole solve is being differentiated, as if this prox were exact."""
 
     def __init__(
         self,
@@ -85,15 +86,15 @@ class LeastSquares(Weighted):
     def inexact_resolvent(
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        operator, reach = self.operator, step * self.weight_for(x)
-        rhs = x + reach * self._back_projection(x)
+        operator, strength = self.operator, step * self.weight_for(x)
+        rhs = x + strength * self._back_projection(x)
         if operator is None:
-            return rhs / (1 + reach), None
+            return rhs / (1 + strength), None
         if not self.iterative:
-            return operator.solve_normal(rhs, reach), None
+            return operator.solve_normal(rhs, strength), None
         # The system's eigenvalues are at least 1, so its residual bounds the error.
         start = x if warm is None else warm
-        p = self._solve(lambda p: p + reach * operator.gram(p), rhs, start, tolerance * norm(x))
+        p = self._solve(lambda p: p + strength * operator.gram(p), rhs, start, tolerance * norm(x))
         return p, p.detach() if self.is_at_fixed_point else p
 
     def prepare(self, x: Tensor) -> "LeastSquares":
@@ -106,6 +107,12 @@ class LeastSquares(Weighted):
     def typical_norm(self, x: Tensor) -> Tensor:
         gain = self.operator.norm_bound_for(x).to(x.real) if self.operator else x.real.new_ones(())
         return ratio(norm(self._back_projection(x)), gain.square())
+
+    def at_fixed_point(self) -> Self:
+        return self._replace(is_at_fixed_point=True)
+
+    def _argument_of(self, name: str, x: Tensor) -> Tensor:
+        return self.operator.image_like(x) if name == "observed" and self.operator else x
 
     def _back_projection(self, x: Tensor) -> Tensor:
         """A*b."""

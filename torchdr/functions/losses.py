@@ -3,7 +3,17 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, aligned, norm, per_sample, ratio, squared, total
+from torchdr.core.batch import (
+    LEAST_POSITIVE,
+    Scalar,
+    aligned,
+    at_least,
+    norm,
+    per_sample,
+    ratio,
+    squared,
+    total,
+)
 from torchdr.core.checks import as_nonnegative, as_positive, check_real
 from torchdr.functions._projections import onto_discs
 from torchdr.functions.base import Function, zero_or_infinity
@@ -68,6 +78,7 @@ class Huber(Weighted):
         tensor([0.2500, 4.0000])
     """
 
+    numbers_per_sample = ("weight", "delta")
     delta: Tensor
 
     def __init__(self, weight: Scalar = 1.0, delta: Scalar = 1.0) -> None:
@@ -75,22 +86,24 @@ class Huber(Weighted):
         self.store("delta", as_positive("delta", delta))
 
     def forward(self, x: Tensor) -> Tensor:
-        delta = per_sample(self.delta, x, "delta")
+        delta = at_least(LEAST_POSITIVE, self.delta, x, "delta")
         inner = onto_discs(x, delta)
         return total(self.weight_for(x) * (squared(inner) / (2 * delta) + (x - inner).abs()))
 
     def conjugate(self, y: Tensor) -> Tensor:
-        weight, delta = self.weight_for(y), per_sample(self.delta, y, "delta")
+        weight, delta = self.weight_for(y), at_least(LEAST_POSITIVE, self.delta, y, "delta")
         outside = zero_or_infinity(norm(y - onto_discs(y, weight)), norm(y))
         return total(ratio(delta * squared(y), 2 * weight)) + outside
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        reach = per_sample(step, x, "step") * self.weight_for(x)
-        return x - reach * _within_one(x / (per_sample(self.delta, x, "delta") + reach))
+        strength = per_sample(step, x, "step") * self.weight_for(x)
+        return x - strength * _within_one(
+            x / (at_least(LEAST_POSITIVE, self.delta, x, "delta") + strength)
+        )
 
     def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
         weight = self.weight_for(x)
-        damping = per_sample(step, x, "step") * per_sample(self.delta, x, "delta")
+        damping = per_sample(step, x, "step") * at_least(LEAST_POSITIVE, self.delta, x, "delta")
         return weight * _within_one(x / (weight + damping))
 
 
@@ -105,6 +118,7 @@ class ElasticNet(Function):
         tensor([12.])
     """
 
+    numbers_per_sample = ("l1", "l2")
     l1: Tensor
     l2: Tensor
 
@@ -126,7 +140,7 @@ class ElasticNet(Function):
         return (x - onto_discs(x, step * l1)) / (1 + step * l2)
 
     def _weights(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return per_sample(self.l1, x, "l1"), per_sample(self.l2, x, "l2")
+        return at_least(0, self.l1, x, "l1"), at_least(0, self.l2, x, "l2")
 
 
 class _OfRealNumbers(Weighted):
@@ -153,8 +167,8 @@ class Hinge(_OfRealNumbers):
         return total(y) + zero_or_infinity(norm(y - self.prox_conjugate(y, 0.0)), norm(y))
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        reach = per_sample(step, x, "step") * self.weight_for(x)
-        return x + (1 - x).clamp_min(0).clamp_max(reach)
+        strength = per_sample(step, x, "step") * self.weight_for(x)
+        return x + (1 - x).clamp_min(0).clamp_max(strength)
 
     def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
         weight = self.weight_for(x)
@@ -194,8 +208,8 @@ class KullbackLeibler(_OfRealNumbers):
         return outside - total(torch.xlogy(weight * b, (1 - ratio(y, weight)).clamp_min(0)))
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        reach = per_sample(step, x, "step") * self.weight_for(x)
-        return _positive_root(x - reach, reach * aligned(self.observed, x, "observed"))
+        strength = per_sample(step, x, "step") * self.weight_for(x)
+        return _positive_root(x - strength, strength * aligned(self.observed, x, "observed"))
 
     def prox_conjugate(self, x: Tensor, step: Scalar) -> Tensor:
         weight, b = self.weight_for(x), aligned(self.observed, x, "observed")

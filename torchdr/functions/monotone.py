@@ -1,5 +1,7 @@
 """Monotone operators that are stated without a function."""
 
+from types import MappingProxyType
+
 import torch
 from torch import Tensor
 
@@ -19,6 +21,7 @@ class LinearMonotone(MonotoneOperator):
         tensor([[ 1., -1.]])
     """
 
+    batched_ndim = MappingProxyType({"matrix": 3})
     matrix: Tensor
 
     def __init__(self, matrix: Tensor) -> None:

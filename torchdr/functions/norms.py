@@ -1,11 +1,12 @@
 """Norms. The conjugate of each is the indicator of a ball, so its prox is x minus a projection."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, flat, group_norms, norm, per_sample, total
+from torchdr.core.batch import Scalar, at_least, flat, group_norms, norm, per_sample, total
 from torchdr.core.checks import as_nonnegative, check_group_dims, check_one_per_sample
 from torchdr.functions._projections import (
     onto_discs,
@@ -18,8 +19,9 @@ from torchdr.functions.base import Function, zero_or_infinity
 
 
 class Weighted(Function):
-    """A function with a non-negative weight."""
+    """A function with a non-negative weight. One that is trained to below 0 counts as 0."""
 
+    numbers_per_sample: ClassVar[tuple[str, ...]] = ("weight",)
     weight: Tensor
 
     def __init__(self, weight: Scalar = 1.0) -> None:
@@ -27,7 +29,7 @@ class Weighted(Function):
         self.store("weight", as_nonnegative("weight", weight))
 
     def weight_for(self, x: Tensor) -> Tensor:
-        return per_sample(self.weight, x)
+        return at_least(0, self.weight, x)
 
 
 class Norm(Weighted):
@@ -54,7 +56,7 @@ class WholeSampleNorm(Norm):
         check_one_per_sample("weight", self.weight)
 
     def weigh(self, values: Tensor) -> Tensor:
-        return per_sample(self.weight.flatten(), values) * values
+        return at_least(0, self.weight.flatten(), values) * values
 
 
 class L1(Norm):
@@ -95,7 +97,7 @@ class L21(Norm):
 
     def weight_for(self, x: Tensor) -> Tensor:
         check_group_dims(self.dim, x.shape)
-        return per_sample(self.weight, x[tuple(self._first_of_each_group(x.ndim))])
+        return at_least(0, self.weight, x[tuple(self._first_of_each_group(x.ndim))])
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight_for(x)

@@ -22,6 +22,8 @@ class PlugIn(MonotoneOperator):
         tensor([[0., 2.]])
     """
 
+    is_selectable = False
+
     def __init__(self, module: Callable[..., Tensor], *, pass_step: bool = False) -> None:
         super().__init__()
         if not callable(module):

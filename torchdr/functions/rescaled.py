@@ -6,8 +6,8 @@ they are. Balls, the simplex and half-spaces have one multiplier to find, and so
 
 from torch import Tensor
 
-from torchdr.core.batch import Scalar, dot, flat, per_sample
-from torchdr.core.component import is_stock
+from torchdr.core.batch import Scalar, at_least, dot, flat, per_sample
+from torchdr.core.component import is_builtin
 from torchdr.functions._projections import onto_l1_ball, onto_l2_ball_in_metric, onto_simplex
 from torchdr.functions.base import Function, Indicator, MonotoneOperator, Scaled
 from torchdr.functions.calculus import Conjugate, Saturated, Translated
@@ -27,7 +27,7 @@ def can_rescale(function: MonotoneOperator) -> bool:
         isinstance(each, (*_SUMS, Scaled, Translated, Conjugate, Saturated)) for each in parts
     )
     is_whole = isinstance(function, _SETS + _NORMS) and getattr(function, "dim", None) is None
-    return all(map(is_stock, parts)) and (is_sum or is_whole)
+    return all(map(is_builtin, parts)) and (is_sum or is_whole)
 
 
 def rescaled_function(function: MonotoneOperator, factors: Tensor) -> MonotoneOperator:
@@ -96,4 +96,4 @@ def _projected(h: Function, x: Tensor, steps: Tensor) -> Tensor:
             excess = (dot(normal, x) - bound).clamp_min(0) / dot(steps * normal, normal)
             return x - per_sample(excess, x) * steps * normal
     assert isinstance(h, Simplex)
-    return onto_simplex(x, per_sample(h.total, x), steps)
+    return onto_simplex(x, at_least(0, h.total, x), steps)

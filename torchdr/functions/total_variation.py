@@ -53,16 +53,16 @@ class TotalVariation(Weighted):
     def _steps(
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        reach = (step * self.weight_for(x)).flatten()
+        strength = (step * self.weight_for(x)).flatten()
         gradient = Gradient(self.dims)
         dual = x.new_zeros(gradient.image_like(x).shape) if warm is None else warm
         # Half the squared error is at most the duality gap, which rounding keeps above zero.
         wanted_gap = (tolerance * norm(x)).square() / 2 + (
-            4 * torch.finfo(x.dtype).eps * reach * total(x.abs())
+            4 * torch.finfo(x.dtype).eps * strength * total(x.abs())
         )
         done = torch.zeros_like(wanted_gap, dtype=torch.bool)
         ahead, result = dual, dual
-        radius = per_sample(reach, dual)
+        radius = per_sample(strength, dual)
         for index in range(1, self.max_iter + 1):
             slope = gradient(x - gradient.adjoint(ahead, x.shape))
             previous, dual = dual, onto_l2_balls(ahead + slope / (4 * self.dims), radius, (1,))
@@ -72,7 +72,7 @@ class TotalVariation(Weighted):
             elif index % _STEPS_BETWEEN_READS == 0:
                 result = choose(done, result, dual)
                 slope = gradient(x - gradient.adjoint(dual, x.shape))
-                done = done | ~(reach * _variation(slope) - dot(slope, dual) > wanted_gap)
+                done = done | ~(strength * _variation(slope) - dot(slope, dual) > wanted_gap)
                 if readable(done) and done.all():
                     break
         return x - gradient.adjoint(result, x.shape), result

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from torchdr.core.batch import per_sample, squared
 from torchdr.core.linalg import conjugate_gradient, laplacian, smooth_size
 from torchdr.core.tables import tabulated
-from torchdr.operators._blur_methods import circular_spectrum
+from torchdr.operators.blur_methods import circular_spectrum
 
 # Pixels between opposite margins, so that their difference does not ring into the frame.
 _GAP = 16
@@ -95,11 +95,13 @@ class Canvas:
     def blurred(self, spectrum: Tensor) -> Tensor:
         return self.image_of(spectrum * self.spectrum)
 
-    def fit(self, spectrum: Tensor, reach: Tensor, margin: Tensor) -> Tensor:
-        """The spectrum of argmin ½‖p − x‖² + ½ reach·‖Kp − b‖², with b = `margin` outside."""
+    def fit(self, spectrum: Tensor, strength: Tensor, margin: Tensor) -> Tensor:
+        """The spectrum of argmin ½‖p − x‖² + ½ strength·‖Kp − b‖², with b = `margin` outside."""
         target = self.transform(torch.addcmul(self.observed, self.outside, margin))
-        damping = 1 / (1 + reach * self.power)
-        return torch.addcmul(spectrum * damping, target, self.spectrum.conj() * (reach * damping))
+        damping = 1 / (1 + strength * self.power)
+        return torch.addcmul(
+            spectrum * damping, target, self.spectrum.conj() * (strength * damping)
+        )
 
     def extended(self) -> Tensor:
         """The observation, with the margin running straight from each edge to the opposite one."""

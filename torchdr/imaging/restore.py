@@ -53,12 +53,12 @@ def restore(
     ):
         observed = at_least_single(images)
         if isinstance(kernel, Grid):
-            grid, has_background = psf.for_use(
+            grid, has_background = psf.cleaned(
                 normalised_grid(kernel, observed), observed.shape[2:]
             )
             kernel, options = grid.mean((0, 1), keepdim=True), replace(options, grid=grid)
         else:
-            kernel, has_background = psf.for_use(normalised(kernel, observed), observed.shape[2:])
+            kernel, has_background = psf.cleaned(normalised(kernel, observed), observed.shape[2:])
         data = masks.without_padding(observed, kernel, seen) if options.finds_padding else seen
         observed = observed if data is None else masks.filled(observed, data)
         result, details = _restore(observed, kernel, data, model, options, advance)

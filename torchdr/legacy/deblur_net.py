@@ -102,6 +102,6 @@ class _DataStep(MonotoneOperator):
         self.canvas, self.weight = canvas, weight
 
     def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
-        spectrum, reach = torch.fft.rfft2(x), per_sample(step, x) * per_sample(self.weight, x)
-        fitted = self.canvas.fit(spectrum, reach, self.canvas.blurred(spectrum))
+        spectrum, strength = torch.fft.rfft2(x), per_sample(step, x) * per_sample(self.weight, x)
+        fitted = self.canvas.fit(spectrum, strength, self.canvas.blurred(spectrum))
         return torch.fft.irfft2(fitted, self.canvas.size)

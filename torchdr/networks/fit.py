@@ -70,8 +70,10 @@ class DataStep(MonotoneOperator):
     def inexact_resolvent(
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        fit, reach, start = self.fit, step * self.weight, x if warm is None else x + warm
-        p = _solved(lambda p: p + reach * fit.gram(p), x + reach * fit.target, start, self.steps)
+        fit, strength, start = self.fit, step * self.weight, x if warm is None else x + warm
+        p = _solved(
+            lambda p: p + strength * fit.gram(p), x + strength * fit.target, start, self.steps
+        )
         return p, p - x
 
 

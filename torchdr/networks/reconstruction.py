@@ -189,7 +189,7 @@ class ReconstructionNet(nn.Module):
         return [OfChange(each, fit.start, 1.0) for each in steps]
 
     def _check(self, y: Tensor, operator: LinearOperator, shape: Shape) -> None:
-        check_data("y", y, allow_complex=True, may_wait=False)
+        check_data("y", y, allow_complex=True, allow_sync=False)
         if not isinstance(operator, LinearOperator):
             raise TypeError(
                 f"operator must be a LinearOperator, not {type(operator).__name__}; "

@@ -1,8 +1,8 @@
 """The linear operator that users extend, and its algebra."""
 
 import inspect
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,11 +17,26 @@ from torchdr.core.batch import (
     squared,
 )
 from torchdr.core.checks import as_data, is_plain
-from torchdr.core.component import Component, is_stock
-from torchdr.operators._autocast import outside_autocast
-from torchdr.operators._norms import estimated_norm, lanczos_norm
+from torchdr.core.component import Component, is_builtin
+from torchdr.operators._guard import guarded
+from torchdr.operators.norms import estimated_norm, lanczos_norm
 
 Shape = Sequence[int]
+
+# Python's stack ends at about 300 operators inside each other, so longer chains are regrouped.
+_MOST_DEPTH = 200
+
+
+class Response(NamedTuple):
+    """How an operator L that wraps round acts on the half spectrum of x."""
+
+    dims: int
+    """How many of the last dimensions it needs transformed."""
+    power: Callable[[Shape], Tensor]
+    """The half spectrum of L*L, for the sides that are transformed."""
+    spectrum: Tensor | None = None
+    """That of L, unless L is quicker to apply to x itself."""
+    is_exact: bool = True
 
 
 class LinearOperator(Component):
@@ -29,7 +44,8 @@ class LinearOperator(Component):
 
     A subclass defines `forward(x)`. Without `adjoint(y, shape)`, autograd supplies the adjoint.
     Without `norm_bound(shape)`, the norm is estimated. In both, `shape` is that of x.
-    Operators combine as `A @ B`, `A + B`, `A - B`, `-A` and `2 * A`. Autocast does not reach them.
+    Operators combine as `A @ B`, `A + B`, `A - B`, `-A` and `2 * A`. Your methods get copies of
+    their arguments, so they may work in place, and autocast does not reach them.
 
     Example:
         >>> class RunningSum(op.LinearOperator):
@@ -39,6 +55,12 @@ class LinearOperator(Component):
         tensor([[3., 2., 1.]])
     """
 
+    # The solvers ask these of built-in operators only. A multiple or a product leaves the first
+    # two to its parts.
+    has_even_entries: ClassVar[bool] = False
+    """Whether its rows, and its columns, are so alike in size that rescaling gains nothing."""
+    is_diagonal: ClassVar[bool] = False
+    _depth = 1
     _recording: dict[object, tuple[Tensor, Tensor]] | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -46,7 +68,7 @@ class LinearOperator(Component):
         # This package's own operators guard the few calls that autocast would touch.
         for name in () if cls.__module__.startswith("torchdr.") else ("forward", "adjoint", "gram"):
             if inspect.isfunction(method := vars(cls).get(name)):
-                setattr(cls, name, outside_autocast(method))
+                setattr(cls, name, guarded(method))
 
     def forward(self, x: Tensor) -> Tensor:
         """Lx."""
@@ -66,7 +88,7 @@ class LinearOperator(Component):
     def _lacks_adjoint(self) -> bool:
         return type(self).adjoint is LinearOperator.adjoint
 
-    @outside_autocast
+    @guarded
     def _by_autograd(self, y: Tensor, zeros: Tensor) -> Tensor:
         if self._recording is not None and not torch.is_grad_enabled() and is_plain(y):
             # The graph of a linear map is the same at every x, so one forward pass serves a solve.
@@ -91,7 +113,7 @@ class LinearOperator(Component):
 
     def image_like(self, x: Tensor) -> Tensor:
         """A tensor with the shape and dtype of Lx. Its values mean nothing."""
-        image = self._blank_image(x) if is_stock(self) else None
+        image = self._blank_image(x) if is_builtin(self) else None
         return self(x.contiguous()) if image is None else image
 
     def _blank_image(self, x: Tensor) -> Tensor | None:
@@ -136,6 +158,18 @@ class LinearOperator(Component):
             return lanczos_norm(self, x)
         return self.norm_bound_for(x)
 
+    def with_entries_squared(self) -> "LinearOperator | None":
+        """The operator whose matrix has the squares of this one's entries, if it can be made."""
+        return None
+
+    def with_entries_scaled(self, rows: Tensor, columns: Tensor) -> "LinearOperator | None":
+        """x ↦ rows ⊙ L(columns ⊙ x), if that can be as quick as L itself."""
+        return None
+
+    def frequency_response(self, x: Tensor) -> Response | None:
+        """For real inputs like x, if L*L is diagonal in the Fourier basis."""
+        return None
+
     def _sample_input(self, shape: Shape) -> Tensor:
         """Zeros where this operator's own tensors are."""
         tensors = [*self.parameters(), *self.buffers()]
@@ -147,7 +181,9 @@ class LinearOperator(Component):
         return estimated_norm(self, self.gram, like, owner=self)
 
     def __matmul__(self, inner: "LinearOperator") -> "LinearOperator":
-        return Composition(self, inner) if isinstance(inner, LinearOperator) else NotImplemented
+        if not isinstance(inner, LinearOperator):
+            return NotImplemented
+        return _regrouped(Composition(self, inner))
 
     def __mul__(self, factor: Scalar) -> "LinearOperator":
         return NotImplemented if isinstance(factor, LinearOperator) else Scaled(self, factor)
@@ -158,10 +194,10 @@ class LinearOperator(Component):
         return Scaled(self, -1.0)
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
-        return Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+        return _regrouped(Sum(self, other)) if isinstance(other, LinearOperator) else NotImplemented
 
     def __sub__(self, other: "LinearOperator") -> "LinearOperator":
-        return Sum(self, -other) if isinstance(other, LinearOperator) else NotImplemented
+        return self + -other if isinstance(other, LinearOperator) else NotImplemented
 
 
 class Orthogonal(LinearOperator):
@@ -183,6 +219,10 @@ class Orthogonal(LinearOperator):
     def solve_normal(self, rhs: Tensor, step: Tensor) -> Tensor:
         return rhs / (1 + step)
 
+    def frequency_response(self, x: Tensor) -> Response | None:
+        one = x.new_ones(())
+        return Response(1, lambda sides: one)
+
 
 class Identity(Orthogonal):
     """Lx = x, for x of any shape.
@@ -192,11 +232,16 @@ class Identity(Orthogonal):
         tensor([[1., 2.]])
     """
 
+    has_even_entries = is_diagonal = True
+
     def forward(self, x: Tensor) -> Tensor:
         return x
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         return y
+
+    def with_entries_squared(self) -> LinearOperator:
+        return self
 
     def _blank_image(self, x: Tensor) -> Tensor:
         return x
@@ -214,11 +259,13 @@ class Scaled(LinearOperator):
         3.0
     """
 
+    numbers_per_sample = ("factor",)
+    has_even_entries = is_diagonal = True
     factor: Tensor
 
     def __init__(self, operator: LinearOperator, factor: Scalar) -> None:
         super().__init__()
-        self.operator = operator
+        self.operator, self._depth = operator, _depth_above(operator)
         self.store("factor", as_data("factor", factor))
         if self.factor.ndim > 1:
             raise ValueError("factor must be one number, or one for each sample; or use Diagonal")
@@ -264,6 +311,14 @@ class Scaled(LinearOperator):
     def factorise(self, x: Tensor) -> LinearOperator:
         return self._replace(operator=self.operator.factorise(x))
 
+    def with_entries_squared(self) -> LinearOperator | None:
+        inner = self.operator.with_entries_squared()
+        return inner and self._replace(operator=inner, factor=self.factor.square())
+
+    def with_entries_scaled(self, rows: Tensor, columns: Tensor) -> LinearOperator | None:
+        inner = self.operator.with_entries_scaled(rows, columns)
+        return inner and self._replace(operator=inner)
+
     def _factor(self, x: Tensor) -> Tensor:
         if self.factor.is_complex():
             return in_precision_of(x, self.factor).view(-1, *[1] * (x.ndim - 1))
@@ -284,10 +339,13 @@ class Composition(LinearOperator):
         torch.Size([1, 3, 4, 4])
     """
 
+    has_even_entries = is_diagonal = True
+
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__()
         self.outer = outer
         self.inner = inner
+        self._depth = _depth_above(outer, inner)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -301,6 +359,9 @@ class Composition(LinearOperator):
 
     def _between(self, x: Tensor) -> Tensor:
         return self.inner.image_like(x)
+
+    def _argument_of(self, name: str, x: Tensor) -> Tensor:
+        return self._between(x) if name == "outer" else x
 
     def _blank_image(self, x: Tensor) -> Tensor:
         return self.outer.image_like(self._between(x))
@@ -346,6 +407,7 @@ class Sum(LinearOperator):
     def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
         super().__init__()
         self.first, self.second = first, second
+        self._depth = _depth_above(first, second)
 
     def forward(self, x: Tensor) -> Tensor:
         first, second = self.first(x), self.second(x)
@@ -378,6 +440,39 @@ class Sum(LinearOperator):
 
     def prepare(self, x: Tensor) -> LinearOperator:
         return self._replace(first=self.first.prepare(x), second=self.second.prepare(x))
+
+
+def holds_for_all_parts(operator: LinearOperator, test: Callable[[LinearOperator], bool]) -> bool:
+    """False if any part runs the user's code."""
+    parts = operator.modules()
+    return all(is_builtin(p) and (not isinstance(p, LinearOperator) or test(p)) for p in parts)
+
+
+def _depth_above(*parts: LinearOperator) -> int:
+    if (depth := 1 + max(getattr(each, "_depth", 1) for each in parts)) > _MOST_DEPTH + 50:
+        raise ValueError(
+            f"operators are nested more than {_MOST_DEPTH + 50} deep; write a long product with @ "
+            "alone or a long sum with + alone, or put the loop in a LinearOperator of your own"
+        )
+    return depth
+
+
+def _regrouped(chain: Composition | Sum) -> LinearOperator:
+    """The same product or sum as a balanced tree, if it has grown too deep."""
+    if chain._depth <= _MOST_DEPTH:
+        return chain
+    kind = type(chain)
+    waiting: list[Any] = [chain]
+    members: list[LinearOperator] = []
+    while waiting:
+        if type(each := waiting.pop()) is not kind or not is_builtin(each):
+            members.append(each)
+        else:
+            waiting += (each.second, each.first) if kind is Sum else (each.inner, each.outer)
+    while len(members) > 1:
+        pairs = [members[k : k + 2] for k in range(0, len(members), 2)]
+        members = [kind(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
+    return members[0]
 
 
 def _product(first: Tensor, second: Tensor) -> Tensor:

@@ -18,6 +18,8 @@ class BlockRow(LinearOperator):
     It takes a tuple of unknowns. The copy that `joined` returns takes them as one tensor.
     """
 
+    is_selectable = False
+    has_even_entries = is_diagonal = True
     blocks: Blocks | None = None
 
     def __init__(self, operators: Sequence[LinearOperator | None]) -> None:

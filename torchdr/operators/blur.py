@@ -16,7 +16,8 @@ from torchdr.core.checks import (
     readable,
     require,
 )
-from torchdr.operators._blur_methods import (
+from torchdr.operators.base import LinearOperator, Response, Shape, check_dims, check_images
+from torchdr.operators.blur_methods import (
     DirectBlur,
     FourierBlur,
     SeparableBlur,
@@ -24,8 +25,7 @@ from torchdr.operators._blur_methods import (
     filtered,
     rank_one_factors,
 )
-from torchdr.operators._borders import BOUNDARIES, by_dim, check_reach, fold, input_size
-from torchdr.operators.base import LinearOperator, Shape, check_dims, check_images
+from torchdr.operators.borders import BOUNDARIES, by_dim, check_reach, fold, input_size
 from torchdr.operators.grid import Grid
 from torchdr.operators.varying_blur import VaryingBlur
 
@@ -50,6 +50,7 @@ class Blur(LinearOperator):
         torch.Size([1, 3, 4, 4])
     """
 
+    has_even_entries = True
     kernel: Tensor
     power: Tensor | None
     dims = 2
@@ -134,6 +135,12 @@ class Blur(LinearOperator):
 
     def factorise(self, x: Tensor) -> LinearOperator:
         return self._replace(power=self._power(x))
+
+    def frequency_response(self, x: Tensor) -> Response | None:
+        if self.boundary != "circular":
+            return None
+        spectrum = self.spectrum_for(x)
+        return Response(self.dims, lambda sides: squared(spectrum), spectrum)
 
     def spectrum_for(self, x: Tensor) -> Tensor:
         """The half spectrum that a circular blur multiplies that of `x` by."""

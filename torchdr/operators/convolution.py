@@ -1,13 +1,16 @@
 """A bank of filters that mixes channels."""
 
+from types import MappingProxyType
+
 import torch
 from torch import Tensor
 
 from torchdr.core.batch import at_least_single, precise
 from torchdr.core.checks import as_constant, check_choice
 from torchdr.core.linalg import smooth_size
-from torchdr.operators._blur_methods import circular_spectrum
-from torchdr.operators._borders import (
+from torchdr.operators.base import LinearOperator, Shape, check_images
+from torchdr.operators.blur_methods import circular_spectrum
+from torchdr.operators.borders import (
     BOUNDARIES,
     check_reach,
     extend_all,
@@ -15,7 +18,6 @@ from torchdr.operators._borders import (
     fold_all,
     input_size,
 )
-from torchdr.operators.base import LinearOperator, Shape, check_images
 
 # One FFT takes about as long as copying this many shifted images, measured at 64² to 256².
 _FFT_COST = 5
@@ -33,6 +35,7 @@ class Convolution(LinearOperator):
         torch.Size([1, 4, 8, 8])
     """
 
+    batched_ndim = MappingProxyType({"filters": None})
     filters: Tensor
     response: tuple[Tensor, Tensor] | None = None
     """In a prepared copy that uses FFTs, the filters' spectra and their conjugates."""

@@ -24,6 +24,7 @@ class Fourier(Orthogonal):
         tensor([[0., 0., 2., 0.]])
     """
 
+    has_even_entries = True
     ramps: dict[int, tuple[Tensor, Tensor]] | None = None
     """In a prepared copy, the factors before and after the FFT, and those of its inverse."""
 
@@ -71,3 +72,6 @@ class Fourier(Orthogonal):
             angles = turns.to(x.real.dtype) * (2 * math.pi / size)
             lines.append(torch.polar(torch.ones_like(angles), angles).view(-1, *[1] * -dim))
         return functools.reduce(torch.mul, lines)
+
+    def frequency_response(self, x: Tensor) -> None:
+        """Its result is complex."""

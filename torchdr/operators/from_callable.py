@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchdr.core.batch import Scalar, precise
 from torchdr.core.checks import as_positive, require
-from torchdr.operators._autocast import outside_autocast
-from torchdr.operators._norms import lanczos_norm
+from torchdr.operators._guard import guarded
 from torchdr.operators.base import LinearOperator, Shape
+from torchdr.operators.norms import lanczos_norm
 
 
 class FromCallable(LinearOperator):
@@ -41,11 +41,11 @@ class FromCallable(LinearOperator):
         self.adjoint_function = adjoint
         self.store("norm", None if norm is None else as_positive("norm", norm))
 
-    @outside_autocast
+    @guarded
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x)
 
-    @outside_autocast
+    @guarded
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         if self.adjoint_function is None:
             return super().adjoint(y, shape)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchdr.core.batch import blank
 from torchdr.core.checks import as_positive, check_choice, check_count
+from torchdr.core.linalg import laplacian
 from torchdr.operators._backward import apply_linear
-from torchdr.operators.base import LinearOperator, Shape, exactly
+from torchdr.operators.base import LinearOperator, Response, Shape, exactly
 
 # The index of the element that stands in beyond the last. None stands for a zero.
 _BEYOND = {"symmetric": -1, "replicate": -1, "circular": 0, "zero": None}
@@ -35,6 +36,7 @@ class Gradient(LinearOperator):
         tensor([[[  6.,   4., -10.]]])
     """
 
+    has_even_entries = True
     axes: tuple[int, ...] | None = None
     spacing: tuple[float, ...] | None = None
     boundary = "symmetric"
@@ -67,6 +69,16 @@ class Gradient(LinearOperator):
     def gains(self) -> tuple[float, ...]:
         """1/spacing, for each axis."""
         return tuple(1 / each for each in self.spacing or (1.0,) * self.dims)
+
+    def frequency_response(self, x: Tensor) -> Response | None:
+        if self.boundary != "circular":
+            return None
+        along = dict(zip(self.axes_for(x.shape), self.gains, strict=True))
+
+        def power(sides: Shape) -> Tensor:
+            return laplacian(sides, x, [along.get(dim, 0) for dim in range(-len(sides), 0)])
+
+        return Response(-min(along), power)
 
     def axes_for(self, shape: Shape) -> tuple[int, ...]:
         """The axes counted from the end, checked against this shape of x."""
@@ -146,6 +158,8 @@ class SymmetricGradient(LinearOperator):
         >>> op.SymmetricGradient()(op.Gradient()(torch.rand(1, 3, 8, 8))).shape
         torch.Size([1, 3, 3, 8, 8])
     """
+
+    has_even_entries = True
 
     def __init__(
         self,

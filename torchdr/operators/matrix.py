@@ -1,6 +1,7 @@
 """Dense and sparse matrices."""
 
 import warnings
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
@@ -8,8 +9,8 @@ from torch import Tensor
 from torchdr.core.batch import blank, flat, in_precision_of, in_space_of, shared_if_one, widest
 from torchdr.core.checks import as_data, is_plain, readable
 from torchdr.operators._backward import apply_linear
-from torchdr.operators._norms import lanczos_norm, remembered
 from torchdr.operators.base import LinearOperator, Shape
+from torchdr.operators.norms import lanczos_norm, remembered
 
 # Up to this size a sparse matrix gets its exact norm, in a fraction of a second.
 _MOST_ELEMENTS_TO_DENSIFY = 2**20
@@ -30,6 +31,7 @@ class Matrix(LinearOperator):
         tensor([[11.]])
     """
 
+    batched_ndim = MappingProxyType({"matrix": 3})
     matrix: Tensor
     singular_values: Tensor | None
     row_basis: Tensor
@@ -132,6 +134,12 @@ class Matrix(LinearOperator):
             return self._replace(compressed=tuple(squared))
         return self._replace(matrix=self.matrix.square())
 
+    def with_entries_scaled(self, rows: Tensor, columns: Tensor) -> LinearOperator | None:
+        if self.matrix.is_sparse:
+            return None
+        down, across = shared_if_one(rows[:, :, None]), shared_if_one(flat(columns)[:, None])
+        return Matrix(self.matrix * down * across)
+
     @property
     def solves_normal_equations(self) -> bool:
         # For a real x, those of a complex matrix are other equations.
@@ -183,8 +191,7 @@ def _multiply(matrix: Tensor, rows: Tensor) -> Tensor:
 def _by_rows(rows: Tensor, columns: Tensor, values: Tensor, shape: Shape) -> Tensor:
     """CSR, from entries that are sorted by row."""
     starts = torch.searchsorted(rows, torch.arange(shape[0] + 1, device=rows.device).to(rows))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    with warnings.catch_warnings(action="ignore"):  # Torch calls a layout beta that is our choice.
         return torch.sparse_csr_tensor(
             starts.to(columns), columns, values, tuple(shape), check_invariants=False
         )

@@ -21,6 +21,7 @@ class Diagonal(LinearOperator):
         tensor([[3., 0.]])
     """
 
+    is_diagonal = True
     weights: Tensor
     ready: tuple[Tensor, Tensor, Tensor] | None = None
     """In a prepared copy: the weights, their conjugates and L*L's, in the dtype of x."""
@@ -59,6 +60,9 @@ class Diagonal(LinearOperator):
 
     def with_entries_squared(self) -> "Diagonal":
         return self._replace(weights=self.weights * self.weights, ready=None)
+
+    def with_entries_scaled(self, rows: Tensor, columns: Tensor) -> LinearOperator:
+        return Diagonal(rows * self.weights * columns)
 
     def spread_dims(self, shape: Shape) -> list[int]:
         """The dimensions in which the result is larger than x."""
@@ -108,6 +112,8 @@ class Subsample(LinearOperator):
         >>> op.Subsample(2, dims=1)(torch.tensor([[1.0, 2.0, 3.0]]))
         tensor([[1., 3.]])
     """
+
+    has_even_entries = True
 
     def __init__(self, factor: int, dims: int = 2) -> None:
         super().__init__()

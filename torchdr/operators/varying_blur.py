@@ -6,6 +6,7 @@ nodes and blurred by its kernel, so the cost follows the image's size, however m
 
 import itertools
 import math
+from types import MappingProxyType
 from typing import NamedTuple
 
 import torch
@@ -18,9 +19,9 @@ from torchdr.core.checks import check_choice
 from torchdr.core.linalg import smooth_size
 from torchdr.core.tables import tabulated
 from torchdr.operators._backward import apply_linear
-from torchdr.operators._blur_methods import circular_spectrum
-from torchdr.operators._borders import BOUNDARIES, check_reach, input_size, margins
-from torchdr.operators.base import LinearOperator, Shape, check_images
+from torchdr.operators.base import LinearOperator, Response, Shape, check_images
+from torchdr.operators.blur_methods import circular_spectrum
+from torchdr.operators.borders import BOUNDARIES, check_reach, input_size, margins
 
 Frame = tuple[tuple[int, int], tuple[int, int]]
 """For rows and for columns: the pixel of the first node, and that of the last."""
@@ -42,6 +43,7 @@ class VaryingBlur(LinearOperator):
     It is what `Blur` is for a `kernels.Grid`. By default the `frame` is the whole of x.
     """
 
+    batched_ndim = MappingProxyType({"kernel": None})
     kernel: Tensor
 
     def __init__(self, kernel: Tensor, boundary: str, frame: Frame | None = None) -> None:
@@ -74,6 +76,12 @@ class VaryingBlur(LinearOperator):
         blur = self._in_pieces(ones, ones.shape, kernel)
         rows = blur(ones)
         return (rows.amax() * blur.adjoint(torch.ones_like(rows), ones.shape).amax()).sqrt()
+
+    def frequency_response(self, x: Tensor) -> Response | None:
+        if self.boundary != "circular":
+            return None
+        power = self.typical_power(x)
+        return Response(2, lambda sides: power, is_exact=False)
 
     def typical_power(self, x: Tensor) -> Tensor:
         """The half spectrum of a circular L*L that is near this one's, for inputs like x.
@@ -178,6 +186,7 @@ def _shares(axis: _Axis, count: int) -> Tensor:
 class InPieces(LinearOperator):
     """A `VaryingBlur` that is prepared for one size and dtype. Pieces are (B, C, P, Q, m, n)."""
 
+    batched_ndim = MappingProxyType({"kernel": None})
     kernel: Tensor
 
     def __init__(self, kernel: Tensor, rows: _Axis, columns: _Axis) -> None:

@@ -10,8 +10,8 @@ from torchdr.core.batch import at_least_single
 from torchdr.core.checks import check_count
 from torchdr.core.tables import tabulated
 from torchdr.operators._backward import apply_linear
-from torchdr.operators._lines import filter_bank
 from torchdr.operators.base import Orthogonal, Shape, exactly
+from torchdr.operators.lines import filter_bank
 
 _ROOT_HALF = math.sqrt(0.5)
 # On a CPU, a level with sides up to this takes one dense product for each, in a third of the time.
@@ -25,6 +25,7 @@ class _Pyramid(Orthogonal):
     An odd side keeps its last sample in the low band, so the transform is orthogonal at any size.
     """
 
+    has_even_entries = True
     dims = 2
     low_taps: tuple[float, ...]
     high_taps: tuple[float, ...]

@@ -6,23 +6,21 @@ and the old f, to its own block. The steps (τ, σ) become the gains, with aᵢ�
 steps converge.
 """
 
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.core.batch import aligned, blank, norm, per_sample, ratio, squared
+from torchdr.core.batch import aligned, blank, norm, per_sample, ratio
 from torchdr.core.blocks import Blocks
 from torchdr.core.checks import trusting_values
-from torchdr.core.component import ComponentList, is_stock
-from torchdr.core.linalg import laplacian
+from torchdr.core.component import ComponentList, is_builtin
 from torchdr.functions.base import zero_or_infinity
 from torchdr.functions.block_sum import block_sum
-from torchdr.operators.base import Orthogonal
-from torchdr.operators.varying_blur import VaryingBlur
+from torchdr.operators.base import Response
 from torchdr.problem.normal_form import normal_function, normal_operator
 from torchdr.problem.rewriting import Duals, Rewriting
 from torchdr.problem.statement import Problem, Term
@@ -53,7 +51,7 @@ class GraphSplitting(Rewriting):
             x = self.zeros[-1]
             linear = blocks.join([*self.zeros[:-1], (linear / self._gain(-1, x)).expand_as(x)])
         parts = [
-            h.prepare(zeros if all(map(is_stock, h.modules())) else torch.zeros_like(zeros))
+            h.prepare(zeros if all(map(is_builtin, h.modules())) else torch.zeros_like(zeros))
             for h, zeros in zip(self.parts, self.zeros, strict=True)
         ]
         with trusting_values():
@@ -91,17 +89,6 @@ class GraphSplitting(Rewriting):
             return fn.Translated(term.g, aligned(term.offset, like, "offset"))
 
 
-class Response(NamedTuple):
-    """How an operator acts on the half spectrum of x."""
-
-    dims: int
-    """How many of the last dimensions it needs transformed."""
-    spectrum: Tensor | None = None
-    """A blur's factor. Any other operator is quicker to apply to x itself."""
-    typical_power: Tensor | None = None
-    """For a blur that varies, and so has no spectrum."""
-
-
 class Graph(fn.Indicator):
     """The stacks (a₁L₁x, ..., aₘLₘx, a₀x), where `gains` is (B, m + 1)."""
 
@@ -110,15 +97,12 @@ class Graph(fn.Indicator):
     def __init__(self, terms: Sequence[Term], x: Tensor, gains: Tensor) -> None:
         super().__init__()
         operators = [*(term.operator for term in terms), op.Identity()]
-        responses = [*(_response(i, term, x) for i, term in enumerate(terms)), Response(1)]
+        responses = [_response(i, term, x) for i, term in enumerate((*terms, Term(fn.Zero())))]
         self.blocks = Blocks.of([each.image_like(x) for each in operators])
-        self.powers = [each.typical_power for each in responses]
-        self.iterative = any(each is not None for each in self.powers)
+        self.responses, self.iterative = responses, not all(each.is_exact for each in responses)
+        pairs = zip(operators, responses, strict=True)
         self.operators: ComponentList[op.LinearOperator] = ComponentList(
-            [
-                a if power is None else a.prepare(x)
-                for a, power in zip(operators, self.powers, strict=True)
-            ]
+            a if its.is_exact else a.prepare(x) for a, its in pairs
         )
         self.spectra = [each.spectrum for each in responses]
         self.sides = x.shape[-max(each.dims for each in responses) :]
@@ -143,7 +127,7 @@ class Graph(fn.Indicator):
         for _, factor, gain, block in members:
             if factor is not None:
                 spectrum = spectrum + torch.fft.rfftn(block, dim=dims) * (gain * factor).conj()
-        spectrum = spectrum * self._inverse(rest, gains)
+        spectrum = spectrum * self._inverse(gains)
         image = torch.fft.irfftn(spectrum, self.sides)
         return self.blocks.join(
             operator(gain * image)
@@ -173,27 +157,16 @@ class Graph(fn.Indicator):
     def conjugate(self, y: Tensor) -> Tensor:
         return zero_or_infinity(norm(self.project(y)), norm(y))
 
-    def _inverse(self, x: Tensor, gains: Sequence[Tensor]) -> Tensor:
+    def _inverse(self, gains: Sequence[Tensor]) -> Tensor:
         """1 / Σaᵢ²|Lᵢ|², found at the first use, since a backend has no use for it."""
         if self.inverse is not None and not torch.is_grad_enabled():
             return self.inverse
-        total = x.new_zeros(())
-        members = zip(self.operators, self.spectra, self.powers, gains, strict=True)
-        for operator, factor, typical, gain in members:
-            if typical is not None:
-                total = total + gain.square() * typical
-                continue
-            core, own_gain = normal_operator(operator, x)[:2]
-            power = x.new_ones(()) if factor is None else squared(factor)
-            if isinstance(core, op.Gradient):
-                along = dict(zip(core.axes_for(x.shape), core.gains, strict=True))
-                power = laplacian(
-                    self.sides, x, [along.get(d, 0) for d in range(-len(self.sides), 0)]
-                )
-            if factor is None and own_gain is not None:
-                gain = gain * per_sample(own_gain, x)
-            total = total + gain.square() * power
-        inverse = 1 / total
+        pairs = zip(gains, self.responses, strict=True)
+        inverse = torch.reciprocal(
+            functools.reduce(
+                torch.add, (gain.square() * each.power(self.sides) for gain, each in pairs)
+            )
+        )
         if not (torch.is_grad_enabled() or torch.compiler.is_compiling()):
             self.inverse = inverse
         return inverse
@@ -203,22 +176,20 @@ def _response(index: int, term: Term, x: Tensor) -> Response:
     core, gain, weights, sampling = normal_operator(term.operator, x)
     is_real = not any(map(Tensor.is_complex, term.operator.buffers()))
     is_plain = weights is None and sampling is None and term.infconv is None and is_real
-    match core if is_plain and is_stock(core) and is_stock(term) else None:
-        case op.Blur(boundary="circular") as blur:
-            spectrum = blur.spectrum_for(x)
-            return Response(blur.dims, spectrum if gain is None else spectrum * per_sample(gain, x))
-        case VaryingBlur(boundary="circular") as varying:
-            power = varying.typical_power(x)
-            return Response(2, None, power if gain is None else power * per_sample(gain, x) ** 2)
-        case op.Gradient(boundary="circular") as gradient:
-            return Response(-min(gradient.axes_for(x.shape)))
-        case Orthogonal() if not isinstance(core, op.Fourier):
-            return Response(1)
-    raise ValueError(
-        f"terms[{index}] does not fit splitting='graph', which takes no infconv, and as operators "
-        "only a circular Blur, a circular Gradient, a wavelet, the identity and their multiples; "
-        "a mask can be the weight of the term's function"
+    response = (
+        core.frequency_response(x) if is_plain and is_builtin(core) and is_builtin(term) else None
     )
+    if response is None:
+        raise ValueError(
+            f"terms[{index}] does not fit splitting='graph', which takes no infconv, and as "
+            "operators only a circular Blur, a circular Gradient, a wavelet, the identity and "
+            "their multiples; a mask can be the weight of the term's function"
+        )
+    if gain is None:
+        return response
+    factor, (dims, power, spectrum, is_exact) = per_sample(gain, x), response
+    spectrum = None if spectrum is None else factor * spectrum
+    return Response(dims, lambda sides: factor.square() * power(sides), spectrum, is_exact)
 
 
 def _data_of(h: fn.MonotoneOperator, like: Tensor) -> Tensor | None:

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.core.batch import aligned, per_sample
+from torchdr.core.batch import LEAST_POSITIVE, aligned, at_least, per_sample
 from torchdr.core.checks import trusting_values
-from torchdr.core.component import ComponentList, is_stock
-from torchdr.problem.pairs import OnPairs
+from torchdr.core.component import ComponentList, is_builtin
+from torchdr.functions.pairs import OnPairs
 from torchdr.problem.rewriting import Rewriting
 from torchdr.problem.statement import Problem, Term
 
@@ -35,10 +35,12 @@ class NormalOperator(NamedTuple):
 
 def normal_function(h: fn.MonotoneOperator, x: Tensor) -> NormalFunction:
     """For real arguments like `x`."""
-    match h if is_stock(h) else None:
+    match h if is_builtin(h) else None:
         case fn.Scaled() as scaled:
             inner = normal_function(scaled.function, x)
-            return inner._replace(scale=_product(inner.scale, per_sample(scaled.weight, x)))
+            return inner._replace(
+                scale=_product(inner.scale, at_least(LEAST_POSITIVE, scaled.weight, x))
+            )
         case fn.Translated() as translated:
             inner, shift = normal_function(translated.function, x), translated.shift
             shift = aligned(shift, x, "shift")
@@ -61,11 +63,11 @@ def normal_operator(operator: op.LinearOperator, x: Tensor) -> NormalOperator:
     """For real arguments like `x`."""
     gain, factors = factors_of(operator, x)
     sampling = weights = None
-    if factors and is_stock(factors[0]) and isinstance(factors[0], op.Subsample):
+    if factors and is_builtin(factors[0]) and isinstance(factors[0], op.Subsample):
         sampling = factors.pop(0)
     core = factors.pop() if factors else op.Identity()
     for each in factors:
-        if not (is_stock(each) and isinstance(each, op.Diagonal)):
+        if not (is_builtin(each) and isinstance(each, op.Diagonal)):
             return NormalOperator(operator)
         weights = _product(weights, each.weights.to(x))
     assert sampling is None or isinstance(sampling, op.Subsample)
@@ -92,11 +94,11 @@ class ShiftsAsOffsets(Rewriting):
 
 def _shift_of(term: Term) -> tuple[fn.Function, Tensor] | None:
     """With an infimal convolution too, since a shift passes through that."""
-    return _unshifted(term.g) if is_stock(term) else None
+    return _unshifted(term.g) if is_builtin(term) else None
 
 
 def _unshifted(h: fn.MonotoneOperator) -> tuple[fn.Function, Tensor] | None:
-    match h if is_stock(h) else None:
+    match h if is_builtin(h) else None:
         case fn.Translated() as translated:
             return translated.function, translated.shift
         case fn.LeastSquares(operator=None) as fit:
@@ -114,12 +116,12 @@ def _squared_norm(fit: fn.LeastSquares) -> fn.SquaredL2:
 def _is_the_same_for_each_part(h: fn.MonotoneOperator) -> bool:
     """Whether a function of complex numbers is the same function of their two parts."""
     is_square = isinstance(h, fn.SquaredL2) and h.weight.ndim < 2
-    return is_stock(h) and (is_square or isinstance(h, fn.Zero))
+    return is_builtin(h) and (is_square or isinstance(h, fn.Zero))
 
 
 def factors_of(L: op.LinearOperator, x: Tensor) -> tuple[Tensor | None, list[op.LinearOperator]]:
     """A number for each sample, and the operators of a product from the outermost in."""
-    match L if is_stock(L) else None:
+    match L if is_builtin(L) else None:
         case op.Scaled() as scaled:
             gain, factors = factors_of(scaled.operator, x)
             return _product(gain, per_sample(scaled.factor, x, "factor").flatten()), factors

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from torchdr import operators as op
-from torchdr.core.batch import flat, shared_if_one
-from torchdr.core.component import ComponentList, is_stock
+from torchdr.core.component import ComponentList, is_builtin
 from torchdr.functions.rescaled import can_rescale, rescaled_function
-from torchdr.operators._norms import lanczos_norm
+from torchdr.operators.norms import lanczos_norm
 from torchdr.problem.rewriting import Duals, Rewriting, Scales
 from torchdr.problem.statement import Problem, Term
 
@@ -61,7 +60,7 @@ class Equilibration(Rewriting):
 def may_scale(problem: Problem) -> list[bool]:
     """Whether f, and then each term's functions, can follow a factor for each element."""
     parts = [(problem.f, None), *((term.g, term.infconv) for term in problem.terms)]
-    is_ours = all(map(is_stock, (problem, *problem.terms)))
+    is_ours = all(map(is_builtin, (problem, *problem.terms)))
     return [is_ours and all(can_rescale(h) for h in each if h) for each in parts]
 
 
@@ -80,14 +79,8 @@ def _between(rows: Tensor, operator: op.LinearOperator, columns: Tensor) -> op.L
     if rows.eq(1).all() and columns.eq(1).all():
         return operator
     rows, columns = (t[:1] if t.eq(t[:1]).all() else t for t in (rows, columns))
-    match operator if is_stock(operator) else None:
-        case op.Identity():
-            return op.Diagonal(rows * columns)
-        case op.Diagonal() as plain:
-            return op.Diagonal(rows * plain.weights * columns)
-        case op.Scaled() as plain:
-            return plain._replace(operator=_between(rows, plain.operator, columns))
-        case op.Matrix() as plain if not plain.matrix.is_sparse:
-            down, across = shared_if_one(rows[:, :, None]), shared_if_one(flat(columns)[:, None])
-            return op.Matrix(plain.matrix * down * across)
-    return _Sandwich(op.Diagonal(rows), operator @ op.Diagonal(columns))
+    if is_builtin(operator) and isinstance(operator, op.Identity):
+        return op.Diagonal(rows * columns)
+    is_ours = all(map(is_builtin, operator.modules()))
+    scaled = operator.with_entries_scaled(rows, columns) if is_ours else None
+    return scaled or _Sandwich(op.Diagonal(rows), operator @ op.Diagonal(columns))

@@ -11,10 +11,8 @@ from torch import Tensor
 
 from torchdr import operators as op
 from torchdr.core.batch import choose, flat, median_of, per_sample, ratio, total
-from torchdr.core.component import ComponentList, is_stock
-from torchdr.operators._blur_methods import BlurMethod
-from torchdr.operators.block_row import BlockRow
-from torchdr.problem.pairs import PairOperator
+from torchdr.core.component import is_builtin
+from torchdr.operators.base import holds_for_all_parts
 from torchdr.problem.rewriting import Scales
 from torchdr.problem.statement import Problem
 
@@ -26,11 +24,6 @@ _LEAST_SPREAD = 16
 _PROBES = (16, 64)
 # The chance that the noise of those inputs alone passes for a spread.
 _RISK = 1e-3
-_EVEN = (
-    *(op.Identity, op.Gradient, op.SymmetricGradient, op.Blur, BlurMethod),
-    *(op.Haar, op.Wavelet, op.Subsample, op.Fourier),
-)
-_COMBINATIONS = (op.Scaled, op.Composition, PairOperator, BlockRow, ComponentList)
 
 
 @torch.no_grad()
@@ -42,17 +35,16 @@ def find_scales(
     The problem is prepared. `may_scale` has a flag for x, and then one for each term.
     """
     operators = [term.operator for term in problem.terms]
-    if all(is_of_kind(each, _EVEN) for each in operators):
+    if all(map(_is_even, operators)):
         return None
     may_scale_x, *may_scale_rows = may_scale or [True] * (1 + len(operators))
     squares = [_Squares(each, x) for each in operators]
     # Rows with an entry or two can make up for any columns, so only the others have a say in them.
-    is_diagonal = [is_of_kind(each, (op.Identity, op.Diagonal)) for each in operators]
+    is_diagonal = [holds_for_all_parts(each, lambda part: part.is_diagonal) for each in operators]
     voters = [
         i
         for i, each in enumerate(operators)
-        if not is_of_kind(each, _EVEN)
-        and (all(is_diagonal) or not (is_diagonal[i] and may_scale_rows[i]))
+        if not _is_even(each) and (all(is_diagonal) or not (is_diagonal[i] and may_scale_rows[i]))
     ]
 
     # These are the squares of the scales.
@@ -81,21 +73,20 @@ def find_scales(
     return None if all(each.eq(1).all() for each in found) else Scales(found[0], tuple(found[1:]))
 
 
-def is_of_kind(operator: op.LinearOperator, kinds: tuple[type, ...]) -> bool:
-    """Whether it is one of these classes of ours, or a multiple or a product of such."""
-    parts = operator.modules()
-    return all(is_stock(p) and isinstance(p, (*kinds, *_COMBINATIONS)) for p in parts)
+def _is_even(operator: op.LinearOperator) -> bool:
+    return holds_for_all_parts(operator, lambda part: part.has_even_entries)
 
 
 class _Squares:
     """Weighted sums of an operator's squared entries: exact if it shows them, else estimated."""
 
     def __init__(self, operator: op.LinearOperator, x: Tensor) -> None:
-        self.shape, self.squared = x.shape, _squared(operator)
-        self.operator = operator
+        self.operator, self.shape = operator, x.shape
+        is_ours = all(map(is_builtin, operator.modules()))
+        self.squared = operator.with_entries_squared() if is_ours else None
 
     def of_rows(self, weights: Tensor) -> Tensor:
-        if is_of_kind(self.operator, _EVEN) and weights.eq(1).all():
+        if _is_even(self.operator) and weights.eq(1).all():
             # Its rows are alike, so one probe gives their level.
             squares = self.operator(next(_noises(weights)).expand_as(weights)).square()
             return per_sample(flat(squares).mean(1), squares).expand_as(squares)
@@ -105,17 +96,6 @@ class _Squares:
         if self.squared:
             return self.squared.adjoint(weights, self.shape)
         return _probed(lambda y: self.operator.adjoint(y, self.shape), weights)
-
-
-def _squared(operator: op.LinearOperator) -> op.LinearOperator | None:
-    match operator if is_stock(operator) else None:
-        case op.Identity():
-            return operator
-        case op.Matrix() | op.Convolution() | op.Diagonal() as plain:
-            return plain.with_entries_squared()
-        case op.Scaled() as plain if inner := _squared(plain.operator):
-            return plain._replace(operator=inner, factor=plain.factor.square())
-    return None
 
 
 def _probed(apply: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torchdr.core.batch import (
 )
 from torchdr.core.blocks import Blocks
 from torchdr.core.checks import as_data, check_broadcasts, readable
-from torchdr.core.component import Component, ComponentList, is_stock
+from torchdr.core.component import Component, ComponentList, is_builtin
 from torchdr.functions import Function, MonotoneOperator, Point, Zero
 from torchdr.functions.block_sum import BlockOperator, block_sum
 from torchdr.functions.infconv import best_split
@@ -80,6 +80,9 @@ class Term(Component):
         if self.dual_shape is None:
             return self.argument(x)
         return blank(x, self.dual_shape, self.dual_dtype)
+
+    def _argument_of(self, name: str, x: Tensor) -> Tensor:
+        return x if name == "operator" else self.operator.image_like(x)
 
     def prepare(self, x: Tensor, known: Prepared) -> "Term":
         if self.operator not in known:
@@ -243,7 +246,7 @@ class Problem(Component):
         if torch.compiler.is_compiling():
             return self
         # A user's own `prepare` gets ordinary tensors.
-        is_ours = all(map(is_stock, self.modules()))
+        is_ours = all(map(is_builtin, self.modules()))
         zeros = blank(x, x.shape) if is_ours else torch.zeros_like(x)
         cast = self.cast_like(x, but="terms")
         known, terms = {} if known is None else known, []

@@ -116,7 +116,9 @@ class Solver(Method, nn.Module):
                     point = point._replace(extra=map_tensors(torch.zeros_like, point.extra))
                 norms = self._norms(problem, x, plan)
                 control = StepControl(self, plan, prepared, norms, point, state)
-                stopping = Stopping(self, problem, x, norms, scales)
+                stopping = Stopping(
+                    self, problem, x, norms, scales, next(reversed(task.scales()), None)
+                )
                 form, notes = choose_form(self, self.fused, problem, prepared, point)
                 first = 0 if state is None else state.iteration
                 starts = [copied(point)]  # The loop overwrites its start, and may free it.
@@ -125,8 +127,8 @@ class Solver(Method, nn.Module):
                     problem, form, starts.pop(), first, control, stopping, task.callback(callback)
                 )
             if torch.is_grad_enabled():
-                solution = implicit.attach_gradient(self.step, self, prepared, norms, solution)
-            return task.solution(solution, notes)
+                solution = implicit.attach_gradient(self, self, prepared, norms, solution)
+            return task.solution(solution, [*control.notes(), *notes])
 
     _solve_uncompiled = outside_graphs(_solve)
 
@@ -158,7 +160,7 @@ class Solver(Method, nn.Module):
         self, problem: Problem, x0: Unknowns, may_rescale: bool, detach: bool
     ) -> tuple[Rewritten, StepPlan]:
         """The problem with one real unknown, and the steps that are given for that."""
-        task = Rewritten([problem], x0, may_rescale, may_wait=True)
+        task = Rewritten([problem], x0, may_rescale, allow_sync=True)
         x, given = task.x, (self.tau, self.sigma)
         tau, sigma = map_tensors(Tensor.detach, given) if detach else given
         tau = expanded("tau", tau, (len(x),), x)
@@ -177,7 +179,7 @@ class Solver(Method, nn.Module):
             prepared, norms = task.prepared[0], usable_norms(problem, x).expand(len(x), -1)
             if sigma is None:
                 with torch.no_grad():
-                    sigma = balance.first_sigma(prepared, self.init(prepared, x), norms, 1.0)
+                    sigma = balance.first_sigma(prepared, self.init(prepared, x), norms, 1.0, True)
             tau, sigma = plan.completed(sigma, norms)
         task.apply(graph := GraphSplitting(problem, x, tau, sigma))
         return StepPlan(None if plan.is_automatic else graph.step, None, self.product_on_graph)

@@ -1,19 +1,19 @@
 """The one loop that runs every solver."""
 
 from torchdr.core.checks import readable
+from torchdr.core.component import can_select
 from torchdr.core.trees import taken
 from torchdr.problem import Problem
-from torchdr.problem.subset import has_subsets, subset
 from torchdr.solvers.control.adaptation import StepControl
 from torchdr.solvers.control.stopping import Stopping
-from torchdr.solvers.forms.tensor import TensorForm
+from torchdr.solvers.forms.tensor import Form
 from torchdr.solvers.report import Report
 from torchdr.solvers.types import Callback, Iterate, Solution, State, Status
 
 
 def run(
     problem: Problem,
-    form: TensorForm,
+    form: Form,
     point: Iterate,
     first: int,
     control: StepControl,
@@ -22,7 +22,7 @@ def run(
 ) -> Solution:
     """Step from `point`, which has had `first` iterations, until every sample has finished."""
     report, done = Report(control.options, point.x), first
-    may_shrink = form.shrinks and readable(point.x) and has_subsets(problem)
+    may_shrink = form.shrinks and readable(point.x) and can_select(problem)
     while True:
         c = control.coefficients(done)
         pause = min(control.next_pause(done), first + stopping.next_check(done - first))
@@ -48,10 +48,8 @@ def run(
         del answer  # The next steps need its memory.
 
         if may_shrink and (samples := report.drop_finished()) is not None:
-            problem, point = (
-                subset(problem.cast_like(point.x), samples, point.x),
-                taken(samples, point),
-            )
+            problem = problem.cast_like(point.x).select(samples, point.x)
+            point = taken(samples, point)
             form = form.for_problem(problem, point)
             control.keep(samples, point)
             stopping.keep(samples)

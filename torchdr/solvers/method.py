@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchdr.backends.interface import Sweep
 from torchdr.core.batch import in_precision_of
 from torchdr.core.trees import map_tensors
 from torchdr.problem import Problem
@@ -19,8 +20,10 @@ class Method:
     """How much more they use while progress is slow and steady."""
     product_on_graph: ClassVar[float]
     """τσ with `splitting="graph"`, where the one operator is the identity."""
-    engine_step: ClassVar[object] = None
-    """The step that the backends reproduce. A subclass's own step runs as tensor ops."""
+    sweeps: ClassVar[tuple[Sweep, ...]] = ()
+    """The passes in which a backend takes a step, in order."""
+    swept_step: ClassVar[object] = None
+    """The step that they add up to. A subclass's own step runs as tensor ops."""
 
     @classmethod
     def bound_for(cls, problem: Problem) -> float:
@@ -63,6 +66,13 @@ class Method:
     @staticmethod
     def step(problem: Problem, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
         """One iteration, as a pure function: the next iterate, and this iteration's answer."""
+        raise NotImplementedError
+
+    @staticmethod
+    def dual(
+        problem: Problem, i: int, point: Iterate, x_bar: Tensor, c: Coefficients
+    ) -> tuple[Resolved, Resolved | None]:
+        """`Sweep.DUALS` as tensor ops, for a term that a backend lacks."""
         raise NotImplementedError
 
 

@@ -26,13 +26,13 @@ class Rewritten:
         problems: Sequence[Problem],
         x0: Unknowns,
         may_rescale: bool = False,
-        may_wait: bool = False,
+        allow_sync: bool = False,
     ) -> None:
-        """With `may_wait`, the values of `x0` are checked even if they are on a device."""
+        """With `allow_sync`, the values of `x0` are checked even if they are on a device."""
         self.problems, self.x0 = list(problems), x0
         self.rewritings: list[Rewriting] = []
         self._prepared: list[Problem] = []
-        self.x: Any = _checked_start(problems[0], x0, may_wait)
+        self.x: Any = _checked_start(problems[0], x0, allow_sync)
         if isinstance(self.x, tuple):
             units = find_units(problems[0], self.x) if may_rescale and readable(self.x[0]) else None
             self.apply(Joining(self.x, len(problems[0].terms), units))
@@ -72,17 +72,17 @@ class Rewritten:
 
     def solution(self, found: Solution, notes: Sequence[str] = ()) -> Solution:
         """A complex problem's state stays real, and several unknowns stay joined in it."""
-        state, all_scales = found.state, self._scales()
+        state, all_scales = found.state, self.scales()
         for scales in reversed(all_scales):
             state = _in_units(state, scales)
         notes = (*(each.note for each in self.rewritings if each.note), *notes)
-        state = state._replace(rescaled=bool(all_scales), notes=notes)
+        state = State(*state[:6], bool(all_scales), notes)  # Torch 2.11 cannot trace `_replace`.
         x, v = self.answer(found.x, found.v)
-        return found._replace(x=x, v=v, state=state, layers=tuple(map(self.primal, found.layers)))
+        return Solution(x, v, *found[2:6], state, tuple(map(self.primal, found.layers)))
 
     def state(self, state: State) -> State:
         """A user's state, whose shapes have been checked, in the new units."""
-        for scales in self._scales():
+        for scales in self.scales():
             state = map_tensors(lambda t: t.to(self.x.device), state)
             state = _in_units(state, map_tensors(torch.reciprocal, scales))
         return state
@@ -92,7 +92,7 @@ class Rewritten:
             return None
         return lambda seen: callback(Progress(seen.iteration, *self.answer(seen.x, seen.v)))
 
-    def _scales(self) -> list[Scales]:
+    def scales(self) -> list[Scales]:
         return [each.scales for each in self.rewritings if each.scales is not None]
 
 
@@ -107,13 +107,13 @@ def for_each_distinct(problems: list[Problem], compute: Callable[[Problem, Any],
 
 
 def _checked_start(
-    problem: Problem, x0: Unknowns, may_wait: bool, name: str = "x0"
+    problem: Problem, x0: Unknowns, allow_sync: bool, name: str = "x0"
 ) -> Tensor | tuple[Tensor, ...]:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     if isinstance(x0, list | tuple) and x0 and name == "x0" and isinstance(x0[0], Tensor):
         parts: list[Any] = [
-            _checked_start(problem, x, may_wait, f"x0[{j}]") for j, x in enumerate(x0)
+            _checked_start(problem, x, allow_sync, f"x0[{j}]") for j, x in enumerate(x0)
         ]
         kinds = [(len(x), x.real.dtype, x.device) for x in parts]
         if odd := [j for j, kind in enumerate(kinds) if kind != kinds[0]]:
@@ -122,7 +122,7 @@ def _checked_start(
                 f"{kinds[0]} and unknown {odd[0]} has {kinds[odd[0]]}"
             )
         return tuple(parts)
-    check_data(name, x0, allow_complex=True, may_wait=may_wait)
+    check_data(name, x0, allow_complex=True, allow_sync=allow_sync)
     assert isinstance(x0, Tensor)
     if x0.ndim < 2:
         raise ValueError(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchdr.problem import Problem
@@ -209,6 +210,9 @@ class Progress(NamedTuple):
     x: Any
     v: tuple[Tensor, ...]
 
+
+# They hold only tensors, numbers and text, so `torch.load` may build them by default.
+torch.serialization.add_safe_globals([Solution, State, Iterate, Steps, Anchor, Limits])
 
 Callback = Callable[[Progress], bool | None]
 

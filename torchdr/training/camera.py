@@ -70,8 +70,8 @@ def through_a_lens(scene: Tensor) -> Tensor:
 
 def blurred(scene: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
     """The blur without padding, and the part of the scene that it shows."""
-    reach = len(kernel) // 2
-    return Blur(kernel, "valid")(scene[None])[0], scene[:, reach:-reach, reach:-reach]
+    margin = len(kernel) // 2
+    return Blur(kernel, "valid")(scene[None])[0], scene[:, margin:-margin, margin:-margin]
 
 
 def grain(image: Tensor, *, smoothing: float, photons: bool) -> Tensor:

@@ -14,11 +14,11 @@ from torchdr.backends.description import (
     first_of_each_group,
     no_kernel_for,
 )
-from torchdr.backends.interface import Arrays
+from torchdr.backends.interface import Arrays, Sweep
 from torchdr.backends.memory import empty_like
 from torchdr.backends.native.binding import FunctionSpec, OperatorSpec, ProblemSpec, TermSpec, call
 from torchdr.backends.native.constants import Constants, planes_of
-from torchdr.operators._blur_methods import is_self_adjoint, rank_one_factors
+from torchdr.operators.blur_methods import is_self_adjoint, rank_one_factors
 from torchdr.problem.normal_form import NormalOperator
 
 # Beyond so many multiplications for each pixel, torch's FFT is faster.
@@ -55,7 +55,8 @@ def refusal(operator: NormalOperator, x: Tensor) -> str | None:
 class NativeSweeper:
     """It owns its constants and steps, and takes the variables' addresses anew for each call."""
 
-    def __init__(self, description: Description, is_dr1: bool) -> None:
+    def __init__(self, description: Description, sweeps: Sweep) -> None:
+        is_dr1 = Sweep.GRAM in sweeps
         x, self.constants, self.is_dr1 = description.like, Constants(), is_dr1
         self.most_steps = max(_MOST_ELEMENTS_PER_CALL // x.numel(), 1)
         terms = [self._term(each, x) for each in description.terms.values()]
@@ -78,10 +79,10 @@ class NativeSweeper:
             own.copy_(given.view(-1))
         self.spec.relaxation = relaxation
 
-    def run(self, sweeps: int, arrays: Arrays, steps: int = 1) -> None:
+    def run(self, sweeps: Sweep, arrays: Arrays, steps: int = 1) -> None:
         self._point_at(arrays)
         for done in range(0, steps, self.most_steps):
-            call("torchdr_run", self.spec, sweeps, min(self.most_steps, steps - done))
+            call("torchdr_run", self.spec, int(sweeps), min(self.most_steps, steps - done))
 
     def norms(self, arrays: Arrays) -> Tensor:
         x = arrays.x_bar

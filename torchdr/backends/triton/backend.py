@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdr import operators as op
 from torchdr.backends.description import Description, GraphDescription, no_kernel_for
-from torchdr.backends.interface import Sweeper
+from torchdr.backends.interface import Sweep, Sweeper
 from torchdr.problem.normal_form import NormalOperator
 
 
@@ -40,10 +40,10 @@ class Triton:
 
         return with_line_kernels(operator, x)
 
-    def sweeper(self, description: Description, is_dr1: bool) -> Sweeper:
+    def sweeper(self, description: Description, sweeps: Sweep) -> Sweeper:
         from torchdr.backends.triton.sweeper import TritonSweeper
 
-        return TritonSweeper(description, is_dr1, self.notes)
+        return TritonSweeper(description, sweeps, self.notes)
 
     @staticmethod
     def takes_graph(graph: GraphDescription) -> bool:

@@ -16,12 +16,12 @@ from torchdr.backends.triton.launch import axis, tiles
 from torchdr.backends.triton.maps import HAAR_CELLS, HAAR_LEVELS, haar, line_map, shifts
 from torchdr.backends.triton.plan import Plan
 from torchdr.core.batch import blank, per_sample
-from torchdr.core.component import is_stock
+from torchdr.core.component import is_builtin
 from torchdr.core.tables import tabulated
-from torchdr.operators._blur_methods import BlurMethod, FourierBlur, filtered
-from torchdr.operators._borders import by_dim, margins
-from torchdr.operators._lines import Entries, border, filter_bank
 from torchdr.operators.base import LinearOperator, Orthogonal, Shape
+from torchdr.operators.blur_methods import BlurMethod, FourierBlur, filtered
+from torchdr.operators.borders import by_dim, margins
+from torchdr.operators.lines import Entries, border, filter_bank
 from torchdr.problem.normal_form import factors_of
 
 # A blur with more taps takes FFTs, which read and write the image about as often as this costs.
@@ -66,7 +66,7 @@ class Chain(LinearOperator):
 
 
 def with_line_kernels(operator: LinearOperator, x: Tensor) -> LinearOperator:
-    return Chain(operator, x) if all(map(is_stock, operator.modules())) else operator
+    return Chain(operator, x) if all(map(is_builtin, operator.modules())) else operator
 
 
 def _stages(factor: LinearOperator, x: Tensor) -> tuple[list[Stage], Tensor]:

@@ -8,15 +8,7 @@ from torch import Tensor
 
 from torchdr import operators as op
 from torchdr.backends.description import Description, Prox, TermDescription, first_of_each_group
-from torchdr.backends.interface import (
-    ADJOINT,
-    ALL_SWEEPS,
-    DUALS,
-    EXTRAPOLATE,
-    GRAM,
-    PRIMAL_PROX,
-    Arrays,
-)
+from torchdr.backends.interface import Arrays, Sweep
 from torchdr.backends.triton import formulas, sweeps
 from torchdr.backends.triton.launch import Axis, Constant, axis, blocks, constant, table
 from torchdr.backends.triton.lines import Chain
@@ -40,8 +32,8 @@ class Term(NamedTuple):
 class TritonSweeper:
     """It owns its steps, so that a plan outlives their changes."""
 
-    def __init__(self, description: Description, is_dr1: bool, notes: list[str]) -> None:
-        self.description, self.is_dr1, self.notes = description, is_dr1, notes
+    def __init__(self, description: Description, whole: Sweep, notes: list[str]) -> None:
+        self.description, self.whole, self.notes = description, whole, notes
         x, f, terms = description.like, description.f or Prox(""), description.terms
         self.constants = tuple(
             constant(c, x) for c in (f.first, f.second, f.shift, description.linear)
@@ -58,9 +50,14 @@ class TritonSweeper:
         for i, term in self.terms.items():
             term.sigma.copy_(sigma[i].view(-1))
 
-    def run(self, sweeps: int, arrays: Arrays, steps: int = 1) -> None:
+    def run(self, sweeps: Sweep, arrays: Arrays, steps: int = 1) -> None:
         device = arrays.x_bar.device
-        if sweeps != ALL_SWEEPS or arrays.arguments or arrays.other_adjoints is not None:
+        if (
+            sweeps != self.whole
+            or arrays.x is None
+            or arrays.arguments
+            or arrays.other_adjoints is not None
+        ):
             for _ in range(steps):
                 self._step(Plan(device), sweeps, arrays)
             return
@@ -85,21 +82,25 @@ class TritonSweeper:
                 plan.launch(sweeps.dual_norms, *prox, term, offset, term.source[0].numel(), size)
         return squares.sum(2).sqrt_().transpose(0, 1).to(x.dtype)
 
-    def _step(self, plan: Plan, chosen: int, a: Arrays) -> None:
+    def _step(self, plan: Plan, chosen: Sweep, a: Arrays) -> None:
         x, f, steps = self.description.like, self.description.f, (self.tau, self.relaxation)
         size, state = x[0].numel(), (a.x, a.x_bar, a.u, a.adjoint_sum)
         grid = blocks(len(x), size)
-        if chosen & (PRIMAL_PROX | EXTRAPOLATE):
-            terms = self._adjoints(plan, a.v) if chosen & PRIMAL_PROX and not self.is_dr1 else ()
+        if chosen & (Sweep.PRIMAL_PROX | Sweep.EXTRAPOLATE):
+            terms = self._adjoints(plan, a.v) if chosen & Sweep.PRIMAL_PROX and a.u is None else ()
             arrays = (*state, a.other_adjoints, terms, a.arguments.get(None), a.results.get(None))
-            flags = (f and f.name, bool(chosen & PRIMAL_PROX), bool(chosen & EXTRAPOLATE))
+            flags = (
+                f and f.name,
+                bool(chosen & Sweep.PRIMAL_PROX),
+                bool(chosen & Sweep.EXTRAPOLATE),
+            )
             plan.launch(sweeps.primal, grid, *arrays, *steps, self.constants, size, *flags)
-        for i in self.terms if chosen & DUALS else ():
+        for i in self.terms if chosen & Sweep.DUALS else ():
             self._dual(plan, i, a)
-        if self.is_dr1 and chosen & ADJOINT:
+        if chosen & Sweep.ADJOINT:
             terms = self._adjoints(plan, a.v)
             plan.launch(sweeps.adjoint, grid, *state, a.w, a.other_adjoints, terms, *steps, size)
-        if self.is_dr1 and chosen & GRAM:
+        if chosen & Sweep.GRAM:
             terms = tuple(self._gram(plan, i, a.w) for i in self.terms)
             plan.launch(sweeps.gram, grid, a.x, a.x_bar, terms, *steps, size)
 

@@ -12,7 +12,7 @@ from torchdr.core.batch import squared
 from torchdr.core.linalg import laplacian
 from torchdr.imaging.blind.region import Region
 from torchdr.imaging.canvas import Canvas
-from torchdr.operators._blur_methods import circular_spectrum
+from torchdr.operators.blur_methods import circular_spectrum
 
 # An edge's price stays above so many times the noise's variance, or the noise would be drawn.
 _NOISE_PRICE = 8.0

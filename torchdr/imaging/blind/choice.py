@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdr.imaging.blind import families, free_form, lens, shaping, turning
 from torchdr.imaging.blind.cartoon import Picture
-from torchdr.imaging.blind.criterion import Evidence, lead
+from torchdr.imaging.blind.criterion import Evidence, lower_confidence_bound
 from torchdr.imaging.blind.finding import Hypothesis
 from torchdr.imaging.blind.region import Region
 
@@ -51,7 +51,7 @@ def uniform(region: Region, evidence: Evidence, size: int | None) -> Uniform:
     gaussian, _, streak = simple = families.best_of_each(evidence.part(_FITTED), most)
     scores = evidence.for_each([each.kernel for each in (sharp, *simple)])
     best = 1 + int(scores[1:].sum(1).argmax())
-    best = best if lead(scores[best], scores[0]) > _PRICE_OF_A_FAMILY else 0
+    best = best if lower_confidence_bound(scores[best], scores[0]) > _PRICE_OF_A_FAMILY else 0
     chosen = (sharp, *simple)[best]
 
     shake = _free_form(region, evidence, size)
@@ -60,7 +60,7 @@ def uniform(region: Region, evidence: Evidence, size: int | None) -> Uniform:
     doubt = (
         (evidence.for_any_blur() - scores[best]).mean().maximum((own - rival).mean() * (not best))
     )
-    if lead(own, rival) > _PRICE_OF_FREE_FORM:
+    if lower_confidence_bound(own, rival) > _PRICE_OF_FREE_FORM:
         chosen = shake
     elif doubt > _PRICE_OF_FREE_FORM:
         chosen = sharp._replace(kind="not understood")
@@ -93,9 +93,9 @@ def varying(frame: Region, rivals: Uniform, is_expected: bool) -> Hypothesis:
     price = 0 if is_expected else _PRICE_OF_A_FAMILY
 
     own, round_blur = evidence.for_each([chosen.kernel, rivals.gaussian.kernel])
-    if is_expected or lead(own, round_blur) < _PRICE_OF_FREE_FORM:
+    if is_expected or lower_confidence_bound(own, round_blur) < _PRICE_OF_FREE_FORM:
         found = lens.fitted(evidence.part(_FITTED), frame.grey.shape, rivals.gaussian.size)
-        if lead(evidence.in_place(found.kernels_at), own) > price:
+        if lower_confidence_bound(evidence.in_place(found.kernels_at), own) > price:
             return Hypothesis("lens", max(found[1:]), _as_grid(found.kernels_at(nodes)))
 
     if not (is_expected or chosen.kind in ("streak", "shake")):
@@ -104,12 +104,15 @@ def varying(frame: Region, rivals: Uniform, is_expected: bool) -> Hypothesis:
     held_out, shake = coarse.part(_HELD_OUT), rivals.shake.kernel
     paths = turning.steady(coarse.part(_FITTED), shake, rivals.streak, sides)
     still, rolling = (held_out.in_place(each.kernels_at) for each in paths)
-    if not is_expected and lead(still, rolling) > 0:
+    if not is_expected and lower_confidence_bound(still, rolling) > 0:
         return chosen
     paths = [paths[1], turning.refined(paths[int(rolling.sum() > still.sum())], frame)]
     scores = [coarse.in_place(each.kernels_at) for each in paths]
-    best, own = int(lead(scores[1], scores[0]) > 0), coarse.for_each([chosen.kernel])[0]
-    if not lead(scores[best], own) > price:
+    best, own = (
+        int(lower_confidence_bound(scores[1], scores[0]) > 0),
+        coarse.for_each([chosen.kernel])[0],
+    )
+    if not lower_confidence_bound(scores[best], own) > price:
         return chosen
     grid = _as_grid(paths[best].kernels_at(nodes))
     return Hypothesis("roll", max(grid.shape[2:]), grid)

@@ -116,7 +116,7 @@ class Evidence(NamedTuple):
         )
 
 
-def lead(scores: Tensor, rival: Tensor) -> float:
+def lower_confidence_bound(scores: Tensor, rival: Tensor) -> float:
     """By how much the windows prefer one hypothesis in the mean, less what chance could explain."""
     differences = scores - rival
     error = differences.std(correction=0) / len(differences) ** 0.5

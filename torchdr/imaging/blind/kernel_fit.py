@@ -32,15 +32,15 @@ def fitted(
     blurred: Tensor,
     size: tuple[int, ...],
     shifts: Tensor | None = None,
-    reach: int = 0,
+    max_shift: int = 0,
 ) -> Tensor:
     """Fit the planes that take `sharp` to `blurred`: (2, P, ...) spectra of gradients of `size`.
 
-    The (P, T, 2) `shifts` are at most `reach`. A kernel meets only the nearby lags of the
+    The (P, T, 2) `shifts` are at most `max_shift`. A kernel meets only the nearby lags of the
     gradients' correlations, so the fit runs on a small periodic grid. The sum of the result is
     free, since edges lose some contrast.
     """
-    start = pad(planes, [reach] * 4)
+    start = pad(planes, [max_shift] * 4)
     rows, columns = taps = (start.shape[1], start.shape[2])
     lags = (2 * rows - 1, 2 * columns - 1)
     grid = (smooth_size(lags[0]), smooth_size(lags[1]))
@@ -60,18 +60,18 @@ def fitted(
         inverse = torch.linalg.inv_ex(system + torch.eye(len(planes)).to(system)).inverse
         misfit = _Quadratic(inverse, (moves.conj() * linear[:, None]).sum(0))
 
-    support = _corner(pad(torch.ones_like(planes), [reach] * 4), grid)
+    support = _corner(pad(torch.ones_like(planes), [max_shift] * 4), grid)
     with trusting_values():  # With τσ = 1, DR2 is the classical Douglas-Rachford method.
         solver = DR2(step, 1 / step, _RELAXATION, max_iter=_ITERATIONS, fused=False)
         found = solver.take_steps(
             Problem(misfit, [Term(_OnSupport(support))]), _corner(start, grid)[None]
         )
-    return found[0, :, reach : rows - reach, reach : columns - reach].relu()
+    return found[0, :, max_shift : rows - max_shift, max_shift : columns - max_shift].relu()
 
 
-def kernels_of(planes: Tensor, shifts: Tensor, reach: int) -> Tensor:
+def kernels_of(planes: Tensor, shifts: Tensor, max_shift: int) -> Tensor:
     """(P, h, w): the sum of the shifted planes in each patch."""
-    planes = pad(planes, [reach] * 4)
+    planes = pad(planes, [max_shift] * 4)
     taps = (planes.shape[1], planes.shape[2])
     kernels: Tensor = irfft2((_spectra_of(shifts, taps) * rfft2(planes)).sum(1), taps).relu()
     return kernels / kernels.sum((1, 2), keepdim=True)

@@ -44,18 +44,18 @@ class Path(NamedTuple):
 
     def kernels_at(self, places: Tensor) -> Tensor:
         """(N, h, w), at (N, 2) places in the image's pixels."""
-        shifts, reach = self.shifts(places)
+        shifts, max_shift = self.shifts(places)
         # Without its mean, the roll does not turn the result.
         mean = (self.planes.sum((1, 2))[:, None] * shifts).sum(1, keepdim=True)
-        return kernel_fit.kernels_of(self.planes, shifts - mean, reach + 1)
+        return kernel_fit.kernels_of(self.planes, shifts - mean, max_shift + 1)
 
     def shifts(self, places: Tensor) -> tuple[Tensor, int]:
         """(N, T, 2), and a bound on them. They hold for the planes at any scale."""
         down, across = (places[:, d] - (self.sides[d] - 1) / 2 for d in (0, 1))
         corner, most = math.hypot(*self.sides) / 2, len(self.planes) // 2
         turns = torch.arange(-most, most + 1).to(places) * (_SPACING / corner)
-        reach = math.ceil(most * _SPACING * max(self.sides) / 2 / corner)
-        return torch.stack([across, -down], 1)[:, None] * turns[:, None], reach
+        max_shift = math.ceil(most * _SPACING * max(self.sides) / 2 / corner)
+        return torch.stack([across, -down], 1)[:, None] * turns[:, None], max_shift
 
 
 def steady(evidence: Evidence, kernel: Tensor, streak: Hypothesis, sides: torch.Size) -> list[Path]:
@@ -110,12 +110,12 @@ def refined(path: Path, frame: Region) -> Path:
         planes, last_scale = shaping.resized(planes, scale / last_scale), scale
         planes = shaping.centred(planes, 2 * max(planes.shape) + 7, with_room=True)
         planes = pad(planes, [0] * 4 + [min(_MOST_ANGLES - len(planes), 0) // 2] * 2)
-        shifts, reach = path._replace(planes=planes).shifts(places)
-        cartoon = Cartoon(picture, scale, pad(planes[0], [reach] * 4).shape)
+        shifts, max_shift = path._replace(planes=planes).shifts(places)
+        cartoon = Cartoon(picture, scale, pad(planes[0], [max_shift] * 4).shape)
         for _ in range(rounds):
-            kernels = kernel_fit.kernels_of(planes, shifts, reach)
+            kernels = kernel_fit.kernels_of(planes, shifts, max_shift)
             edges = cartoon.edges(kernels, price, _COUPLING_GROWTH)
-            planes = kernel_fit.fitted(planes, *edges, cartoon.size, shifts, reach)
+            planes = kernel_fit.fitted(planes, *edges, cartoon.size, shifts, max_shift)
             planes = shaping.without_specks(planes * (planes >= _RARE * planes.amax(0)), _FAINT)
     return path._replace(planes=shaping.centred(planes, max(planes.shape)))
 

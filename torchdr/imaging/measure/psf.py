@@ -20,7 +20,7 @@ _NOTABLE_SHARE = 0.02
 _FLAT_IN_PEAKS = 1e-3
 
 
-def for_use(psf: Tensor, sides: Sequence[int]) -> tuple[Tensor, bool]:
+def cleaned(psf: Tensor, sides: Sequence[int]) -> tuple[Tensor, bool]:
     """A PSF that sums to 1, made fit for images or volumes, and whether it had a background."""
     is_volume = len(sides) == 3
     if min(psf.shape[-2:]) < 5 or not readable(psf) or not (is_volume or _has_lit_rim(psf)):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchdr.core.checks import check_count
 from torchdr.imaging.measure.scene import Scene
 from torchdr.operators import Blur, LinearOperator
-from torchdr.operators._borders import margins
+from torchdr.operators.borders import margins
 from torchdr.operators.varying_blur import Frame, VaryingBlur
 
 

@@ -1,30 +1,23 @@
-"""Step control: checking the steps that are given, and choosing and adapting the others.
-
-On problems like linear programmes the iterates circle the solution, and their mean lies far nearer
-to it than any of them. So whenever the steps change, the run may restart from that mean.
-"""
+"""Step control: checking the steps that are given, and choosing and adapting the others."""
 
 import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softshrink
 
-from torchdr.core.batch import precise, ratio
+from torchdr.core.batch import precise
 from torchdr.core.checks import readable
 from torchdr.core.trees import copied, map_tensors, merged, taken
 from torchdr.problem import Problem
-from torchdr.solvers.control import balance, residual
-from torchdr.solvers.control.diagnosis import merit
+from torchdr.solvers.control import balance, residual, rules
 from torchdr.solvers.control.steps import (
     StepPlan,
     coefficients,
     is_scheduled,
-    load,
     relaxation_at,
     scheduled,
 )
-from torchdr.solvers.forms.tensor import TensorForm
+from torchdr.solvers.forms.tensor import Form
 from torchdr.solvers.types import (
     Anchor,
     Answer,
@@ -43,18 +36,6 @@ _LAST_TIME = max(_TIMES)
 _MEAN_STRIDE = 5
 # Before this iteration, restarts save nothing, and their trial steps cost a third of a short solve.
 _FIRST_MEAN = 40
-# The mean lags behind a run that moves steadily, so a restart must cut the residual to this share.
-_RESTART_GAIN = 0.7
-# If more than this share of the residual is left since the last change, progress counts as slow.
-_SLOW = 0.3
-# If more than this share is left, there was no progress.
-_STALLED = 0.8
-# A σ that is within e² of the first is not to blame for a loss.
-_BLAMELESS_LOGS = 2
-# After a loss, each σ goes back towards the first by up to e³, and stays so near.
-_RETREAT_LOGS = 3
-# Rounding may make up this share of the residual. With 1, float32 stalls at the default tolerance.
-_ROUNDING_SHARE = 0.25
 # The factor by which a σ may move in all. It keeps the steps of an impossible problem finite.
 _MOST_ADAPTATION = 1e8
 
@@ -74,6 +55,7 @@ class StepControl:
         x, sigma = point.x, plan.sigma
         self.options, self.plan, self.norms = options, plan, norms
         self.adapts = sigma is None and len(point.v) > (0 if plan.tau is None else 1)
+        self.acts: Tensor | None = None
         self.is_scheduled = is_scheduled(options, problem)
         self.relaxation = x.new_full((), relaxation_at(options.relaxation, 0))
         anchor = Anchor((x, *point.v)) if earlier is None else earlier.anchor
@@ -111,43 +93,52 @@ class StepControl:
                 map_tensors(lambda old, new: old.lerp_(new, 1 / (count + 1)), mean, new)
             self.anchor = Anchor(anchor, mean or copied(new), count + 1)
 
-    def adapting_step(
-        self, form: TensorForm, point: Iterate, c: Coefficients
-    ) -> tuple[Iterate, Answer]:
-        """Take a step, and rebalance. A sample restarts if a step from its mean is the better."""
-        trial = self._step_from_mean(form, point, c)
+    def adapting_step(self, form: Form, point: Iterate, c: Coefficients) -> tuple[Iterate, Answer]:
+        """Take a step, and then apply each of the `rules` in turn."""
+        from_mean = self._step_from_mean(form, point, c)
         point, answer = form.step(point, c)
-        measured, position = self._measure(form, answer), answer.as_iterate()
-        error, restarts = measured.residual, torch.zeros_like(measured.residual, dtype=torch.bool)
-        if trial is not None:
-            restarts, error = trial[1] < _RESTART_GAIN * error, trial[1].minimum(error)
-            position = merged(restarts, trial[0], position)
-        del trial
+        measured = self._measure(form, answer)
+        sigma, anchor, limits = self.steps.sigma, self.anchor.position, self.limits
+        now = rules.Draft(answer.as_iterate(), measured.residual, sigma, limits.log_range)
+        now, restarts = rules.restart(now, from_mean)
+        del from_mean
+        now, moves = rules.balance(now, anchor, self.norms, self.plan.product)
+        now, rounds = rules.rounding(now, measured.sizes, self.norms, self.plan.product)
+        now, returns = rules.rollback(now, form.problem, anchor, sigma, limits)
+        jumps = restarts | returns
+        is_slow = rules.long_steps(now, limits) & ~jumps
+        acts = torch.stack([restarts, moves, rounds, returns, is_slow]).any(1)
+        self.acts = acts if self.acts is None else acts | self.acts
 
-        moves = balance.distances((position.x, *position.v), self.anchor.position)
-        sigma = balance.next_sigma(self.steps.sigma, moves, self.norms, self.plan.product)
-        sigma = self._resolvable(sigma, measured, error)
-        first, log_range, earlier_error, _ = self.limits
-        change = (sigma / first).log()
-        if (lost := self._has_lost_progress(form.problem, position, error)) is not None:
-            x, *v = self.anchor.position
-            position = merged(lost, position._replace(x=x, v=tuple(v)), position)
-            retreat = softshrink((self.steps.sigma / first).log(), _RETREAT_LOGS)
-            change, log_range = merged(lost, (retreat, retreat.abs()), (change, log_range))
-            restarts = restarts | lost
-        is_slow = ~restarts & (error > _SLOW * earlier_error)
-        self.limits = Limits(first, log_range, precise(error), precise(is_slow))
-        self.anchor = Anchor((position.x, *position.v))
-        self._set(first * change.clamp(-log_range, log_range).exp(), point)
-        if not readable(restarts) or restarts.any():
+        first = limits.first_sigma
+        self.limits = Limits(first, now.log_range, precise(now.error), precise(is_slow))
+        self.anchor = Anchor((now.position.x, *now.position.v))
+        self._set(
+            first * (now.sigma / first).log().clamp(-now.log_range, now.log_range).exp(), point
+        )
+        if not readable(jumps) or jumps.any():
             # In place, since a large problem has no room for another iterate.
-            new = merged(restarts, form.method.resume(form.problem, position), point)
+            new = merged(jumps, form.method.resume(form.problem, now.position), point)
             map_tensors(Tensor.copy_, point._replace(warm=()), new._replace(warm=()))
             point = point._replace(warm=new.warm)
         return point, answer
 
+    def notes(self) -> list[str]:
+        """A line for each rule that has acted on any sample."""
+        if self.acts is None or not readable(self.acts):
+            return []
+        acted = dict(zip(rules.NOTES, self.acts.tolist(), strict=True))
+        acted["long steps"] &= self.plan.spare_product > 0
+        return [f"Step rule {name!r}: {rules.NOTES[name]}." for name in acted if acted[name]]
+
+    def keep(self, samples: Tensor, point: Iterate) -> None:
+        """Go on with these samples only."""
+        for name in ("norms", "plan", "steps", "anchor", "limits"):
+            setattr(self, name, taken(samples, getattr(self, name)))
+        self.c = coefficients(self.steps, self.norms, point, 0.0)
+
     def _step_from_mean(
-        self, form: TensorForm, point: Iterate, c: Coefficients
+        self, form: Form, point: Iterate, c: Coefficients
     ) -> tuple[Iterate, Tensor] | None:
         """Its answer and residual. It comes first, so that one answer at a time is in memory."""
         mean, self.anchor = self.anchor.mean, Anchor(self.anchor.position)
@@ -157,32 +148,7 @@ class StepControl:
         answer = form.step(mean, c)[1]
         return answer.as_iterate(), self._measure(form, answer).residual
 
-    def _has_lost_progress(self, problem: Problem, point: Iterate, error: Tensor) -> Tensor | None:
-        """Where adapted steps have doubled the objective since they changed, and gained nothing."""
-        moved = (self.steps.sigma / self.limits.first_sigma).log().abs().amax(1)
-        suspect = (moved > _BLAMELESS_LOGS) & (error > _STALLED * self.limits.residual)
-        if not (readable(suspect) and suspect.any()):
-            return None
-        before, now = (merit(problem, x, point.v) for x in (self.anchor.position[0], point.x))
-        return suspect & (now > before + before.abs())
-
-    def _resolvable(self, sigma: Tensor, measured: residual.Measurement, error: Tensor) -> Tensor:
-        """σ, lowered until τ is long enough for the dtype to resolve the error that is left.
-
-        A step moves x by τ times that error, and x is rounded. With a shorter τ, x stalls.
-        """
-        eps, (force, length) = torch.finfo(error.dtype).eps, measured.sizes.unbind(1)
-        least_tau = ratio(eps * length, (_ROUNDING_SHARE * error).clamp_min(eps) * force)
-        most_load = self.plan.product / least_tau
-        return sigma * (most_load / load(sigma, self.norms)).nan_to_num(1, 1).clamp_max(1)[:, None]
-
-    def keep(self, samples: Tensor, point: Iterate) -> None:
-        """Go on with these samples only."""
-        for name in ("norms", "plan", "steps", "anchor", "limits"):
-            setattr(self, name, taken(samples, getattr(self, name)))
-        self.c = coefficients(self.steps, self.norms, point, 0.0)
-
-    def _measure(self, form: TensorForm, answer: Answer) -> residual.Measurement:
+    def _measure(self, form: Form, answer: Answer) -> residual.Measurement:
         return residual.measure(form.problem, answer.x, form.norms_of(answer), self.norms)
 
     def _tracks(self, done: int) -> bool:

@@ -16,9 +16,9 @@ from torchdr import functions as fn
 from torchdr.core.batch import dot, norm, per_sample, ratio
 from torchdr.functions.block_sum import BlockOperator
 from torchdr.functions.norms import Weighted
+from torchdr.functions.pairs import OnPairs
 from torchdr.functions.rescaled import Rescaled
 from torchdr.problem import Problem
-from torchdr.problem.pairs import OnPairs
 from torchdr.solvers.types import Answer
 
 Blocks = Sequence[Tensor]
@@ -36,12 +36,12 @@ _MOMENTUM = 0.9
 
 
 def may_be_infeasible(problem: Problem) -> bool:
-    return not all(_is_penalty(term.g) or _is_penalty(term.infconv) for term in problem.terms)
+    return not all(is_penalty(term.g) or is_penalty(term.infconv) for term in problem.terms)
 
 
 def may_be_unbounded(problem: Problem) -> bool:
     parts = [problem.f, *(h for term in problem.terms for h in (term.g, term.infconv) if h)]
-    return problem.linear is not None or not all(_is_penalty(h, or_set=True) for h in parts)
+    return problem.linear is not None or not all(is_penalty(h, or_set=True) for h in parts)
 
 
 def merit(problem: Problem, x: Tensor, v: Blocks) -> Tensor:
@@ -52,7 +52,7 @@ def merit(problem: Problem, x: Tensor, v: Blocks) -> Tensor:
     value = 0 * norm(x) if problem.linear is None else -dot(x, problem.linear.to(x))
     arguments = itertools.chain([x], (term.argument(x) for term in problem.terms))
     for h, u, dual in zip(functions, arguments, (None, *v), strict=True):
-        if (inside := _onto_domain(h)(u)) is not u and dual is not None:
+        if (inside := onto_domain(h)(u)) is not u and dual is not None:
             value, u = value + norm(dual) * norm(u - inside), inside
         try:
             value = value if isinstance(h, fn.Indicator) else value + h(u)
@@ -72,9 +72,9 @@ def is_infeasible(problem: Problem, answer: Answer, v_move: Blocks, gains: Tenso
 
     return _is_separated(
         [x, *(each.result for each in answer.splits if each is not None)],
-        [_onto_domain(h) for h in (problem.f, *(terms[i].infconv for i in split))],
+        [onto_domain(h) for h in (problem.f, *(terms[i].infconv for i in split))],
         images,
-        [_onto_domain(term.g) for term in terms],
+        [onto_domain(term.g) for term in terms],
         lambda normals: [problem.adjoint_sum(normals, x), *(-normals[i] for i in split)],
         v_move,
         gains,
@@ -86,9 +86,9 @@ def is_unbounded(problem: Problem, v: Blocks, x_move: Tensor, gains: Tensor) -> 
     linear = 0 if problem.linear is None else problem.linear.to(x_move)
     return _is_separated(
         v,
-        [_onto_domain(term.g, conjugate=True) for term in problem.terms],
+        [onto_domain(term.g, conjugate=True) for term in problem.terms],
         lambda point: [linear - problem.adjoint_sum(point, x_move)],
-        [_onto_domain(problem.f, conjugate=True)],
+        [onto_domain(problem.f, conjugate=True)],
         lambda normals: [-term.operator(normals[0]) for term in problem.terms],
         [x_move],
         gains,
@@ -154,21 +154,21 @@ def _normals(
     return feet, [ratio(a - b, per_sample(step, a)) for a, b in zip(far, feet, strict=True)]
 
 
-def _onto_domain(part: fn.MonotoneOperator | None, conjugate: bool = False) -> Projection:
+def onto_domain(part: fn.MonotoneOperator | None, conjugate: bool = False) -> Projection:
     """A prox with a vanishing step. Where that is unsure, all of space stands in for the domain."""
     part = part.indicator if isinstance(part, fn.NormalCone) else part
-    if not isinstance(part, fn.Function) or part.iterative or (not conjugate and _is_penalty(part)):
+    if not isinstance(part, fn.Function) or part.iterative or (not conjugate and is_penalty(part)):
         return lambda x: x
     prox = part.prox_conjugate if conjugate else part.prox
     return lambda x: prox(x, x.new_full((), torch.finfo(x.dtype).tiny ** (1 / 3)))
 
 
-def _is_penalty(part: object, or_set: bool = False) -> bool:
+def is_penalty(part: object, or_set: bool = False) -> bool:
     """Whether it is known to be bounded below and, unless `or_set`, finite."""
     if isinstance(part, BlockOperator):
-        return all(_is_penalty(each, or_set) for each in part.parts)
+        return all(is_penalty(each, or_set) for each in part.parts)
     if isinstance(part, fn.Scaled | fn.Translated | fn.Saturated | Rescaled | OnPairs):
-        return _is_penalty(part.function, or_set)
+        return is_penalty(part.function, or_set)
     if isinstance(part, fn.Indicator | fn.KullbackLeibler):
         return or_set
     return isinstance(part, Weighted | fn.ElasticNet | fn.Zero)

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdr.core.batch import dot, norm, ratio
-from torchdr.functions import Function, Indicator, Zero
+from torchdr.core.batch import norm, ratio
 from torchdr.problem import Problem
 from torchdr.problem.rewriting import Scales
 from torchdr.solvers.types import Answer
@@ -17,12 +16,6 @@ from torchdr.solvers.types import Answer
 _FLOOR = 1e-4
 # The duals may vanish at the solution. In float32 the default tolerance must stay above rounding.
 _FLOOR_IN_EPS = 1e6
-# At the default tolerance of 1e-5, the objective may be 0.005% above its value on the graphs,
-_VALUE_LEEWAY = 5
-# and a cautious bound on that value's error may be 0.5%.
-_BOUND_LEEWAY = 500
-# A difference of so many units of rounding says nothing.
-_ROUNDING_IN_EPS = 8
 
 
 class Measurement(NamedTuple):
@@ -79,30 +72,14 @@ def measure(
         linear = problem.linear.to(x).expand_as(x) * (scales.columns if scales else 1)
         sizes = sizes.maximum(pad(norm(linear)[:, None], (0, 1)))
     peaks = sizes if peaks is None else peaks.maximum(sizes)
-    floored = sizes.maximum(max(_FLOOR, _FLOOR_IN_EPS * torch.finfo(x.dtype).eps) * peaks)
+    return relative(errors, sizes, peaks)
+
+
+def relative(errors: Tensor, sizes: Tensor, peaks: Tensor) -> Measurement:
+    floored = sizes.maximum(max(_FLOOR, _FLOOR_IN_EPS * torch.finfo(errors.dtype).eps) * peaks)
     residual = ratio(errors, floored.maximum(errors)).amax(1)
     finite = (floored + errors).isfinite().all(1)
     return Measurement(torch.where(finite, residual, math.nan), errors, sizes, peaks)
-
-
-def tightened(problem: Problem, answer: Answer, measured: Measurement, tol: float) -> Tensor:
-    """The residual, raised as far as the objective's relative error may exceed it.
-
-    The resolvents' points minimise a problem that differs from this one by the two errors. Each
-    changes the minimum by at most itself times the size of the other variable. That matters where
-    the objective is small beside the data, as on a large pedestal or beside a heavy term.
-    """
-    try:
-        value, excess = _value_and_excess(problem, answer)
-    except NotImplementedError:
-        return measured.residual
-    bound = (measured.errors * measured.sizes.flip(1)).amax(1)
-    # The objective may be 0 at the solution, where no relative error can be met.
-    value = value.abs().maximum((tol / 10) ** 2 * measured.peaks.prod(1))
-    error = ratio((bound / _BOUND_LEEWAY).maximum(excess / _VALUE_LEEWAY), value).nan_to_num(0)
-    rounding = _ROUNDING_IN_EPS * torch.finfo(error.dtype).eps
-    at_rounding = (measured.errors <= rounding * measured.peaks).all(1)
-    return measured.residual.maximum(error.masked_fill(at_rounding, 0))
 
 
 def relative_gap(problem: Problem, answer: Answer) -> Tensor:
@@ -111,27 +88,3 @@ def relative_gap(problem: Problem, answer: Answer) -> Tensor:
     dual = problem.dual_objective(answer.v, answer.x.shape, slack=0)
     gap = ratio(primal - dual, primal.abs().maximum(dual.abs())).abs()
     return gap.nan_to_num(math.inf, math.inf)
-
-
-def _value_and_excess(problem: Problem, answer: Answer) -> tuple[Tensor, Tensor]:
-    """The objective with each function at its own prox, and how far the true one is from that."""
-    x = answer.x
-    places = [(problem.f, x, x)]
-    for term, dual, split in zip(problem.terms, answer.duals, answer.splits, strict=True):
-        if term.infconv is None or split is None:
-            places.append((term.g, dual.image(), term.argument(x)))
-        else:
-            places.append((term.g, dual.image(), term.argument(x) - split.result))
-            places.append((term.infconv, split.result, split.result))
-    places = [place for place in places if not isinstance(place[0], Indicator | Zero)]
-    if not all(isinstance(h, Function) for h, *_ in places) or (
-        not places and problem.linear is None
-    ):
-        raise NotImplementedError
-    value = excess = x.new_zeros(len(x))
-    for function, found_at, wanted_at in places:
-        part = function(found_at)
-        value = value + part.nan_to_num(0, 0, 0)
-        if wanted_at is not found_at:
-            excess = excess + (function(wanted_at) - part).abs().nan_to_num(0, 0, 0)
-    return value if problem.linear is None else value - dot(x, problem.linear.to(x)), excess

@@ -7,8 +7,8 @@ from torchdr.core.checks import readable
 from torchdr.core.trees import taken
 from torchdr.problem import Problem
 from torchdr.problem.rewriting import Scales
-from torchdr.solvers.control import diagnosis, residual
-from torchdr.solvers.forms.tensor import TensorForm
+from torchdr.solvers.control import confirmation, diagnosis, residual
+from torchdr.solvers.forms.tensor import Form
 from torchdr.solvers.types import Answer, Options, Status, Verdict
 
 
@@ -16,10 +16,19 @@ class Stopping:
     """The tests of one call, whose iterations are counted from 1."""
 
     def __init__(
-        self, options: Options, problem: Problem, x: Tensor, gains: Tensor, scales: Scales | None
+        self,
+        options: Options,
+        problem: Problem,
+        x: Tensor,
+        gains: Tensor,
+        scales: Scales | None,
+        units: Scales | None,
     ) -> None:
-        """Errors are weighed as if every row and column had been equilibrated by the `scales`."""
-        self.options, self.gains = options, gains
+        """Errors are weighed as if every row and column had been equilibrated by the `scales`.
+
+        The `units` are those by which the user's problem has been rescaled already.
+        """
+        self.options, self.gains, self.units = options, gains, units
         self.peaks: Tensor | None = None
         is_judged = options.tol > 0 and readable(x)
         self.scales = scales if is_judged else None
@@ -28,8 +37,8 @@ class Stopping:
         self.earlier: tuple[Tensor, ...] = ()
 
     def keep(self, samples: Tensor) -> None:
-        members = (self.gains, self.peaks, self.scales, self.earlier)
-        self.gains, self.peaks, self.scales, self.earlier = taken(samples, members)
+        for name in ("gains", "peaks", "scales", "units", "earlier"):
+            setattr(self, name, taken(samples, getattr(self, name)))
 
     def next_check(self, count: int) -> int:
         """Checks read back from the device and cost a few steps, so they thin out."""
@@ -43,13 +52,13 @@ class Stopping:
         is_last = count == self.options.max_iter
         return is_last or self.options.tol > 0 or (readable(x) and not x.sum().isfinite())
 
-    def judge(self, form: TensorForm, answer: Answer, count: int, otherwise: Status) -> Verdict:
+    def judge(self, form: Form, answer: Answer, count: int, otherwise: Status) -> Verdict:
         problem, tol, scales = form.problem, self.options.tol, self.scales
         norms = residual.norms_of(problem, answer, scales) if scales else form.norms_of(answer)
         measured = residual.measure(problem, answer.x, norms, self.gains, self.peaks, scales)
         error, self.peaks = measured.residual, measured.peaks
         if tol > 0 and readable(error) and (near := error <= tol).any():
-            tight = residual.tightened(problem, answer, measured, tol)
+            tight = confirmation.residual(problem, answer, measured, self.gains, self.units, tol)
             error = torch.where(near, tight, error)
         lacks_gap = torch.zeros_like(error, dtype=torch.bool)
         if self.options.stop == "gap":

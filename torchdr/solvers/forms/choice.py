@@ -7,11 +7,11 @@ from torchdr.backends.interface import Backend
 from torchdr.backends.native.engine import Engine
 from torchdr.backends.triton.backend import Triton
 from torchdr.core.checks import has_values, is_captured, is_unwrapped, readable
-from torchdr.core.component import is_stock
+from torchdr.core.component import is_builtin
 from torchdr.core.trees import tensors_of
 from torchdr.problem import Problem
 from torchdr.solvers.forms.fused import on_backend
-from torchdr.solvers.forms.tensor import CompiledForm, TensorForm
+from torchdr.solvers.forms.tensor import CompiledForm, Form
 from torchdr.solvers.forms.trial import fault_of, is_warm
 from torchdr.solvers.method import Method
 from torchdr.solvers.types import Iterate
@@ -26,11 +26,11 @@ def check_fused(fused: Fused) -> None:
 
 def choose_form(
     method: Method, fused: Fused, problem: Problem, prepared: Problem, point: Iterate
-) -> tuple[TensorForm, list[str]]:
+) -> tuple[Form, list[str]]:
     """The form, and its notes: a sentence for each part that the backend does not run."""
     # A CUDA graph holds Triton's launches like any others. A tracer would not see them.
     if not (fused is None or fused) or not has_values(point.x):
-        return TensorForm(method, prepared), []
+        return Form(method, prepared), []
     backend: Backend = Triton() if fused == "triton" or point.x.is_cuda else Engine()
     cause = backend.unfit_for([point.x, *point.v])
     if not cause and is_captured(point.x) and not is_warm(method, prepared, point):
@@ -44,7 +44,7 @@ def choose_form(
             return form, backend.notes
     notes = [f"Tensor ops ran everything, since {cause}."] if cause else backend.notes
     compiles = fused and fused != "triton" and readable(point.x)
-    return (CompiledForm if compiles else TensorForm)(method, prepared), notes
+    return (CompiledForm if compiles else Form)(method, prepared), notes
 
 
 def needs_gradient(problem: Problem, *tensors: Tensor) -> bool:
@@ -52,13 +52,15 @@ def needs_gradient(problem: Problem, *tensors: Tensor) -> bool:
     if not torch.is_grad_enabled():
         return False
     tensors = (*tensors, *problem.tensors())
-    return any(each.requires_grad for each in tensors) or not all(map(is_stock, problem.modules()))
+    return any(each.requires_grad for each in tensors) or not all(
+        map(is_builtin, problem.modules())
+    )
 
 
 def _obstacle(method: Method, problem: Problem, point: Iterate) -> str | None:
-    if method.step is not method.engine_step:
+    if method.step is not method.swept_step:
         return f"there are no kernels for the step of {type(method).__name__}"
-    if not is_stock(problem):
+    if not is_builtin(problem):
         return "the problem has a class or a hook of your own"
     if not all(map(is_unwrapped, (*tensors_of(point), *problem.tensors()))):
         return "vmap or a forward derivative is at work"

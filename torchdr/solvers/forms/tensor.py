@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -24,8 +23,11 @@ class FusionError(RuntimeError):
     """The step could not be compiled."""
 
 
-class TensorForm:
-    """The steps of one solve. A form may overwrite the iterate that it is given."""
+class Form:
+    """How every caller takes steps. This base takes them as tensor ops.
+
+    Other forms may overwrite the iterate that they are given.
+    """
 
     name = "tensor"
     shrinks = True
@@ -34,7 +36,7 @@ class TensorForm:
     def __init__(self, method: Method, problem: Problem) -> None:
         self.method, self.problem, self.count = method, problem, 0
 
-    def for_problem(self, problem: Problem, point: Iterate) -> "TensorForm":
+    def for_problem(self, problem: Problem, point: Iterate) -> "Form":
         """The same form, for a subset of the samples."""
         return type(self)(self.method, problem.prepare(point.x))
 
@@ -49,10 +51,10 @@ class TensorForm:
 
     def last_x(self, x0: Tensor, c: Coefficients, steps: int) -> Tensor:
         """The answer after so many steps from the paper's start."""
-        point = self.advance(self._own(self.method.init(self.problem, x0)), c, steps - 1)
+        point = self.advance(self.own(self.method.init(self.problem, x0)), c, steps - 1)
         return self.step(point, c)[1].x
 
-    def _own(self, point: Iterate) -> Iterate:
+    def own(self, point: Iterate) -> Iterate:
         """A copy, if this form would overwrite it."""
         return point
 
@@ -62,20 +64,21 @@ class TensorForm:
     def _flushed(self, point: Iterate) -> Iterate:
         """Relaxed iterates decay towards a zero, and a CPU is very slow on denormal numbers."""
         self.count += 1
-        if self.count % _STEPS_BETWEEN_FLUSHES:
+        if (
+            self.count % _STEPS_BETWEEN_FLUSHES or torch.is_grad_enabled()
+        ):  # A 0 has a gradient too.
             return point
         least = torch.finfo(point.x.dtype).tiny ** 0.7
         return map_tensors(lambda t: t.hardshrink(least) if t.is_floating_point() else t, point)
 
 
-class CompiledForm(TensorForm):
+class CompiledForm(Form):
     """Compiles the steps between two checks. The others are too few to repay it."""
 
     name = "compiled"
     shrinks = False
 
     def advance(self, point: Iterate, c: Coefficients, steps: int) -> Iterate:
-        warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
         for _ in range(steps):
             if self.count == 0:  # This makes the warm starts, and raises the problem's own errors.
                 point = self.step(point, c)[0]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdr.backends.triton.backend import Triton
+from torchdr.backends.triton.miniature import miniature
 from torchdr.core.batch import norm
 from torchdr.core.trees import copied, map_tensors
 from torchdr.core.warn import warn
@@ -11,9 +12,8 @@ from torchdr.problem import Problem
 from torchdr.solvers.control.steps import coefficients
 from torchdr.solvers.forms.fused import on_backend
 from torchdr.solvers.forms.graph import GraphForm
-from torchdr.solvers.forms.miniature import miniature
 from torchdr.solvers.forms.sweeps import SweepForm
-from torchdr.solvers.forms.tensor import TensorForm, fault_of_device
+from torchdr.solvers.forms.tensor import Form, fault_of_device
 from torchdr.solvers.method import Method
 from torchdr.solvers.types import Iterate, Steps
 
@@ -32,7 +32,7 @@ def fault_of(form: GraphForm | SweepForm, problem: Problem, point: Iterate) -> s
     _WARM.add(_fingerprint(form.method, problem, point))
     if (key := _structure(form.method, problem, point)) not in _FAULTS:
         try:
-            agrees = _agrees(form.method, *miniature(form))
+            agrees = _agrees(form.method, *miniature(form.parts))
             fault = None if agrees else "a Triton kernel gave a wrong step"
         except Exception as error:
             if cause := fault_of_device(error):
@@ -67,7 +67,7 @@ def _agrees(method: Method, problem: Problem, x: Tensor) -> bool:
     prepared = problem.prepare(x)
     form = on_backend(method, Triton(), problem, prepared, method.outline(prepared, x))
     assert form is not None
-    found, expected = _steps(form, x), _steps(TensorForm(method, prepared), x)
+    found, expected = _steps(form, x), _steps(Form(method, prepared), x)
     misses = torch.stack([norm(a - b) for a, b in zip(found, expected, strict=True)])
     sizes = torch.stack([norm(each) for each in expected]).amax(0)
     leeway = torch.finfo(x.dtype).eps ** 0.5
@@ -75,7 +75,7 @@ def _agrees(method: Method, problem: Problem, x: Tensor) -> bool:
 
 
 @torch.no_grad()
-def _steps(form: TensorForm, x: Tensor) -> list[Tensor]:
+def _steps(form: Form, x: Tensor) -> list[Tensor]:
     """Three, from a rough iterate, so that no part of a kernel meets only zeros."""
 
     def rough(like: Tensor) -> Tensor:

@@ -14,12 +14,13 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchdr.core.batch import choose, norm
-from torchdr.core.component import is_stock
+from torchdr.core.component import is_builtin
 from torchdr.core.trees import map_tensors, tensors_of
 from torchdr.core.warn import warn
-from torchdr.functions import LeastSquares
 from torchdr.problem import Problem
 from torchdr.solvers.control.steps import coefficients, load
+from torchdr.solvers.forms.tensor import Form
+from torchdr.solvers.method import Method
 from torchdr.solvers.types import (
     Answer,
     Coefficients,
@@ -28,7 +29,6 @@ from torchdr.solvers.types import (
     Options,
     Solution,
     State,
-    Step,
     Steps,
 )
 
@@ -37,15 +37,13 @@ _FEWEST_ALLOWED_STEPS = 1000
 
 
 def attach_gradient(
-    step: Step, options: Options, problem: Problem, norms: Tensor, solution: Solution
+    method: Method, options: Options, problem: Problem, norms: Tensor, solution: Solution
 ) -> Solution:
     """The same solution, differentiable with respect to whatever in the problem needs it."""
     tensors = problem.tensors()
-    if all(map(is_stock, problem.modules())) and not any(t.requires_grad for t in tensors):
+    if all(map(is_builtin, problem.modules())) and not any(t.requires_grad for t in tensors):
         return solution  # Users' classes may hold tensors anywhere, so those take a trial step.
-    for part in problem.modules():
-        if isinstance(part, LeastSquares) and part.back_projection is not None:
-            part.is_at_fixed_point = True
+    form = Form(method, problem.at_fixed_point())
     point, iteration = solution.state.point, solution.state.iteration
     c = coefficients(
         _steps_for_the_gradient(solution.state, norms), norms, point, options.inner_tol(iteration)
@@ -53,9 +51,9 @@ def attach_gradient(
 
     def step_from(tensors: Iterable[Tensor]) -> tuple[Iterate, Answer]:
         members = iter(tensors)
-        return step(problem, map_tensors(lambda _: next(members), point), c)
+        return form.step(map_tensors(lambda _: next(members), point), c)
 
-    moved = tensors_of(step(problem, point, c)[0])
+    moved = tensors_of(form.step(point, c)[0])
     if not any(tensor.requires_grad for tensor in moved):
         return solution
     solve = functools.partial(_solve_adjoint, step_from, options, point, c)

@@ -23,6 +23,7 @@ from torchdr.solvers.control.steps import (
     summable_tolerance,
     usable_norms,
 )
+from torchdr.solvers.forms.tensor import Form
 from torchdr.solvers.methods.dr1 import DR1
 from torchdr.solvers.methods.dr2 import DR2
 from torchdr.solvers.rewritten import Rewritten, for_each_distinct
@@ -128,6 +129,7 @@ class Unrolled(nn.Module):
         problems, prepared, x = task.problems, task.prepared, task.x
         norms = self._norms(problems, x)
         steps = self._steps(norms, x.dtype)
+        method: Any = self.method
         recompute = self.checkpoint and torch.is_grad_enabled()
 
         def run(point: Iterate, first: int, count: int) -> _Outcome:
@@ -138,7 +140,7 @@ class Unrolled(nn.Module):
                 if k and _operators(prepared[k]) != _operators(prepared[k - 1]):
                     point = self.method.resume(prepared[k], point)
                 c = coefficients(_row(steps, k), norms[k], point, summable_tolerance(k))
-                point, answer = self.method.step(prepared[k], point, c)
+                point, answer = Form(method, prepared[k]).step(point, c)
                 outputs += [answer.x] if keep_layers else []
             return point, answer if first + count >= self.layers else None, outputs
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdr.backends.interface import Sweep
 from torchdr.core.trees import copied
 from torchdr.problem import Problem
 from torchdr.solvers.base import Solver
@@ -84,7 +85,14 @@ class DR1(Solver):
         y = tuple(relaxed(point.y[i], q[i], c) for i in terms)
         return Iterate(x, v, y, answer.warm_starts(), (u, next_sum)), answer
 
-    engine_step = step
+    swept_step = step
+    sweeps = (
+        Sweep.PRIMAL_PROX,  # p1
+        Sweep.EXTRAPOLATE,  # x_bar
+        Sweep.DUALS,  # p2 and v
+        Sweep.ADJOINT,  # next_sum, u, w, and the change before `couple`
+        Sweep.GRAM,  # `couple`, and x
+    )
 
     @staticmethod
     def dual(

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdr.backends.interface import Sweep
 from torchdr.problem import Problem
 from torchdr.solvers.base import Solver
 from torchdr.solvers.method import relaxed
@@ -49,7 +50,12 @@ class DR2(Solver):
         y = tuple(relaxed(point.y[i], p2[i], c) for i in terms)
         return Iterate(x.lerp(p1.result, c.relaxation), v, y, answer.warm_starts()), answer
 
-    engine_step = step
+    swept_step = step
+    sweeps = (
+        Sweep.PRIMAL_PROX,  # ΣLᵢ*vᵢ and p1
+        Sweep.EXTRAPOLATE,  # x_bar and x
+        Sweep.DUALS,  # p3 and v
+    )
 
     @staticmethod
     def dual(

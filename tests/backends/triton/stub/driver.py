@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from tests.triton_form.stub.ptx import Launch, parsed
+from tests.backends.triton.stub.ptx import Launch, parsed
 from torchdr.core.trees import tensors_of
 
 # Each is a device of its own, since Triton keeps its kernels by device.
@@ -36,7 +36,7 @@ class Driver:
         library.with_suffix("").symlink_to(library)
         os.environ["TRITON_LIBCUDA_PATH"] = self.folder.name
         # Launchers that are linked to the stub must stay out of the user's own cache.
-        os.environ["TRITON_CACHE_DIR"] = str(Path(__file__).parents[3] / "build/stub-cache")
+        os.environ["TRITON_CACHE_DIR"] = str(Path(__file__).parents[4] / "build/stub-cache")
         self.hook = _HOOK(self._run)
         ctypes.CDLL(library, ctypes.RTLD_GLOBAL).set_hook(self.hook)
         self._enter_triton()

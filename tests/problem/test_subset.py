@@ -7,8 +7,8 @@ from tests.catalogue import FUNCTIONS, OPERATORS, SHAPE, randn
 from torchdr import DR1, DR2, Problem, Term
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.problem.subset import has_subsets, subset
-from torchdr.solvers.forms.tensor import TensorForm
+from torchdr.core.component import can_select
+from torchdr.solvers.forms.tensor import Form
 
 SECOND = torch.tensor([1])
 
@@ -16,7 +16,7 @@ SECOND = torch.tensor([1])
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_for_one_sample(name):
     function, x = FUNCTIONS[name](), randn(*SHAPE)
-    found = subset(function, SECOND, x) if has_subsets(function) else pytest.skip("a callable")
+    found = function.select(SECOND, x) if can_select(function) else pytest.skip("a callable")
     torch.testing.assert_close(found.resolvent(x[1:], 0.5), function.resolvent(x, 0.5)[1:])
 
 
@@ -24,13 +24,13 @@ def test_a_function_for_one_sample(name):
 def test_a_term_for_one_sample(name):
     operator, x = OPERATORS[name](), randn(*SHAPE)
     term = Term(fn.Box(), operator, offset=torch.randn_like(operator(x)))
-    torch.testing.assert_close(subset(term, SECOND, x).argument(x[1:]), term.argument(x)[1:])
+    torch.testing.assert_close(term.select(SECOND, x).argument(x[1:]), term.argument(x)[1:])
 
 
 def test_a_vector_as_long_as_the_batch_is_not_mistaken_for_it():
     x, vector = randn(2, 2), torch.tensor([1.0, 2])
     term = Term(fn.Translated(fn.L1(vector), vector), op.Diagonal(vector), offset=vector)
-    found = subset(Problem(None, [term], linear=vector), SECOND, x)
+    found = Problem(None, [term], linear=vector).select(SECOND, x)
     torch.testing.assert_close(
         found.objective(x[1:]), Problem(None, [term], linear=vector).objective(x)[1:]
     )
@@ -40,7 +40,7 @@ def test_a_vector_as_long_as_the_batch_is_not_mistaken_for_it():
 @pytest.mark.parametrize("fused", [None, False])
 def test_the_batch_shrinks(method, fused, monkeypatch):
     b, weights = randn(6, 1, 8, 8), torch.tensor([0.001, 0.6, 0.001, 0.1, 0.001, 0.3])
-    sizes, seen, start = [], [], TensorForm.__init__
+    sizes, seen, start = [], [], Form.__init__
 
     def counting(self, method, problem):
         sizes.append(len(problem.f.observed))
@@ -52,7 +52,7 @@ def test_the_batch_shrinks(method, fused, monkeypatch):
             Problem(fn.LeastSquares(None, b[part]), terms), b[part], **options
         )
 
-    monkeypatch.setattr(TensorForm, "__init__", counting)
+    monkeypatch.setattr(Form, "__init__", counting)
     together = solve(slice(6), callback=seen.append)
     assert sizes[0] == 6 > 2 >= sizes[-1]
     assert torch.equal(seen[-1].x, together.x)

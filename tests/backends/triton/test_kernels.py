@@ -3,9 +3,9 @@
 import pytest
 import torch
 
+from tests.backends.native.test_against_tensor_form import Draw
+from tests.backends.native.test_graph_form import assert_same_on_the_graph, drawn
 from tests.catalogue import FUNCTIONS, OPERATORS, SHAPE, randn
-from tests.native.test_against_tensor_form import Draw
-from tests.native.test_graph_form import assert_same_on_the_graph, drawn
 from tests.pictures import KERNEL, blurred_cat
 from torchdr import DR1, DR2, Problem, Term, deblur
 from torchdr import functions as fn

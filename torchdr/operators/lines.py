@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdr.operators._borders import extend
+from torchdr.operators.borders import extend
 
 
 class Entries(NamedTuple):

@@ -5,8 +5,8 @@ import warnings
 import pytest
 import torch
 
-from tests.native.test_against_tensor_form import Draw
-from tests.native.test_graph_form import drawn
+from tests.backends.native.test_against_tensor_form import Draw
+from tests.backends.native.test_graph_form import drawn
 from torchdr import DR1, DR2, Problem, Term
 from torchdr import functions as fn
 from torchdr import operators as op
@@ -47,13 +47,14 @@ def test_a_bad_kernel_is_caught_and_warned_of_once(name, fault, monkeypatch, dev
 @pytest.fixture
 def miniatures(monkeypatch):
     """Each is stepped as tensor ops, in place of the trial. The solve then stops."""
-    from torchdr.solvers.forms import miniature, trial
-    from torchdr.solvers.forms.tensor import TensorForm
+    from torchdr.backends.triton.miniature import miniature
+    from torchdr.solvers.forms import trial
+    from torchdr.solvers.forms.tensor import Form
 
     def fault_of(form, *arguments):
-        problem, x = miniature.miniature(form)
+        problem, x = miniature(form.parts)
         made.append((form, problem, x))
-        trial._steps(TensorForm(form.method, problem.prepare(x)), x)
+        trial._steps(Form(form.method, problem.prepare(x)), x)
         return "it is left out"
 
     made = []
@@ -82,6 +83,6 @@ def test_the_miniature_of_a_graph_is_a_graph_of_its_kind(seed, miniatures):
     DR2(*steps, max_iter=1, fused="triton", splitting="graph").take_steps(problem, x0)
     ((form, small, _),) = miniatures
     graph = describe_graph(small)
-    assert graph.counts_photons == form.graph.counts_photons
-    assert (graph.clipped is None) == (form.graph.clipped is None)
+    assert graph.counts_photons == form.parts.counts_photons
+    assert (graph.clipped is None) == (form.parts.clipped is None)
     assert max(graph.like.shape) < 48

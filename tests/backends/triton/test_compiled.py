@@ -3,9 +3,9 @@
 import pytest
 import torch
 
+from tests.backends.triton.stub.driver import ARCHITECTURES
+from tests.backends.triton.test_kernels import assert_same_iterates
 from tests.pictures import KERNEL, blurred_cat
-from tests.triton_form.stub.driver import ARCHITECTURES
-from tests.triton_form.test_kernels import assert_same_iterates
 from torchdr import DR1, DR2, Problem, Term, deblur, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
@@ -83,7 +83,7 @@ def test_deblur_restores_a_photograph_as_the_cpu_does(stub):
 def test_the_stub_finds_what_it_should(shift, problem, stub):
     import triton
 
-    from tests.triton_form.stub.faulty import move
+    from tests.backends.triton.stub.faulty import move
 
     x = torch.arange(129.0)
     triton.jit(move)[(1,)](x, shift)

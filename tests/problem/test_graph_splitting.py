@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from tests.catalogue import dense, rand
+from tests.conftest import NEEDS_ENGINE
 from tests.optional import cp
 from torchdr import DR1, DR2, FBF, Problem, Term, kernels
 from torchdr import functions as fn
@@ -23,6 +24,7 @@ def deblurring(b, trust=1.0):
     ("method", "steps"),
     [(DR1, ()), (DR2, ()), (DR2, (None, [0.3, 0.1])), (DR2, (50.0, [0.3, 0.1]))],
 )
+@NEEDS_ENGINE
 def test_it_reaches_the_minimum_that_cvxpy_finds(method, steps):
     b, trust = rand(1, 1, 6, 6).clamp_max(0.8), rand(1, 1, 6, 6)
     solution = method(*steps, tol=1e-6, splitting="graph")(deblurring(b, trust), b)

@@ -15,7 +15,7 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc, or
 
 SET_UP = """
 import os, signal, threading, torch
-from tests.native.test_process import solve
+from tests.backends.native.test_process import solve
 torch.set_num_threads(2)
 torch.manual_seed(0)
 b = torch.rand(1, 1, 96, 96)

@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 
 from torchdr.core.linalg import smooth_size
 from torchdr.operators._backward import apply_linear
-from torchdr.operators._borders import by_dim, extend_all, fold_all, pad_zeros
 from torchdr.operators.base import LinearOperator, Shape
+from torchdr.operators.borders import by_dim, extend_all, fold_all, pad_zeros
 
 # From so many taps on, in all dimensions together, one FFT is quicker than blurring twice.
 _LEAST_TAPS_FOR_ONE_FFT = 12
@@ -22,6 +22,7 @@ _LEAST_TAPS_FOR_ONE_FFT = 12
 class BlurMethod(LinearOperator):
     """A `Blur` that is prepared for inputs of one dtype."""
 
+    has_even_entries = True
     kernel: Tensor
 
     def __init__(self, kernel: Tensor, boundary: str) -> None:

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import dot, norm, per_sample, precise, ratio, total
+from torchdr.core.batch import dot, flat, norm, per_sample, precise, ratio, total
 from torchdr.core.checks import is_plain, readable
 from torchdr.operators._backward import Map
 
@@ -29,12 +29,24 @@ def estimated_norm(apply: Map, gram: Map, like: Tensor, owner: object) -> Tensor
 
     def most_amplified() -> Tensor:
         x = _chirp(like)
+        unit = _unit(x, apply(x))
         for _ in range(_POWER_STEPS):
-            x = gram(x)
+            x = gram(x * unit) * unit
             x = ratio(x, per_sample(norm(x), x))
         return x
 
-    return _MARGIN * precise(norm(apply(remembered(apply, like, owner, most_amplified)))).amax()
+    return _MARGIN * _length(apply(remembered(apply, like, owner, most_amplified))).amax()
+
+
+def _unit(x: Tensor, image: Tensor) -> Tensor:
+    """About 1/‖L‖. It keeps the squares of a very large or small operator within range."""
+    gain = ratio(_length(x), _length(image))
+    return per_sample(gain.where(gain > 0, 1), x)
+
+
+def _length(x: Tensor) -> Tensor:
+    peak = flat(x.detach()).abs().amax(1).clamp_min(torch.finfo(x.dtype).tiny)
+    return precise(norm(x / per_sample(peak, x))) * precise(peak)
 
 
 @torch.no_grad()
@@ -57,7 +69,6 @@ def lanczos_norm(operator: Any, like: Tensor) -> Tensor:
             lengths.append(norm(x))
             length = per_sample(lengths[-1], x)
             x = x / length.clamp_min(torch.finfo(length.dtype).tiny)
-            # Dividing x first keeps the squares of a large operator within range.
             image = prepared.gram(x * unit) * unit
             diagonal.append(dot(x, image))
             x, before = image - per_sample(diagonal[-1], x) * x - length * before, x
@@ -70,8 +81,7 @@ def lanczos_norm(operator: Any, like: Tensor) -> Tensor:
 
     start = _chirp(like)
     response = prepared(start)
-    gain = ratio(norm(start), norm(response))
-    unit = per_sample(gain.where(gain > 0, 1), like)
+    unit = _unit(start, response)
     return _recalled(response, like, operator, "lanczos", estimate)
 
 

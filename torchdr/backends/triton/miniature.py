@@ -17,8 +17,6 @@ from torchdr.backends.description import (
 from torchdr.core.checks import trusting_values
 from torchdr.problem import Problem, Term
 from torchdr.problem.graph import GraphSplitting
-from torchdr.solvers.forms.graph import GraphForm
-from torchdr.solvers.forms.sweeps import SweepForm
 
 # Triton compiles multiples of 16 apart, so a side that is cut to about this keeps its remainder.
 _SIDE = 32
@@ -26,14 +24,14 @@ _SIDE = 32
 
 @torch.no_grad()
 @trusting_values()
-def miniature(form: GraphForm | SweepForm) -> tuple[Problem, Tensor]:
+def miniature(parts: GraphDescription | Division) -> tuple[Problem, Tensor]:
     """The problem, and a tensor like its x."""
-    like = form.graph.like if isinstance(form, GraphForm) else form.parts.main.like
+    like = parts.like if isinstance(parts, GraphDescription) else parts.main.like
     sides = (min(side, _SIDE + side % 16) for side in like.shape[1:])
     x = like.new_zeros(min(len(like), 2), *sides)
-    if isinstance(form, GraphForm):
-        return _on_graph(form.graph, x)
-    return _of_parts(form.parts, x).cast_like(x), x
+    if isinstance(parts, GraphDescription):
+        return _on_graph(parts, x)
+    return _of_parts(parts, x).cast_like(x), x
 
 
 def _of_parts(parts: Division, x: Tensor) -> Problem:

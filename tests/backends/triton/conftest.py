@@ -6,8 +6,10 @@ With TEST_STUB_DRIVER=1, the kernels are compiled as for a GPU, and `stub/` runs
 import functools
 import os
 
+import numpy
 import pytest
 import torch
+from torch.torch_version import TorchVersion
 
 from torchdr.backends.triton.backend import Triton
 from torchdr.solvers.forms import trial
@@ -18,7 +20,7 @@ collect_ignore = [] if USES_STUB else ["test_compiled.py"]
 
 @functools.cache
 def _driver():
-    from tests.triton_form.stub.driver import Driver
+    from tests.backends.triton.stub.driver import Driver
 
     return Driver()
 
@@ -27,7 +29,10 @@ def _driver():
 def stub(monkeypatch):
     """The stub driver, if it is in use. It must find no fault in any test."""
     driver = _driver() if USES_STUB else None
-    pytest.importorskip("triton", reason="Triton has no wheel for this platform")
+    triton = pytest.importorskip("triton", reason="Triton has no wheel for this platform")
+    is_old = TorchVersion(triton.__version__) < "3.7" and TorchVersion(numpy.__version__) >= "2.4"
+    if is_old and triton.knobs.runtime.interpret:
+        pytest.skip("the interpreter of this Triton cannot run a loop with this NumPy")
     monkeypatch.setattr(trial, "_FAULTS", {})
     monkeypatch.setattr(trial, "_WARM", set())
     if driver:
