@@ -45,7 +45,7 @@ sanitize: .venv/.test
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -n auto --maxprocesses 4 --capture=sys \
 		tests/backends/native/test_against_tensor_form.py tests/backends/native/test_graph_form.py \
-		tests/backends/native/test_moved_storage.py
+		tests/backends/native/test_moved_storage.py tests/backends/native/test_reverse.py
 
 # For example: make bench ARGS="iteration --device cuda"
 bench: .venv/.bench

@@ -271,7 +271,9 @@ def _load(path: Path, modified: int, size: int) -> Model:
     """The time and size are here so that a rewritten file is read again."""
     from torchdr.files.checkpoints import load_checkpoint
 
-    if not isinstance(network := load_checkpoint(path).network, Network):
+    with torch.inference_mode(False):  # A later caller may want gradients.
+        network = load_checkpoint(path).network
+    if not isinstance(network, Network):
         raise ValueError(
             f"{path} was not trained for deblur; train with a [photographs] section, or "
             "load a reconstruction network with ReconstructionNet.pretrained(weights=...)"

@@ -51,7 +51,7 @@ def test_the_graph_comes_far_nearer_to_the_minimum_in_few_steps():
 
 def test_each_rule_that_acts_leaves_its_name_in_the_notes():
     def names(solver, problem, x0):
-        return {re.match("Step rule '(.*?)'", each)[1] for each in solver(problem, x0).notes}
+        return set(re.findall("Step rule '(.*?)'", " ".join(solver(problem, x0).notes)))
 
     b = torch.rand(1, 1, 16, 16)
     problem = Problem(fn.LeastSquares(None, b), [Term(fn.L21(0.5), op.Gradient())])
@@ -59,5 +59,5 @@ def test_each_rule_that_acts_leaves_its_name_in_the_notes():
     assert names(DR1(sigma=1.0, tol=0, max_iter=99), problem, b) == set()
     assert names(DR2(tol=0, max_iter=11), problem, b) == {"balance"}
     assert {"long steps", "rounding"} <= names(DR1(tol=0, max_iter=900), problem, b)
-    circling = Problem(None, [Term(fn.Point(b), op.Diagonal(0.1 + b.square()))])
-    assert "restart" in names(DR2(tol=0, max_iter=150, rescale=False), circling, b)
+    circling = Problem(None, [Term(fn.Point(b[0, 0, :1]), op.Matrix(torch.randn(16, 16)))])
+    assert "restart" in names(DR2(tol=0, max_iter=150), circling, b[0, 0, :1])

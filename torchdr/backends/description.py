@@ -4,8 +4,8 @@ Functions and operators know nothing of the backends. Each backend says which op
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.core.batch import LEAST_POSITIVE, aligned, at_least, blank, per_sample
+from torchdr.core.checks import trusting_values
 from torchdr.core.component import is_builtin
 from torchdr.functions.block_sum import BlockSum
 from torchdr.functions.pairs import OnPairs
@@ -51,6 +52,25 @@ class Description(NamedTuple):
     f: Prox | None
     linear: Tensor | None
     terms: dict[int, TermDescription]
+
+    def parts(self) -> Iterator[tuple[int | None, Prox | None, Tensor, tuple[Tensor | None, ...]]]:
+        """For f and each term: its key, its prox, its argument's shape, and its other constants."""
+        yield None, self.f, self.like, (self.f.shift if self.f else None, self.linear)
+        for i, term in self.terms.items():
+            yield i, term.g, term.like, (term.offset,)
+
+    def constants(self) -> list[Tensor | None]:
+        """All that a gradient can reach, part by part."""
+        rows = ((*(prox or Prox(""))[1:3], *others) for _, prox, _, others in self.parts())
+        return [each for row in rows for each in row]
+
+    def with_constants(self, constants: Sequence[Tensor | None]) -> "Description":
+        (first, second, shift, linear), terms = constants[:4], {}
+        for k, (i, term) in enumerate(self.terms.items()):
+            a, b, offset = constants[4 + 3 * k : 7 + 3 * k]
+            terms[i] = term._replace(g=term.g and term.g._replace(first=a, second=b), offset=offset)
+        f = self.f and self.f._replace(first=first, second=second, shift=shift)
+        return Description(self.like, f, linear, terms)
 
 
 class Division(NamedTuple):
@@ -111,6 +131,22 @@ def first_of_each_group(x: Tensor, group: int) -> Tensor:
     """A view that has the shape of the weights of `L21`."""
     dims = next(n for n in range(x.ndim) if math.prod(x.shape[1 : n + 1]) == group)
     return x[(slice(None), *[slice(1)] * dims)]
+
+
+@trusting_values()
+def function_of(prox: Prox | None, like: Tensor) -> fn.Function:
+    """The function that a prox describes, for arguments of this shape."""
+    assert prox is not None
+    name, first, second, group, shift = prox
+    arguments: list[Any] = [each for each in (first, second) if each is not None]
+    if name == "L21":
+        sides = first_of_each_group(like, group).shape
+        dims = tuple(dim for dim, side in enumerate(sides) if side < like.shape[dim])
+        # A group of one element may lie along any dimension of that size.
+        dims = dims or tuple(dim for dim in range(1, like.ndim) if sides[dim] == 1)
+        name, arguments = ("L21", [first, dims]) if dims else ("L1", arguments)
+    function: fn.Function = getattr(fn, name)(*arguments[:: -1 if name == "KullbackLeibler" else 1])
+    return function if shift is None else fn.Translated(function, shift)
 
 
 def no_kernel_for(part: torch.nn.Module) -> str:

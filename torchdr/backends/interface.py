@@ -37,11 +37,38 @@ class Arrays:
     results: dict[int | None, Tensor] = field(default_factory=dict)
 
 
+@dataclass(slots=True)
+class Gradients:
+    """Those of an iterate, which the reverse of a step takes from after the step to before it.
+
+    They are arrays as above. `adjoint_sum` is the gradient of ΣL*v, which DR2 has too. The next
+    reverse of `Sweep.DUALS` passes it on to v.
+    """
+
+    x: Tensor
+    v: list[Tensor]
+    u: Tensor | None
+    adjoint_sum: Tensor
+    constants: dict[int | None, tuple[Tensor | None, ...]]
+    """Where those of `Description.constants` are added up, with an element for each one met."""
+    seeds: dict[int | None, Tensor] = field(default_factory=dict)
+    """Those of the proxes' results, as the step's answer."""
+    steps: Tensor | None = None
+    """(B, 2 + terms) in float64. It receives those of τ, λ and each σ, for a single step."""
+
+
 class Sweeper(Protocol):
     def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None: ...
 
     def run(self, sweeps: Sweep, arrays: Arrays, steps: int = 1) -> None:
         """Run the chosen sweeps in place, `steps` times over."""
+
+    def reverse(self, sweeps: Sweep, tape: Arrays, back: Gradients, steps: int = 1) -> None:
+        """The reverse of the chosen sweeps, in place, `steps` times over.
+
+        The tape has x, v and u from before the step, and the arguments, w and x_bar from after it.
+        Its results are working memory. Without a term's argument, v only takes its share of ΣL*v.
+        """
 
     def norms(self, arrays: Arrays) -> Tensor:
         """Those of `residual.norms_of`, from the arguments and results."""

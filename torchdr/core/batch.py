@@ -39,7 +39,8 @@ def per_sample(value: Scalar, x: Tensor, name: str = "weight") -> Tensor:
 
 def at_least(lowest: float, value: Tensor, x: Tensor, name: str = "weight") -> Tensor:
     """`per_sample`, for a constant that training may take below its range after it was checked."""
-    return per_sample(value, x, name).clamp_min(lowest)
+    value = per_sample(value, x, name)
+    return value.masked_fill(value < lowest, lowest)  # A clamp may pass no gradient at a tie.
 
 
 def aligned(value: Tensor, x: Tensor, name: str) -> Tensor:
@@ -149,10 +150,12 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 
 def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """At a tie the gradient goes to the bound. That of torch's own clamp depends on its version."""
     low, high = _as_number(lower), _as_number(upper)
     if x.is_cpu and low is not None and high is not None and low <= high:
-        # One pass, and one in the backward pass, where two clamps take a dozen operations.
-        return torch.nn.functional.hardtanh(x, low, high)
+        return torch.nn.functional.hardtanh(x, low, high)  # One pass, forward and backward.
+    if torch.is_grad_enabled() and (x.requires_grad or lower.requires_grad or upper.requires_grad):
+        return torch.where(x <= lower, lower, torch.where(x >= upper, upper, x))
     # On the CPU, one clamp with two broadcast bounds is not vectorised.
     return x.clamp_min(lower).clamp_max_(upper)
 

@@ -220,7 +220,7 @@ class KullbackLeibler(_OfRealNumbers):
 
 
 def _within_one(x: Tensor) -> Tensor:
-    return onto_discs(x, x.real.new_ones(())) if x.is_complex() else x.clamp(-1, 1)
+    return onto_discs(x, x.real.new_ones(())) if x.is_complex() else torch.nn.functional.hardtanh(x)
 
 
 def _quadratic_conjugate(y: Tensor, weight: Tensor, scale: Tensor) -> Tensor:
@@ -229,5 +229,6 @@ def _quadratic_conjugate(y: Tensor, weight: Tensor, scale: Tensor) -> Tensor:
 
 def _positive_root(a: Tensor, c: Tensor) -> Tensor:
     """The root p ≥ 0 of p² − a·p − c, without cancellation."""
-    larger = (a.abs() + (a.square() + 4 * c).clamp_min(torch.finfo(a.dtype).tiny).sqrt()) / 2
+    size = torch.where(a > 0, a, -a)  # `abs` has no slope at 0.
+    larger = (size + (a.square() + 4 * c).clamp_min(torch.finfo(a.dtype).tiny).sqrt()) / 2
     return torch.where(a > 0, larger, c / larger)

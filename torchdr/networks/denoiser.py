@@ -70,7 +70,6 @@ class Denoiser(nn.Module):
         self.ups = nn.ModuleList(nn.ConvTranspose2d(2 * w, w, 2, 2, bias=False) for w in widths[5:])
         for each in self.tails.parameters():
             nn.init.zeros_(each)
-        self.to(memory_format=torch.channels_last)
         keep_freed_pages()
 
     def forward(self, x: Tensor, noise: Tensor) -> Tensor:

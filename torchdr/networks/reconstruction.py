@@ -1,6 +1,5 @@
 """An unrolled network for any linear operator."""
 
-import json
 import os
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 
 from torchdr.core.batch import Scalar, at_least_single, per_sample
 from torchdr.core.checks import as_constant, check_count, check_data, check_one_per_sample
-from torchdr.core.weights import PACKAGED, read_weights, section
+from torchdr.core.weights import PACKAGED, read_state_dict, read_weights, section
 from torchdr.functions import MonotoneOperator, PlugIn, Zero
 from torchdr.networks.denoiser import Denoiser
 from torchdr.networks.fit import DataStep, Fit, NormalEquations, root_mean_square
@@ -105,24 +104,20 @@ class ReconstructionNet(nn.Module):
         Args:
             channels: Those of x. Three real ones are colours, and two are the parts of a complex
                 image. Any others are each denoised alone.
-            weights: A file that `torchdr train` wrote. By default, the one in the package.
+            weights: A file that `torchdr train` wrote, or such a network's `state_dict` that
+                `torch.save` or safetensors did. By default, the one in the package.
             checkpoint: Recompute layers in the backward pass instead of storing them.
         """
         path = PACKAGED if weights is None else Path(weights)
-        header, tensors = read_weights(path)
+        tensors = _stored_state(path)
         try:
-            sizes = json.loads(header["architecture"])
-            if sizes.get("kind") == "reconstruction":
-                with torch.random.fork_rng(devices=[]):
-                    net = TunedNet(channels, sizes["layers"], sizes["width"], checkpoint)
-                prefix = "network.reconstruction." if "photographs" in sizes else "network."
-                net.load_state_dict(section(tensors, prefix))
-                return net
-        except (KeyError, json.JSONDecodeError, RuntimeError) as error:
+            layers, width = len(tensors["raw_weights"]) + 1, len(tensors["prior.heads.0.weight"])
+            with torch.random.fork_rng(devices=[]):
+                net = TunedNet(channels, layers, width, checkpoint)
+            net.load_state_dict(tensors)
+        except (KeyError, RuntimeError) as error:
             raise ValueError(f"{path} is damaged: {error}") from None
-        raise ValueError(
-            f"{path} holds no reconstruction network; train with kind='reconstruction'"
-        )
+        return net
 
     def forward(
         self, y: Tensor, operator: LinearOperator, shape: Shape, noise: Scalar | None = None
@@ -213,6 +208,13 @@ class TunedNet(ReconstructionNet):
         super().__init__(channels, layers, DR2, Denoiser(width), checkpoint=checkpoint)
         self.tuning = Tuning(layers, width, traits=4, factors=2)
 
+    def forward(self, *arguments: Any, **options: Any) -> Tensor:
+        """The weights for other channels get a gradient of 0, as DistributedDataParallel needs."""
+        x = super().forward(*arguments, **options)
+        if not x.requires_grad:
+            return x
+        return x + 0 * torch.stack([each.flatten()[0] for each in self.parameters()]).sum().to(x)
+
     def _layers(
         self, y: Tensor, operator: LinearOperator, back_projection: Tensor, noise: Tensor | None
     ) -> _Layers:
@@ -239,6 +241,19 @@ class TunedNet(ReconstructionNet):
             for weight, raw in zip(weights[1:], self.raw_weights, strict=True)
         ]
         return fit, [*priors], steps
+
+
+def _stored_state(path: Path) -> dict[str, Tensor]:
+    """The `state_dict` of a `TunedNet`."""
+    if (tensors := read_state_dict(path)) is None:
+        header, tensors = read_weights(path)
+        has_photographs = "photographs" in header.get("architecture", "")
+        tensors = section(tensors, "network.reconstruction." if has_photographs else "network.")
+    if "tuning.slopes" not in tensors or "raw_weights" not in tensors:
+        raise ValueError(
+            f"{path} holds no reconstruction network; train with kind='reconstruction'"
+        )
+    return tensors
 
 
 def _unseen(coverage: Tensor) -> Tensor:

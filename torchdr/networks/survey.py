@@ -71,7 +71,6 @@ def _contrast(x: Tensor, noise: Tensor) -> Tensor:
     return variation.maximum(noise / 2).clamp_min(1e-4)
 
 
-@torch.no_grad()
 def _noise(equations: NormalEquations, y: Tensor, first: Tensor) -> Tensor:
     """Compares what the first fit leaves of y with what it leaves of unit noise.
 

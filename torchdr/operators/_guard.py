@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import at_least_single
+from torchdr.operators._backward import apply_linear
 
 Method = TypeVar("Method", bound=Callable[..., Tensor])
 
@@ -28,10 +29,23 @@ def guarded(method: Method) -> Method:
         args = tuple(_copy(each, is_cast) for each in args)
         kwargs = {name: _copy(each, is_cast) for name, each in kwargs.items()}
         with torch.autocast(x.device.type, enabled=False) if is_cast else contextlib.nullcontext():
-            result: Tensor = _copy(method(self, *args, **kwargs), False)
+            result: Tensor = _copy(_called(method, self, x, args, kwargs), False)
         return result
 
     return cast(Method, call)
+
+
+def _called(method: Callable[..., Tensor], self: Any, x: Tensor, args: Any, kwargs: Any) -> Tensor:
+    """Where autograd cannot follow, as through NumPy, the given adjoint is the backward pass."""
+    if not (torch.is_grad_enabled() and x.requires_grad) or kwargs or self._lacks_adjoint:
+        return method(self, *args, **kwargs)
+    try:
+        if (result := method(self, *args)).requires_grad:
+            return result
+    except RuntimeError:  # If the gradient is not the cause, it is raised again.
+        result = method(self, args[0].detach().copy_(x.detach()), *args[1:])
+    transposed = {"forward": lambda y: self.adjoint_for(y, x), "adjoint": self, "gram": self.gram}
+    return apply_linear(lambda _: result, transposed[method.__name__], x)
 
 
 def _copy(value: Any, widens: bool) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from torchdr.core.batch import (
     Scalar,
@@ -99,6 +100,14 @@ class LinearOperator(Component):
             x, image = self._recording[key]
             if image.requires_grad:
                 return torch.autograd.grad(image, x, in_space_of(image, y), retain_graph=True)[0]
+        if (
+            is_plain(y) and not torch.is_inference_mode_enabled()
+        ):  # `checkpoint` refuses torch.func.
+            records = torch.is_grad_enabled()
+            with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, Tensor.detach):
+                image = self((x := zeros.detach().requires_grad_()).clone())
+            if image.requires_grad:
+                return torch.autograd.grad(image, x, in_space_of(image, y), create_graph=records)[0]
         image, pull_back = torch.func.vjp(self, zeros.detach())[:2]
         result: Tensor = pull_back(in_space_of(image, y))[0]
         return result

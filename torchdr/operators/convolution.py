@@ -4,6 +4,7 @@ from types import MappingProxyType
 
 import torch
 from torch import Tensor
+from torch.nn.functional import conv2d, conv_transpose2d
 
 from torchdr.core.batch import at_least_single, precise
 from torchdr.core.checks import as_constant, check_choice
@@ -21,6 +22,8 @@ from torchdr.operators.borders import (
 
 # One FFT takes about as long as copying this many shifted images, measured at 64² to 256².
 _FFT_COST = 5
+# Up to here, a CPU's own convolution is always the quicker.
+_MOST_DIRECT_TAPS = 49
 
 
 class Convolution(LinearOperator):
@@ -53,23 +56,29 @@ class Convolution(LinearOperator):
         if x.is_complex():
             return torch.complex(self(x.real), self(x.imag))
         work, (rows, columns) = at_least_single(x), self.filters.shape[-2:]
-        if self._uses_fft():
+        if self._uses_fft(x):
             return self._through_spectra(work).to(x.dtype)
         work = extend_all(work, (rows, columns), self.boundary)
+        if x.is_cpu:
+            with torch.autocast("cpu", enabled=False):
+                return conv2d(work, self._flipped(work)).to(x.dtype)
         # A matrix product, unlike cuDNN's convolution, keeps full precision by default.
         patches = torch.nn.functional.unfold(work, (rows, columns))
         with torch.autocast(x.device.type, enabled=False):
-            y = self._matrix(work) @ patches
+            y = self._flipped(work).flatten(1) @ patches
         return y.unflatten(-1, (work.shape[-2] - rows + 1, -1)).to(x.dtype)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         if y.is_complex():
             return torch.complex(self.adjoint(y.real, shape), self.adjoint(y.imag, shape))
         work, (rows, columns) = at_least_single(y), self.filters.shape[-2:]
-        if self._uses_fft():
+        if self._uses_fft(y):
             return self._back_through_spectra(work, shape).to(y.dtype)
         with torch.autocast(y.device.type, enabled=False):
-            patches = self._matrix(work).T @ work.flatten(-2)
+            if y.is_cpu:
+                x = conv_transpose2d(work, self._flipped(work))
+                return fold_all(x, (rows, columns), self.boundary).to(y.dtype)
+            patches = self._flipped(work).flatten(1).T @ work.flatten(-2)
         size = (y.shape[-2] + rows - 1, y.shape[-1] + columns - 1)
         x = torch.nn.functional.fold(patches, size, (rows, columns))
         return fold_all(x, (rows, columns), self.boundary).to(y.dtype)
@@ -100,7 +109,7 @@ class Convolution(LinearOperator):
         return gains.amax() * copies.sqrt()
 
     def prepare(self, x: Tensor) -> LinearOperator:
-        if not self._uses_fft():
+        if not self._uses_fft(x):
             return self
         return self._replace(response=self._response(at_least_single(x.real), x.shape))
 
@@ -108,8 +117,10 @@ class Convolution(LinearOperator):
         """But for entries that the border adds together."""
         return self._replace(filters=self.filters.square(), response=None)
 
-    def _uses_fft(self) -> bool:
+    def _uses_fft(self, x: Tensor) -> bool:
         outputs, inputs, rows, columns = self.filters.shape
+        if x.is_cpu and rows * columns <= _MOST_DIRECT_TAPS:
+            return False
         # In multiplications for each pixel: copying out patches, against transforms and products.
         return inputs * rows * columns > _FFT_COST * (inputs + outputs) + inputs * outputs
 
@@ -145,8 +156,8 @@ class Convolution(LinearOperator):
         x = x[..., : y.shape[2] + taps[0] - 1, : y.shape[3] + taps[1] - 1]
         return fold_all(x, taps, self.boundary)
 
-    def _matrix(self, like: Tensor) -> Tensor:
-        return self.filters.to(like).flip(-2, -1).flatten(1)
+    def _flipped(self, like: Tensor) -> Tensor:
+        return self.filters.to(like).flip(-2, -1)
 
     def _check(self, shape: Shape) -> None:
         check_images("Convolution", shape)

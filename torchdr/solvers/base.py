@@ -20,6 +20,7 @@ from torchdr.solvers import loop
 from torchdr.solvers.control import balance
 from torchdr.solvers.control.adaptation import StepControl
 from torchdr.solvers.control.steps import (
+    Layers,
     StepPlan,
     check_relaxation,
     coefficients,
@@ -31,7 +32,7 @@ from torchdr.solvers.control.steps import (
     usable_norms,
 )
 from torchdr.solvers.control.stopping import Stopping
-from torchdr.solvers.forms.choice import check_fused, choose_form, needs_gradient
+from torchdr.solvers.forms.choice import check_fused, choose_form, is_fusable, needs_gradient
 from torchdr.solvers.gradients import implicit
 from torchdr.solvers.method import Method
 from torchdr.solvers.rewritten import Rewritten
@@ -126,8 +127,10 @@ class Solver(Method, nn.Module):
                 solution = loop.run(
                     problem, form, starts.pop(), first, control, stopping, task.callback(callback)
                 )
-            if torch.is_grad_enabled():
-                solution = implicit.attach_gradient(self, self, prepared, norms, solution)
+            if needs_gradient(prepared):
+                exact, point = prepared.at_fixed_point(), solution.state.point
+                form = choose_form(self, self.fused, problem, exact, point, for_gradients=True)[0]
+                solution = implicit.attach_gradient(form, self, norms, solution)
             return task.solution(solution, [*control.notes(), *notes])
 
     _solve_uncompiled = outside_graphs(_solve)
@@ -147,9 +150,15 @@ class Solver(Method, nn.Module):
             steps = Steps(tau, sigma, x.new_full((), relaxation_at(self.relaxation, 0)))
             outline = self.outline(prepared, x)
             c = coefficients(steps, norms, outline, 0.0)
-            fused = False if needs_gradient(prepared, x, tau, sigma) else self.fused
-            form = choose_form(self, fused, problem, prepared, outline)[0]
-            if not is_scheduled(self, problem):
+            learns, varies = needs_gradient(prepared, x, tau, sigma), is_scheduled(self, problem)
+            fused = self.fused if is_fusable(steps) and not (learns and varies) else False
+            form = choose_form(self, fused, problem, prepared, outline, learns)[0]
+            if learns and not varies:
+                rows = map_tensors(
+                    lambda t: t.expand(self.max_iter, *t.shape), Layers(steps, norms)
+                )
+                return task.primal(form.run(self.init(prepared, x), rows)[1].x)
+            if not varies:
                 return task.primal(form.last_x(x, c, self.max_iter))
             point = copied(self.init(prepared, x))
             for iteration in range(self.max_iter):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from pathlib import Path
 
 import torch
@@ -16,6 +15,7 @@ from torchdr.training.draws import chance, choice, log_uniform, uniform
 
 _VALIDATION_SIDE = 192
 _MOST_VALIDATION_IMAGES = 16
+_MOST_BYTES = 3 * 2**27
 
 
 class Photographs:
@@ -23,17 +23,29 @@ class Photographs:
         self.crop, self.augment, self.drawn = data.crop, data.augment, data.drawn
         self.validation_paths = _images_in(data.validation)[:_MOST_VALIDATION_IMAGES]
         self.folders = [_images_in(folder) for folder in data.folders]
-        self.read = lru_cache(maxsize=512)(_read)
+        self.decoded: dict[Path, Tensor] = {}
         self.flip = v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
+
+    def read(self, path: Path) -> Tensor:
+        """In bytes if that loses nothing. Those that were used last stay decoded."""
+        if (image := self.decoded.pop(path, None)) is None:
+            levels = (255 * (image := _read(path))).round().byte()
+            image = levels if torch.equal(_unit(levels), image) else image
+        self.decoded[path] = image
+        while sum(each.untyped_storage().nbytes() for each in self.decoded.values()) > _MOST_BYTES:
+            del self.decoded[next(iter(self.decoded))]
+        return image
 
     def patch(self, in_colour: bool) -> Tensor:
         """(1 or 3, crop, crop): the busier of two random crops, as a blank one teaches little."""
         image = self.read(choice(choice(self.folders)))
         if not self.augment:
-            patch: Tensor = v2.RandomCrop(self.crop, pad_if_needed=True)(image)
+            patch: Tensor = _unit(v2.RandomCrop(self.crop, pad_if_needed=True)(image))
             return patch if in_colour else patch.mean(0, keepdim=True)
         side = min(round(self.crop / min(uniform(0.4, 1.2), 1)), *image.shape[-2:])
-        patch = max((v2.RandomCrop(side)(image) for _ in range(2)), key=lambda p: p.diff().std())
+        patch = max(
+            (_unit(v2.RandomCrop(side)(image)) for _ in range(2)), key=lambda p: p.diff().std()
+        )
         patch = self.flip(v2.Resize(self.crop)(patch))[torch.randperm(3)]
         if not in_colour:
             mix = torch.rand(3).square() + 1e-3
@@ -102,7 +114,13 @@ def _images_in(folder: str) -> list[Path]:
     return paths
 
 
+def _unit(image: Tensor) -> Tensor:
+    return image if image.is_floating_point() else image / 255
+
+
 def _read(path: Path) -> Tensor:
     """(3, H, W)."""
     image = read_image(path)[0].unit_range()
+    if not image.isfinite().all():
+        raise ValueError(f"{path} has NaN or infinite pixels, so nothing can be learned from it")
     return image[:3] if len(image) >= 3 else image[:1].expand(3, -1, -1)

@@ -89,6 +89,11 @@ def _samples(config: Config) -> Samples | NoisySamples | MeasuredSamples:
 def _starting_point(config: Config) -> Checkpoint:
     path = Path(config.output) / "checkpoint.safetensors"
     if not path.exists():
+        if (model := path.with_name("model.safetensors")).exists():
+            raise ValueError(
+                f"{model} is from a run whose checkpoint is gone, and a new run would replace it; "
+                "move it, or choose another output"
+            )
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(config.seed)
             return Checkpoint(new_network(config), {}, {})

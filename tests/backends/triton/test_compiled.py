@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from tests.backends.native.test_reverse import assert_same_gradients
 from tests.backends.triton.stub.driver import ARCHITECTURES
 from tests.backends.triton.test_kernels import assert_same_iterates
 from tests.pictures import KERNEL, blurred_cat
@@ -14,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error:a Triton kernel")
 
 KERNELS = {"primal", "dual", "adjoint", "gram", "primal_norms", "dual_norms"}
 KERNELS |= {"line_map", "shifts", "haar", "pack", "solve", "update"}
+KERNELS |= {"reverse_primal", "reverse_dual", "reverse_couple"}
 
 
 def solve_with_every_kernel(weight, dtype):
@@ -25,6 +27,10 @@ def solve_with_every_kernel(weight, dtype):
     ]
     for method in (DR1, DR2):
         assert_same_iterates(method, Problem(fn.Box(0, weight), terms), b, 3)
+        problem = Problem(fn.Huber(weight), terms[1:])
+        assert_same_gradients(
+            method, problem, b.clone().requires_grad_(), [], "triton", "triton", 2
+        )
     b = 0.2 + 0.1 * b
     b[..., : int(9 * weight), :5] = 1  # Blown pixels, as many as the weight says.
     for model in ("tv", "poisson"):

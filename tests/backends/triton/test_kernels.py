@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from tests.backends.native import test_reverse as reverse
 from tests.backends.native.test_against_tensor_form import Draw
 from tests.backends.native.test_graph_form import assert_same_on_the_graph, drawn
 from tests.catalogue import FUNCTIONS, OPERATORS, SHAPE, randn
@@ -117,3 +118,22 @@ def test_asking_for_triton_where_it_cannot_run(monkeypatch):
         DR1(fused="triton")(Problem(None, [Term(fn.L1())]), torch.ones(1, 2))
     with pytest.raises(ValueError, match="fused must be"):
         DR1(fused="cuda")
+
+
+@pytest.mark.usefixtures("_untried")
+@pytest.mark.parametrize("seed", range(8))
+def test_the_reverse_of_random_problems(seed, device):
+    shapes = [(2, 1, 3, 4), (1, 2, 2, 3, 2), (2, 9)]
+    method, problem, x0 = reverse.drawn(seed, shapes, 0.3 * (seed > 5), device)
+    reverse.assert_same_gradients(
+        method, problem, x0, reverse.learning(problem), "triton", "triton", 2
+    )
+
+
+@pytest.mark.usefixtures("_untried")
+@pytest.mark.parametrize(
+    ("name", "is_f"),
+    [(name, is_f) for name in reverse.KINKED for is_f in (False, True)[: 1 + (name != "l21")]],
+)
+def test_the_reverse_at_the_kinks(name, is_f, device):
+    reverse.assert_same_at_kinks(name, is_f, "triton", device)

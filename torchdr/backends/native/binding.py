@@ -12,7 +12,7 @@ import torch
 _BUILD = "avx2" if torch.backends.cpu.get_cpu_capability().startswith("AVX") else "baseline"
 LIBRARY = Path(__file__).with_name(f"engine_{_BUILD}.so.1")
 PACK, SOLVE, UPDATE_AND_PACK = range(3)
-_VERSION = 4
+_VERSION = 5
 # OpenMP's threads are gone after a fork.
 _FIRST_PROCESS = os.getpid()
 
@@ -50,6 +50,13 @@ ProblemSpec = _structure(
     (c_double, "relaxation"),
     (c_int64, "threads may_borrow_threads"),
 )
+TermReverse = _structure("TermReverse", (c_void_p, "v seed first second offset"))
+ReverseSpec = _structure(
+    "ReverseSpec",
+    (c_void_p, "x u adjoint_sum seed first second shift linear"),
+    (POINTER(TermReverse), "terms"),
+    (c_void_p, "steps"),
+)
 GraphSpec = _structure(
     "GraphSpec",
     (c_int64, "samples channels dims depth height width is_double counts_photons"),
@@ -70,6 +77,7 @@ def library() -> ctypes.CDLL | None:
     if engine.torchdr_version() != _VERSION:
         return None
     engine.torchdr_run.argtypes = [POINTER(ProblemSpec), c_int64, c_int64]
+    engine.torchdr_reverse.argtypes = [POINTER(ProblemSpec), POINTER(ReverseSpec), c_int64, c_int64]
     engine.torchdr_measure.argtypes = [POINTER(ProblemSpec), c_void_p]
     engine.torchdr_graph.argtypes = [POINTER(GraphSpec), c_int64]
     return engine

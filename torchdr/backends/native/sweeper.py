@@ -14,9 +14,17 @@ from torchdr.backends.description import (
     first_of_each_group,
     no_kernel_for,
 )
-from torchdr.backends.interface import Arrays, Sweep
+from torchdr.backends.interface import Arrays, Gradients, Sweep
 from torchdr.backends.memory import empty_like
-from torchdr.backends.native.binding import FunctionSpec, OperatorSpec, ProblemSpec, TermSpec, call
+from torchdr.backends.native.binding import (
+    FunctionSpec,
+    OperatorSpec,
+    ProblemSpec,
+    ReverseSpec,
+    TermReverse,
+    TermSpec,
+    call,
+)
 from torchdr.backends.native.constants import Constants, planes_of
 from torchdr.operators.blur_methods import is_self_adjoint, rank_one_factors
 from torchdr.problem.normal_form import NormalOperator
@@ -77,12 +85,26 @@ class NativeSweeper:
     def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None:
         for own, given in zip(self.steps, (tau, *(sigma[i] for i in self.terms)), strict=True):
             own.copy_(given.view(-1))
-        self.spec.relaxation = relaxation
+        self.spec.relaxation = relaxation.detach().numpy()[()]
 
     def run(self, sweeps: Sweep, arrays: Arrays, steps: int = 1) -> None:
         self._point_at(arrays)
         for done in range(0, steps, self.most_steps):
             call("torchdr_run", self.spec, int(sweeps), min(self.most_steps, steps - done))
+
+    def reverse(self, sweeps: Sweep, tape: Arrays, back: Gradients, steps: int = 1) -> None:
+        def addresses(key: int | None) -> list[int | None]:
+            return [*map(_address, (back.seeds.get(key), *back.constants[key]))]
+
+        terms = [TermReverse(back.v[i].data_ptr(), *addresses(i)) for i in self.terms]
+        state = map(_address, (back.x, back.u, back.adjoint_sum))
+        array = (TermReverse * len(terms))(*terms)
+        spec = ReverseSpec(*state, *addresses(None), array, _address(back.steps))
+        self._point_at(tape)
+        for done in range(0, steps, self.most_steps):
+            call(
+                "torchdr_reverse", self.spec, spec, int(sweeps), min(self.most_steps, steps - done)
+            )
 
     def norms(self, arrays: Arrays) -> Tensor:
         x = arrays.x_bar

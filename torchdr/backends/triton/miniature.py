@@ -12,7 +12,7 @@ from torchdr.backends.description import (
     GraphDescription,
     Prox,
     TermDescription,
-    first_of_each_group,
+    function_of,
 )
 from torchdr.core.checks import trusting_values
 from torchdr.problem import Problem, Term
@@ -66,17 +66,7 @@ def _function(prox: Prox | None, large: Tensor, small: Tensor) -> fn.Function:
     if prox is None:
         return fn.Ball()
     first, second, shift = (_cut(each, small) for each in (prox.first, prox.second, prox.shift))
-    function: fn.Function
-    match prox.name:
-        case "L21":
-            sides = first_of_each_group(large, prox.group).shape
-            dims = tuple(dim for dim, side in enumerate(sides) if side < large.shape[dim])
-            function = fn.L21(first, dims) if dims else fn.L1(first)
-        case "KullbackLeibler":
-            function = fn.KullbackLeibler(second, first)
-        case name:
-            function = getattr(fn, name)(*(each for each in (first, second) if each is not None))
-    return function if shift is None else fn.Translated(function, shift)
+    return function_of(prox._replace(first=first, second=second, shift=shift), large)
 
 
 def _on_graph(graph: GraphDescription, x: Tensor) -> tuple[Problem, Tensor]:
@@ -99,4 +89,4 @@ def _cut(constant: Tensor | None, like: Tensor) -> Any:
     """Its first elements, which broadcast against `like`."""
     if constant is None:
         return None
-    return constant[tuple(map(slice, like.shape[like.ndim - constant.ndim :]))]
+    return constant[tuple(map(slice, like.shape[like.ndim - constant.ndim :]))].clone()

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchdr import operators as op
 from torchdr.backends.description import Description, Prox, TermDescription, first_of_each_group
-from torchdr.backends.interface import Arrays, Sweep
-from torchdr.backends.triton import formulas, sweeps
+from torchdr.backends.interface import Arrays, Gradients, Sweep
+from torchdr.backends.triton import formulas, reverse, sweeps
 from torchdr.backends.triton.launch import Axis, Constant, axis, blocks, constant, table
 from torchdr.backends.triton.lines import Chain
 from torchdr.backends.triton.plan import Plan
@@ -67,6 +67,17 @@ class TritonSweeper:
             self.repeated = addresses, Repeater(device, self.notes)
         self.repeated[1].run(lambda plan: self._step(plan, sweeps, arrays), steps)
 
+    def reverse(self, sweeps: Sweep, tape: Arrays, back: Gradients, steps: int = 1) -> None:
+        x, sums, room = back.x, None, 0
+        if back.steps is not None:  # Each launch has its own share.
+            room = blocks(1, max(each[0].numel() for each in (x, *back.v)))[0]
+            sums = back.steps.new_zeros(2 + len(self.terms), len(x), room, back.steps.shape[1])
+        Repeater(x.device, self.notes).run(
+            lambda plan: self._reverse(plan, sweeps, tape, back, sums), steps
+        )
+        if sums is not None:
+            torch.sum(sums, (0, 2), out=back.steps)
+
     def norms(self, arrays: Arrays) -> Tensor:
         x, plan = arrays.results[None], Plan(arrays.x_bar.device)
         sizes = {key: each[0].numel() for key, each in arrays.results.items()}
@@ -103,6 +114,58 @@ class TritonSweeper:
         if chosen & Sweep.GRAM:
             terms = tuple(self._gram(plan, i, a.w) for i in self.terms)
             plan.launch(sweeps.gram, grid, a.x, a.x_bar, terms, *steps, size)
+
+    def _reverse(
+        self, plan: Plan, chosen: Sweep, tape: Arrays, back: Gradients, sums: Tensor | None
+    ) -> None:
+        gradients: Sequence[Any]
+        taped: Sequence[Any]
+        numbers: Sequence[Any]
+
+        def share(launch: int) -> tuple[Tensor | None, int, int]:
+            return (None, 0, 0) if sums is None else (sums[launch], sums.shape[2], sums.shape[3])
+
+        size, steps, state = (
+            back.x[0].numel(),
+            (self.tau, self.relaxation),
+            (back.x, back.u, back.adjoint_sum),
+        )
+        grid, delta = blocks(len(back.x), size), tape.results.get(None)
+        if chosen & Sweep.GRAM:
+            arrays = (
+                delta,
+                tape.u,
+                tape.w,
+                tape.x_bar,
+                tuple(self._gram(plan, i, back.x) for i in self.terms),
+            )
+            plan.launch(reverse.reverse_couple, grid, *share(1), *state, *arrays, *steps, size)
+        for k, i in enumerate(self.terms if chosen & Sweep.DUALS else (), 2):
+            g, term, v = (
+                self.description.terms[i].g,
+                self._forward(plan, i, back.adjoint_sum),
+                back.v[i],
+            )
+            assert g is not None
+            gradients, groups = (v, back.seeds.get(i), *back.constants[i]), v[0].numel() // g.group
+            taped = (
+                (tape.v[i], tape.arguments[i], tape.results[i]) if tape.arguments else [None] * 3
+            )
+            numbers = (
+                self.relaxation,
+                self.term_constants[i],
+                term.source[0].numel(),
+                groups,
+                g.group,
+            )
+            arguments = (*share(k), k, *gradients, *taped, term, *numbers, g.name)
+            plan.launch(reverse.reverse_dual, blocks(len(v), groups), *arguments)
+        if chosen & Sweep.PRIMAL_PROX:
+            assert self.description.f is not None
+            gradients = (*state, back.seeds.get(None), *back.constants[None])
+            taped = (tape.x, tape.arguments[None], delta, self._adjoints(plan, tape.results))
+            numbers = (*steps, self.constants, size, self.description.f.name)
+            plan.launch(reverse.reverse_primal, grid, *share(0), *gradients, *taped, *numbers)
 
     def _dual(self, plan: Plan, i: int, a: Arrays) -> None:
         g, term, v = self.description.terms[i].g, self._forward(plan, i, a.x_bar), a.v[i]

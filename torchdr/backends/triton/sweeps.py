@@ -18,7 +18,7 @@ def _gain(gains: Pack, axis: constexpr, sample: tensor) -> tensor:
 
 
 @triton.jit
-def _adjoint_sum(
+def adjoint_sum_of(
     terms: Pack, other: tensor, size: tensor, sample: tensor, index: tensor, exists: tensor,
     total: tensor,
 ) -> tensor:  # fmt: skip
@@ -38,12 +38,10 @@ def _adjoint_sum(
 
 
 @triton.jit
-def _image(
-    operator: Pack, offset: Pack, size: tensor, sample: tensor, index: tensor, exists: tensor
-) -> tensor:
-    """Lx − r. `operator` is x, and the gains, axes and border of a term."""
+def image_of(operator: Pack, size: tensor, sample: tensor, index: tensor, exists: tensor) -> tensor:
+    """Lx. `operator` is x, and the gains, axes and border of a term."""
     x, gains, axes, border = operator[0], operator[1], operator[2], operator[3]
-    x, image = x + sample * size, -f.read(offset, sample, index)
+    x, image = x + sample * size, tl.zeros(index.shape, x.dtype.element_ty)
     if len(axes) == 0:
         image += _gain(gains, 0, sample) * tl.load(x + index, exists, 0.0)
     for k in tl.static_range(len(axes)):
@@ -51,6 +49,24 @@ def _image(
         counts = exists & (along >= 0) & (along < size)
         image += _gain(gains, k, sample) * f.difference(x, along, axes[k], border, counts)
     return image
+
+
+@triton.jit
+def gram_of(
+    term: Pack, size: tensor, sample: tensor, index: tensor, exists: tensor, like: tensor
+) -> tensor:
+    """L*Lw, where the term's source is w."""
+    w, total = term.source + sample * size, tl.zeros_like(like)
+    if len(term.axes) == 0:
+        gain = _gain(term.gains, 0, sample)
+        total += gain * gain * tl.load(w + index, exists, 0.0)
+    for k in tl.static_range(len(term.axes)):
+        previous, has_previous, counts = f.before(index, term.axes[k], term.border, exists)
+        curve = f.difference(w, previous, term.axes[k], term.border, has_previous)
+        curve -= f.difference(w, index, term.axes[k], term.border, counts)
+        gain = _gain(term.gains, k, sample)
+        total += gain * gain * curve
+    return total
 
 
 @triton.jit
@@ -69,7 +85,7 @@ def primal(
         if u is not None:
             slope += tl.load(adjoint_sum + at, exists, 0.0)
         else:
-            slope = _adjoint_sum(terms, other, size, sample, index, exists, slope)
+            slope = adjoint_sum_of(terms, other, size, sample, index, exists, slope)
         p = old - step * slope
         if argument is not None:
             tl.store(argument + at, p, exists)
@@ -106,12 +122,15 @@ def dual(
         square, at = tl.zeros_like(a), index
         for _ in range(members):
             value = tl.load(v + (start + at), exists, 0.0)
-            value += sigma * _image(operator, offset, size, sample, at, exists)
+            value += sigma * (
+                image_of(operator, size, sample, at, exists) - f.read(offset, sample, at)
+            )
             square, at = square + value * value, at + groups
         factor = f.shrinkage(square, a)
     for _ in range(members):
         old = tl.load(v + (start + index), exists, 0.0)
-        value = old + sigma * _image(operator, offset, size, sample, index, exists)
+        image = image_of(operator, size, sample, index, exists) - f.read(offset, sample, index)
+        value = old + sigma * image
         if argument is not None:
             tl.store(argument + (start + index), value, exists)
         if NAME is not None:
@@ -131,7 +150,7 @@ def adjoint(
     sample, index, exists = f.place(size, BLOCK)
     at, rate = sample * size + index, tl.load(relaxation)
     old_u = tl.load(u + at, exists, 0.0)
-    total = _adjoint_sum(terms, other, size, sample, index, exists, tl.zeros_like(old_u))
+    total = adjoint_sum_of(terms, other, size, sample, index, exists, tl.zeros_like(old_u))
     correction = tl.load(tau + sample) / rate * (total - tl.load(adjoint_sum + at, exists, 0.0))
     delta = tl.load(x_bar + at, exists, 0.0) - old_u - tl.load(x + at, exists, 0.0) - correction
     tl.store(x_bar + at, delta + correction / 2, exists)
@@ -151,17 +170,9 @@ def gram(
     old = tl.load(x + at, exists, 0.0)
     total = tl.zeros_like(old)
     for t in tl.static_range(len(terms)):
-        term = terms[t]
-        w, sigma = term.source + sample * size, tl.load(term.sigma + sample)
-        if len(term.axes) == 0:
-            gain = _gain(term.gains, 0, sample)
-            total += sigma * gain * gain * tl.load(w + index, exists, 0.0)
-        for k in tl.static_range(len(term.axes)):
-            previous, has_previous, counts = f.before(index, term.axes[k], term.border, exists)
-            curve = f.difference(w, previous, term.axes[k], term.border, has_previous)
-            curve -= f.difference(w, index, term.axes[k], term.border, counts)
-            gain = _gain(term.gains, k, sample)
-            total += sigma * gain * gain * curve
+        total += tl.load(terms[t].sigma + sample) * gram_of(
+            terms[t], size, sample, index, exists, old
+        )
     move = tl.load(change + at, exists, 0.0) - tl.load(tau + sample) * total / 2
     tl.store(x + at, old + tl.load(relaxation) * move, exists)
 
@@ -188,7 +199,7 @@ def primal_norms(
     x = tl.load(result + (sample * size + index), exists, 0.0)
     slope = (tl.load(argument + (sample * size + index), exists, 0.0) - x) / tl.load(tau + sample)
     imbalance = slope - f.read(linear, sample, index)
-    imbalance = _adjoint_sum(terms, None, size, sample, index, exists, imbalance)
+    imbalance = adjoint_sum_of(terms, None, size, sample, index, exists, imbalance)
     _store_squares(squares, room, size, (slope, x, imbalance, tl.zeros_like(x)), exists, BLOCK)
 
 
@@ -203,5 +214,7 @@ def dual_norms(
     v = tl.load(result + at, exists, 0.0)
     found_at = (tl.load(argument + at, exists, 0.0) - v) / tl.load(term.sigma + sample)
     operator = (term.source, term.gains, term.axes, term.border)
-    miss = _image(operator, offset, size, sample, index, exists) - found_at
+    miss = (
+        image_of(operator, size, sample, index, exists) - f.read(offset, sample, index) - found_at
+    )
     _store_squares(squares, room, dual_size, (v, found_at, tl.zeros_like(v), miss), exists, BLOCK)

@@ -48,6 +48,25 @@ class StepPlan(NamedTuple):
             )
 
 
+class Layers(NamedTuple):
+    """Steps that are known in advance. They and the norms have a row for each layer."""
+
+    steps: Steps
+    norms: Tensor
+    first: int = 0
+    """How many layers came before."""
+
+    def part(self, start: int, stop: int) -> "Layers":
+        tau, sigma, relaxation = (each[start:stop] for each in self.steps)
+        return Layers(Steps(tau, sigma, relaxation), self.norms[start:stop], self.first + start)
+
+    def row(self, k: int) -> Steps:
+        return Steps(self.steps.tau[k], self.steps.sigma[k], self.steps.relaxation[k])
+
+    def coefficients(self, k: int, point: Iterate) -> Coefficients:
+        return coefficients(self.row(k), self.norms[k], point, summable_tolerance(self.first + k))
+
+
 def is_scheduled(options: Options, problem: Problem) -> bool:
     """Whether the relaxation, or the tolerance of a resolvent, changes from step to step."""
     is_inexact = any(getattr(part, "iterative", False) for part in problem.modules())

@@ -14,7 +14,7 @@ from torchdr.solvers.forms.fused import on_backend
 from torchdr.solvers.forms.tensor import CompiledForm, Form
 from torchdr.solvers.forms.trial import fault_of, is_warm
 from torchdr.solvers.method import Method
-from torchdr.solvers.types import Iterate
+from torchdr.solvers.types import Iterate, Steps
 
 Fused = bool | str | None
 
@@ -25,11 +25,19 @@ def check_fused(fused: Fused) -> None:
 
 
 def choose_form(
-    method: Method, fused: Fused, problem: Problem, prepared: Problem, point: Iterate
+    method: Method,
+    fused: Fused,
+    problem: Problem,
+    prepared: Problem,
+    point: Iterate,
+    for_gradients: bool = False,
 ) -> tuple[Form, list[str]]:
-    """The form, and its notes: a sentence for each part that the backend does not run."""
+    """The form, and its notes: a sentence for each part that the backend does not run.
+
+    A form `for_gradients` is one to call `run` on.
+    """
     # A CUDA graph holds Triton's launches like any others. A tracer would not see them.
-    if not (fused is None or fused) or not has_values(point.x):
+    if not (fused is None or fused) or not has_values(point.x) or torch.jit.is_tracing():
         return Form(method, prepared), []
     backend: Backend = Triton() if fused == "triton" or point.x.is_cuda else Engine()
     cause = backend.unfit_for([point.x, *point.v])
@@ -38,13 +46,18 @@ def choose_form(
     if cause and fused == "triton":
         raise ValueError(f"fused='triton' cannot run: {cause}")
     if not (cause := cause or _obstacle(method, problem, point)):
-        form = on_backend(method, backend, problem, prepared, point)
+        form = on_backend(method, backend, problem, prepared, point, for_gradients)
         cause = fault_of(form, prepared, point) if form and isinstance(backend, Triton) else None
         if form and not cause:
             return form, backend.notes
     notes = [f"Tensor ops ran everything, since {cause}."] if cause else backend.notes
-    compiles = fused and fused != "triton" and readable(point.x)
+    compiles = not for_gradients and fused and fused != "triton" and readable(point.x)
     return (CompiledForm if compiles else Form)(method, prepared), notes
+
+
+def is_fusable(steps: Steps) -> bool:
+    """Steps that are traced, or that `torch.func` has wrapped, need tensor ops."""
+    return all(has_values(each) and is_unwrapped(each) for each in steps)
 
 
 def needs_gradient(problem: Problem, *tensors: Tensor) -> bool:

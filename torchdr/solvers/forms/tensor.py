@@ -11,12 +11,17 @@ from torch import Tensor
 from torchdr.core.trees import map_tensors
 from torchdr.problem import Problem
 from torchdr.solvers.control import residual
+from torchdr.solvers.control.steps import Layers
 from torchdr.solvers.method import Method
 from torchdr.solvers.types import Answer, Coefficients, Iterate, Step
 
 _STEPS_BETWEEN_FLUSHES = 25
 # Each structure of problem, shape and dtype is one variant; torch's default would stop at 8.
 _MOST_VARIANTS = 256
+
+
+Outcome = tuple[Iterate, Answer, list[Tensor]]
+"""The last iterate and answer of a run and, if they are kept, the x of all its layers."""
 
 
 class FusionError(RuntimeError):
@@ -48,6 +53,14 @@ class Form:
         for _ in range(steps):
             point = self.step(point, c)[0]
         return point
+
+    def run(self, point: Iterate, layers: Layers, keep: bool = False) -> Outcome:
+        """Take a step for each layer, with gradients. `point` stays as it is."""
+        results = []
+        for k in range(len(layers.norms)):
+            point, answer = self.step(point, layers.coefficients(k, point))
+            results += [answer.x] if keep else []
+        return point, answer, results
 
     def last_x(self, x0: Tensor, c: Coefficients, steps: int) -> Tensor:
         """The answer after so many steps from the paper's start."""

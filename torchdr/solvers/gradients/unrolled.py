@@ -1,29 +1,29 @@
 """A fixed number of solver steps as a network, with learnable steps that stay admissible."""
 
-import ctypes
 import math
-import platform
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
-from torchdr.core.checks import as_positive, check_count, on_host, readable
+from torchdr.core.checks import as_positive, check_count, has_values, on_host
 from torchdr.core.warn import warn
 from torchdr.problem import Problem
+from torchdr.problem.normal_form import ShiftsAsOffsets
 from torchdr.problem.statement import Unknowns
 from torchdr.solvers.base import Solver
 from torchdr.solvers.control import residual
 from torchdr.solvers.control.steps import (
+    Layers,
     check_relaxation,
-    coefficients,
     load,
-    summable_tolerance,
     usable_norms,
 )
+from torchdr.solvers.forms.choice import check_fused, choose_form, is_fusable
+from torchdr.solvers.forms.reversible import ReversibleForm
 from torchdr.solvers.forms.tensor import Form
+from torchdr.solvers.gradients.recomputing import recomputed
 from torchdr.solvers.methods.dr1 import DR1
 from torchdr.solvers.methods.dr2 import DR2
 from torchdr.solvers.rewritten import Rewritten, for_each_distinct
@@ -54,6 +54,8 @@ class Unrolled(nn.Module):
             τ‖Lᵢ‖ and σᵢ‖Lᵢ‖ of like size.
         shared: Use one set of steps for all layers.
         checkpoint: Recompute layers in the backward pass instead of storing them.
+        fused: As for `DR1`, but nothing is compiled. The engine and Triton take the backward pass
+            too, and the solution's `form` and `notes` say what ran.
 
     Example:
         >>> net, b = Unrolled(DR1, layers=5, terms=1), torch.rand(2, 1, 8, 8)
@@ -65,6 +67,7 @@ class Unrolled(nn.Module):
 
     start_tau: Tensor
     start_sigma: Tensor
+    fused: bool | str | None = None
 
     def __init__(
         self,
@@ -78,6 +81,7 @@ class Unrolled(nn.Module):
         relaxation: float = 1.5,
         shared: bool = False,
         checkpoint: bool = False,
+        fused: bool | str | None = None,
     ) -> None:
         super().__init__()
         if not (isinstance(method, type) and issubclass(method, DR1 | DR2)):
@@ -85,6 +89,8 @@ class Unrolled(nn.Module):
         check_count("layers", layers)
         check_count("terms", terms)
         check_relaxation(relaxation)
+        check_fused(fused)
+        self.fused = fused
         self.bound = method.bound if bound is None else float(bound)
         if not 0 < self.bound <= method.bound_without_infconv:
             raise ValueError(
@@ -104,12 +110,14 @@ class Unrolled(nn.Module):
         self.register_state_dict_post_hook(_note_method)
         self.register_load_state_dict_pre_hook(_check_method)
 
-    def steps(self, problem: Problem | Sequence[Problem], x0: Unknowns) -> Steps:
+    def steps(
+        self, problem: Problem | Sequence[Problem], x0: Unknowns, *, layers: int | None = None
+    ) -> Steps:
         """τ (layers,), σ (layers, terms) and λ (layers,), as a call with these arguments uses.
 
         If an operator differs between samples, τ is (layers, B) and σ is (layers, B, terms).
         """
-        task = Rewritten(self._one_for_each_layer(problem), x0)
+        task = Rewritten(self._one_for_each_layer(problem, layers), x0)
         return self._steps(self._norms(task.problems, task.x), task.x.real.dtype)
 
     def forward(
@@ -119,60 +127,83 @@ class Unrolled(nn.Module):
         *,
         state: State | None = None,
         keep_layers: bool = False,
+        layers: int | None = None,
     ) -> Solution:
         """Run the layers on one problem, or on one for each layer.
 
-        With `keep_layers`, the solution's `layers` holds the x of every layer.
+        With `keep_layers`, the solution's `layers` holds the x of every layer. Fewer `layers` than
+        the network has are its first ones, and more repeat the last one's steps and problem.
         """
-        task = Rewritten(self._one_for_each_layer(problem), x0)
+        task = Rewritten(self._one_for_each_layer(problem, layers), x0)
+        if self.fused is not False and has_values(task.x):
+            task.apply(next(filter(None, for_each_distinct(task.problems, _shifts)), None))
         task.make_real()
-        problems, prepared, x = task.problems, task.prepared, task.x
-        norms = self._norms(problems, x)
-        steps = self._steps(norms, x.dtype)
-        method: Any = self.method
-        recompute = self.checkpoint and torch.is_grad_enabled()
+        prepared, x, depth = task.prepared, task.x, len(task.problems)
+        norms = self._norms(task.problems, x)
+        plan = Layers(self._steps(norms, x.dtype), norms)
+        point = self.method.start(prepared[0], x, state)
+        forms, notes = self._forms(task, point, plan.steps)
+        # One run on a backend keeps little as it is.
+        is_lean = isinstance(forms[0], ReversibleForm) and forms[0] is forms[-1]
+        recompute = self.checkpoint and torch.is_grad_enabled() and not is_lean
 
-        def run(point: Iterate, first: int, count: int) -> _Outcome:
+        def run(point: Iterate, first: int, stop: int) -> _Outcome:
+            starts = [k for k in range(first, stop) if k == first or forms[k] is not forms[k - 1]]
             answer, outputs = None, []
-            if recompute:
-                _release_free_pages(point.x)
-            for k in range(first, min(first + count, self.layers)):
+            for k, end in zip(starts, [*starts[1:], stop], strict=True):
                 if k and _operators(prepared[k]) != _operators(prepared[k - 1]):
                     point = self.method.resume(prepared[k], point)
-                c = coefficients(_row(steps, k), norms[k], point, summable_tolerance(k))
-                point, answer = Form(method, prepared[k]).step(point, c)
-                outputs += [answer.x] if keep_layers else []
-            return point, answer if first + count >= self.layers else None, outputs
+                point, answer, results = forms[k].run(point, plan.part(k, end), keep_layers)
+                outputs += results
+            return point, answer if stop == depth else None, outputs
 
-        point, layers = self.method.start(prepared[0], x, state), []
         # A stored point is about a quarter the size of a stored layer, which sets the best length.
-        count = math.ceil(math.sqrt(self.layers) / 2) if recompute else self.layers
-        for first in range(0, self.layers, count):
+        count, kept = math.ceil(math.sqrt(depth) / 2) if recompute else depth, []
+        for first in range(0, depth, count):
+            span = first, min(first + count, depth)
             if recompute:
-                point, answer, outputs = checkpoint(run, point, first, count, use_reentrant=False)
+                point, answer, outputs = recomputed(run, prepared[first : span[1]], point, *span)
             else:
-                point, answer, outputs = run(point, first, count)
-            layers += outputs
+                point, answer, outputs = run(point, *span)
+            kept += outputs
         assert answer is not None
-        end = State(point, _row(steps, -1), self.layers, Anchor((answer.x, *answer.v)))
-        return task.solution(self._solution(prepared[-1], answer, norms[-1], end, layers))
+        name = forms[0].name if all(each.name == forms[0].name for each in forms) else "mixed"
+        end = State(point, plan.row(-1), depth, Anchor((answer.x, *answer.v)), name)
+        return task.solution(self._solution(forms[-1], answer, norms[-1], end, kept), notes)
 
     def solver(self, problem: Problem | Sequence[Problem], x0: Unknowns, **options: Any) -> Solver:
         """The plain solver with the last layer's steps, to go on from a solution's `state`."""
         with torch.no_grad():
-            tau, sigma, relaxation = _row(self.steps(problem, x0), -1)
+            tau, sigma, relaxation = (each[-1] for each in self.steps(problem, x0))
         return self.method(tau, sigma, float(relaxation), **options)
 
     def extra_repr(self) -> str:
         sizes = f"layers={self.layers}, terms={self.terms}"
         return f"{self.method.__name__}, {sizes}, bound={self.bound:g}"
 
-    def _one_for_each_layer(self, problem: Problem | Sequence[Problem]) -> list[Problem]:
+    def _forms(self, task: Rewritten, point: Iterate, steps: Steps) -> tuple[list[Form], list[str]]:
+        """Layers that share a problem share its form."""
+        method: Any = self.method
+        fused = self.fused if is_fusable(steps) else False
+        forms: list[Form] = []
+        notes: list[str] = []
+        for k, (problem, prepared) in enumerate(zip(task.problems, task.prepared, strict=True)):
+            if k == 0 or problem is not task.problems[k - 1]:
+                form, own = choose_form(method, fused, problem, prepared, point, for_gradients=True)
+                notes += [each for each in own if each not in notes]
+            forms.append(form)
+        return forms, notes
+
+    def _one_for_each_layer(
+        self, problem: Problem | Sequence[Problem], layers: int | None
+    ) -> list[Problem]:
+        check_count("layers", depth := self.layers if layers is None else layers)
         several = isinstance(problem, (list, tuple, nn.ModuleList))
-        problems: list[Any] = list(problem) if several else [problem] * self.layers  # type: ignore[arg-type]
-        if len(problems) != self.layers:
+        problems: list[Any] = list(problem) if several else [problem] * depth  # type: ignore[arg-type]
+        if len(problems) not in (self.layers, depth):
             raise ValueError(f"there are {len(problems)} problems for {self.layers} layers")
-        for each in problems:
+        problems = (problems + problems[-1:] * depth)[:depth]
+        for each in (p for k, p in enumerate(problems) if k == 0 or p is not problems[k - 1]):
             if not isinstance(each, Problem):
                 raise TypeError(f"problem must be a Problem, not {type(each).__name__}")
             if len(each.terms) != self.terms:
@@ -190,14 +221,18 @@ class Unrolled(nn.Module):
         return torch.stack(torch.broadcast_tensors(*norms))
 
     def _steps(self, norms: Tensor, dtype: torch.dtype) -> Steps:
+        def rows(raw: Tensor) -> Tensor:
+            further = raw[-1:].expand(max(len(norms) - len(raw), 0), *raw.shape[1:])
+            return torch.cat([raw[: len(norms)], further]).to(norms)
+
         def by_layer(raw: Tensor) -> Tensor:
-            return raw.to(norms).unsqueeze(1) if norms.ndim == 3 else raw.to(norms)
+            return rows(raw).unsqueeze(1) if norms.ndim == 3 else rows(raw)
 
         sigma, fill = self._untrained(norms)
         sigma = sigma * (_LOG_RANGE * (by_layer(self.raw_sigma) / _LOG_RANGE).tanh()).exp()
         product = self.bound * _shifted_fraction(fill, by_layer(self.raw_product))
         half = self.get_buffer("start_relaxation").to(norms) / 2
-        relaxation = 2 * _shifted_fraction(half, self.raw_relaxation.to(norms)).expand(self.layers)
+        relaxation = 2 * _shifted_fraction(half, rows(self.raw_relaxation))
         return Steps(
             (product / load(sigma, norms)).to(dtype), sigma.to(dtype), relaxation.to(dtype)
         )
@@ -224,12 +259,10 @@ class Unrolled(nn.Module):
 
     @torch.no_grad()
     def _solution(
-        self, problem: Problem, answer: Answer, norms: Tensor, state: State, layers: list[Tensor]
+        self, form: Form, answer: Answer, norms: Tensor, state: State, layers: list[Tensor]
     ) -> Solution:
-        error = residual.measure(
-            problem, answer.x, residual.norms_of(problem, answer), norms
-        ).residual
-        count = torch.full_like(error, self.layers, dtype=torch.int64)
+        error = residual.measure(form.problem, answer.x, form.norms_of(answer), norms).residual
+        count = torch.full_like(error, state.iteration, dtype=torch.int64)
         status = torch.where(error.isnan(), int(Status.NON_FINITE), int(Status.MAX_ITER))
         never = torch.zeros_like(error, dtype=torch.bool)
         return Solution(answer.x, answer.v, never, count, error, status, state, tuple(layers))
@@ -255,12 +288,6 @@ def _method_name(layers: Unrolled) -> str:
     return "DR1" if issubclass(layers.method, DR1) else "DR2"
 
 
-def _release_free_pages(x: Tensor) -> None:
-    """With glibc, a graph's small nodes would otherwise pin the gaps that freed tensors leave."""
-    if readable(x) and x.is_cpu and x.nbytes >= 2**18 and platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
-
-
 def _starting(name: str, given: Any, shape: tuple[int, ...]) -> Tensor:
     """The given value, or zeros for "choose it"."""
     value = torch.zeros(()) if given is None else as_positive(name, given).detach()
@@ -274,8 +301,8 @@ def _shifted_fraction(start: Tensor, shift: Tensor) -> Tensor:
     return (start.logit(_MARGIN) + shift).sigmoid().clamp(_MARGIN, 1 - _MARGIN)
 
 
-def _row(steps: Steps, layer: int) -> Steps:
-    return Steps(steps.tau[layer], steps.sigma[layer], steps.relaxation[layer])
+def _shifts(problem: Problem, known: object) -> ShiftsAsOffsets | None:
+    return ShiftsAsOffsets.of(problem)
 
 
 def _operators(problem: Problem) -> list[int]:

@@ -125,23 +125,29 @@ void fill(const Patch& patch, Block<T> block, T value) {
     each(patch, [=](T& out) { out = value; }, block);
 }
 
-// The sum of f(element of each block...)² over the patch.
+// The sum of f(element of each block...) over the patch. A row is summed in f's own type.
 template <class F, class... Blocks>
-double sum_of_squares(const Patch& patch, F f, Blocks... blocks) {
+double sum_of(const Patch& patch, F f, Blocks... blocks) {
     double total = 0;
     const auto add_line = [&](auto... lines) {
-        double sum = 0;
+        decltype(f(lines[0]...)) sum = 0;
 #pragma omp simd reduction(+ : sum) simdlen(16)
-        for (Index i = 0; i < patch.columns; ++i) {
-            const double value = f(lines[i]...);
-            sum += value * value;
-        }
+        for (Index i = 0; i < patch.columns; ++i) sum += f(lines[i]...);
         total += sum;
     };
     for (Index p = 0; p < patch.planes; ++p) {
         for (Index r = 0; r < patch.rows; ++r) add_line(blocks.line(p, r)...);
     }
     return total;
+}
+
+template <class F, class... Blocks>
+double sum_of_squares(const Patch& patch, F f, Blocks... blocks) {
+    const auto square = [=](auto... elements) {
+        const double value = f(elements...);
+        return value * value;
+    };
+    return sum_of(patch, square, blocks...);
 }
 
 }  // namespace torchdr

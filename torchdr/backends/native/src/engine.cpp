@@ -2,8 +2,8 @@
 #include "engine.h"
 
 #include "graph.hpp"
+#include "reverse.hpp"
 #include "schedule.hpp"
-#include "sweeps.hpp"
 #include "threads.hpp"
 
 namespace torchdr {
@@ -36,13 +36,14 @@ Layout layout_of(const ProblemSpec& spec) {
 }
 
 // The threads of one call, each with its own sweeps.
-template <class T>
+template <class Member>
 struct Team {
-    explicit Team(const ProblemSpec& spec)
+    template <class... More>
+    explicit Team(const ProblemSpec& spec, const More&... more)
         : spec(spec),
           layout(layout_of(spec)),
           size(std::min(useful_threads(spec), spec.samples * layout.bands())) {
-        for (Index thread = 0; thread < size; ++thread) sweeps.emplace_back(spec, layout);
+        for (Index thread = 0; thread < size; ++thread) sweeps.emplace_back(spec, layout, more...);
     }
 
     // Calls task(sweeps, round, index) for each task of each round.
@@ -62,19 +63,19 @@ struct Team {
     const ProblemSpec& spec;
     const Layout layout;
     const Index size;
-    std::vector<Sweeps<T>> sweeps;
+    std::vector<Member> sweeps;
 };
 
-template <class T>
-void run(const ProblemSpec& spec, Index chosen, Index steps) {
-    Team<T> team(spec);
+template <class Member>
+void walk_bands(Team<Member>& team, Index chosen, Index steps) {
+    const ProblemSpec& spec = team.spec;
     const Index bands = team.layout.bands();
     const auto stages = team.sweeps[0].stages(chosen);
     std::vector<Index> reaches;
     for (Index step = 0; step < steps; ++step) {
         for (const auto& stage : stages) reaches.push_back(stage.reach);
     }
-    const auto walk = [&](const Schedule& schedule, Sweeps<T>& sweeps, Index sample, Index round,
+    const auto walk = [&](const Schedule& schedule, Member& sweeps, Index sample, Index round,
                           Index chunk) {
         schedule.walk(round, chunk, [&](Index sweep, Index band) {
             sweeps.run(stages[sweep % stages.size()].sweeps, team.layout.band(sample, band));
@@ -85,7 +86,7 @@ void run(const ProblemSpec& spec, Index chosen, Index steps) {
     const Index shared = bands == 1 ? 0 : spec.samples % team.size;
     if (shared < spec.samples) {
         const Schedule whole(reaches, bands, 1, kMostLag);
-        team.share(1, spec.samples - shared, [&](Sweeps<T>& sweeps, Index, Index i) {
+        team.share(1, spec.samples - shared, [&](Member& sweeps, Index, Index i) {
             for (Index round = 0; round < whole.rounds(); ++round)
                 walk(whole, sweeps, shared + i, round, 0);
         });
@@ -93,16 +94,39 @@ void run(const ProblemSpec& spec, Index chosen, Index steps) {
     if (shared > 0) {
         const Index chunks = std::min(team.size, bands);
         const Schedule cut(reaches, bands, chunks, kMostLag);
-        team.share(shared * cut.rounds(), chunks, [&](Sweeps<T>& sweeps, Index round, Index chunk) {
+        team.share(shared * cut.rounds(), chunks, [&](Member& sweeps, Index round, Index chunk) {
             walk(cut, sweeps, round / cut.rounds(), round % cut.rounds(), chunk);
         });
     }
 }
 
-// The bands' sums are added in a fixed order, so the result does not depend on the threads.
+template <class T>
+void run(const ProblemSpec& spec, Index chosen, Index steps) {
+    Team<Sweeps<T>> team(spec);
+    walk_bands(team, chosen, steps);
+}
+
+// Adds up `count` numbers of each band in a fixed order, so that no result depends on the threads.
+void add_bands(const std::vector<double>& parts, Index samples, Index count, double* totals) {
+    const Index bands = Index(parts.size()) / samples / count;
+    std::fill_n(totals, samples * count, 0.0);
+    for (Index i = 0; i < samples * bands; ++i) {
+        for (Index k = 0; k < count; ++k) totals[i / bands * count + k] += parts[i * count + k];
+    }
+}
+
+template <class T>
+void reverse(const ProblemSpec& spec, const ReverseSpec& back, Index chosen, Index steps) {
+    const Index count = kSigma + spec.term_count;
+    std::vector<double> parts(spec.samples * layout_of(spec).bands() * count);
+    Team<Reverse<T>> team(spec, back, back.steps ? parts.data() : nullptr);
+    walk_bands(team, chosen, steps);
+    if (back.steps) add_bands(parts, spec.samples, count, back.steps);
+}
+
 template <class T>
 void measure(const ProblemSpec& spec, double* squares) {
-    Team<T> team(spec);
+    Team<Sweeps<T>> team(spec);
     const Index bands = team.layout.bands(), count = kNorms * (1 + spec.term_count);
     std::vector<double> parts(spec.samples * bands * count);
     team.share(2, spec.samples * bands, [&](Sweeps<T>& sweeps, Index round, Index i) {
@@ -110,10 +134,7 @@ void measure(const ProblemSpec& spec, double* squares) {
         round == 0 ? sweeps.spread(band, &Term<T>::result)
                    : sweeps.measure(band, &parts[i * count]);
     });
-    std::fill_n(squares, spec.samples * count, 0.0);
-    for (Index i = 0; i < spec.samples * bands; ++i) {
-        for (Index k = 0; k < count; ++k) squares[i / bands * count + k] += parts[i * count + k];
-    }
+    add_bands(parts, spec.samples, count, squares);
 }
 
 template <class T>
@@ -160,12 +181,20 @@ int status_of(Call call) {
 }  // namespace
 }  // namespace torchdr
 
-int torchdr_version() { return 4; }
+int torchdr_version() { return 5; }
 
 int torchdr_run(const ProblemSpec* problem, int64_t sweeps, int64_t steps) {
     using namespace torchdr;
     return status_of(
         [&] { (problem->is_double ? run<double> : run<float>)(*problem, sweeps, steps); });
+}
+
+int torchdr_reverse(const ProblemSpec* problem, const ReverseSpec* back, int64_t sweeps,
+                    int64_t steps) {
+    using namespace torchdr;
+    return status_of([&] {
+        (problem->is_double ? reverse<double> : reverse<float>)(*problem, *back, sweeps, steps);
+    });
 }
 
 int torchdr_measure(const ProblemSpec* problem, double* squares) {

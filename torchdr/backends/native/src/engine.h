@@ -77,6 +77,24 @@ enum Sweep { kPrimalProx = 1, kExtrapolate = 2, kDuals = 4, kAdjoint = 8, kGram 
 // What is measured of f, and of each term.
 enum Norm { kDualNorm, kPrimalNorm, kDualError, kPrimalError, kNorms };
 
+// The gradients of one term. Those of constants are added to, if they are not null. They have an
+// element for each one that the constant meets.
+struct TermReverse {
+    void* v;
+    void* seed;  // If not null, the gradient of the prox's result as the step's answer.
+    void *first, *second, *offset;
+};
+
+// The gradients of the iterate, which go from after a step to before it, and those of f.
+struct ReverseSpec {
+    void *x, *u, *adjoint_sum;
+    void *seed, *first, *second, *shift, *linear;  // As in a term.
+    const TermReverse* terms;
+    double* steps;  // If not null, receives (samples, 2 + terms), in the order of Step.
+};
+
+enum Step { kTau, kRelaxation, kSigma };
+
 // Douglas-Rachford on the graph of a blur and a gradient, on periodic images or volumes of even
 // width. The rows of a volume are counted through all its slices.
 struct GraphSpec {
@@ -101,6 +119,10 @@ TORCHDR_EXPORT int torchdr_version();
 
 // Runs the chosen sweeps, `steps` times over.
 TORCHDR_EXPORT int torchdr_run(const ProblemSpec* problem, int64_t sweeps, int64_t steps);
+
+// Runs the reverse of the chosen sweeps, `steps` times over, for the tape that `problem` points to.
+TORCHDR_EXPORT int torchdr_reverse(const ProblemSpec* problem, const ReverseSpec* back,
+                                   int64_t sweeps, int64_t steps);
 
 // Reads the arguments and results of one step. Writes squared norms, as (samples, 1 + terms, 4).
 TORCHDR_EXPORT int torchdr_measure(const ProblemSpec* problem, double* squares);

@@ -1,12 +1,11 @@
 // Proxes on a patch. The formulas are those of torchdr/functions/.
 #pragma once
 
-#include <cmath>
-#include <limits>
 #include <stdexcept>
 #include <string_view>
 
 #include "arrays.hpp"
+#include "formulas.hpp"
 #include "weighted_sum.hpp"
 
 namespace torchdr {
@@ -64,6 +63,14 @@ struct PrimalUpdate {
     }
 };
 
+// The gradient of a prox's result, which becomes that of its argument. Those of the constants are
+// added to, unless they are null.
+template <class T>
+struct Pull {
+    Block<T> gradient, first, second;
+    bool wants_step;
+};
+
 template <class T>
 class Function {
    public:
@@ -72,6 +79,10 @@ class Function {
     virtual ~Function() = default;
     virtual void prox(const Patch&, In x, T step, Block<T> out) = 0;
     virtual void prox_conjugate(const Patch&, In x, T step, Block<T> out) = 0;
+
+    // The reverses of those. They return the gradient of the step, if it is wanted.
+    virtual double pull(const Patch&, In x, T step, const Pull<T>&) = 0;
+    virtual double pull_conjugate(const Patch&, In x, T step, const Pull<T>&) = 0;
 
     // The argument, the prox and what follows, in one pass. False if the function has no such pass.
     virtual bool update_primal(const Patch&, const PrimalUpdate<T>&, const Field<const T>&,
@@ -85,71 +96,6 @@ class Function {
     // them.
     virtual bool update_dual_of_gradient(const Patch&, const DualUpdate<T>&, Block<T>, In) {
         return false;
-    }
-};
-
-// Unlike fmin and fmax, these let a NaN in x through.
-template <class T>
-T at_least(T x, T lower) {
-    return x < lower ? lower : x;
-}
-
-template <class T>
-T clamp(T x, T lower, T upper) {
-    x = at_least(x, lower);
-    return x > upper ? upper : x;
-}
-
-// Sums over elements. Each has two constants, and may ignore them.
-template <class T>
-struct Zero {
-    static T prox(T x, T, T, T) { return x; }
-    static T prox_conjugate(T, T, T, T) { return 0; }
-};
-
-template <class T>
-struct Box {
-    static T prox(T x, T, T lower, T upper) { return clamp(x, lower, upper); }
-    static T prox_conjugate(T x, T step, T lower, T upper) {
-        return x - clamp(x, step * lower, step * upper);
-    }
-};
-
-template <class T>
-struct L1 {
-    static T prox(T x, T step, T weight, T) { return x - clamp(x, -step * weight, step * weight); }
-    static T prox_conjugate(T x, T, T weight, T) { return clamp(x, -weight, weight); }
-};
-
-template <class T>
-struct SquaredL2 {
-    static T prox(T x, T step, T weight, T) { return x / (1 + step * weight); }
-    static T prox_conjugate(T x, T step, T weight, T) { return x * (weight / (weight + step)); }
-};
-
-template <class T>
-struct Huber {
-    static T prox(T x, T step, T weight, T delta) {
-        return x - step * weight * clamp<T>(x / (delta + step * weight), -1, 1);
-    }
-    static T prox_conjugate(T x, T step, T weight, T delta) {
-        return weight * clamp<T>(x / (weight + step * delta), -1, 1);
-    }
-};
-
-template <class T>
-struct KullbackLeibler {
-    static T prox(T x, T step, T weight, T observed) {
-        return positive_root(x - step * weight, step * weight * observed);
-    }
-    static T prox_conjugate(T x, T step, T weight, T observed) {
-        return weight - positive_root(weight - x, step * weight * observed);
-    }
-    // The root p ≥ 0 of p² − a·p − c, without cancellation.
-    static T positive_root(T a, T c) {
-        const T root = std::sqrt(at_least(a * a + 4 * c, std::numeric_limits<T>::min()));
-        const T larger = (std::abs(a) + root) / 2;
-        return a > 0 ? larger : c / larger;
     }
 };
 
@@ -170,6 +116,15 @@ class Elementwise final : public Function<T> {
         const auto f = [=](T& p, T x, T a, T b) { p = Formula::prox_conjugate(x, step, a, b); };
         with_constants(
             patch, [&](auto a, auto b) { each(patch, f, out, x, a, b); }, first_, second_);
+    }
+
+    double pull(const Patch& patch, In x, T step, const Pull<T>& to) override {
+        return pulled(patch, x, to, [=](T x, T a, T b) { return Formula::slopes(x, step, a, b); });
+    }
+
+    double pull_conjugate(const Patch& patch, In x, T step, const Pull<T>& to) override {
+        const auto slopes = [=](T x, T a, T b) { return Formula::conjugate_slopes(x, step, a, b); };
+        return pulled(patch, x, to, slopes);
     }
 
     bool update_primal(const Patch& patch, const PrimalUpdate<T>& update,
@@ -199,6 +154,19 @@ class Elementwise final : public Function<T> {
     }
 
    private:
+    template <class Of>
+    double pulled(const Patch& patch, In x, const Pull<T>& to, Of of) const {
+        const In a = first_.at(patch), b = second_.at(patch);
+        const auto first = [=](T& out, T g, T x, T a, T b) { out += g * of(x, a, b).first; };
+        const auto second = [=](T& out, T g, T x, T a, T b) { out += g * of(x, a, b).second; };
+        const auto step = [=](T g, T x, T a, T b) { return g * of(x, a, b).step; };
+        if (to.first.data) each(patch, first, to.first, to.gradient, x, a, b);
+        if (to.second.data) each(patch, second, to.second, to.gradient, x, a, b);
+        const double by_step = to.wants_step ? sum_of(patch, step, to.gradient, x, a, b) : 0;
+        each(patch, [=](T& g, T x, T a, T b) { g *= of(x, a, b).x; }, to.gradient, x, a, b);
+        return by_step;
+    }
+
     Field<const T> first_, second_;
 };
 
@@ -212,7 +180,7 @@ class L21 final : public Function<T> {
         : weight_(spec.first),
           members_(spec.group),
           groups_(largest.planes / members_),
-          scratch_(2 * groups_, largest.rows, largest.columns) {}
+          scratch_(3 * groups_, largest.rows, largest.columns) {}
 
     void prox(const Patch& patch, In x, T step, Block<T> out) override {
         scale_groups(patch, x, out, [=](T square, T w) { return 1 - shrinkage(square, step * w); });
@@ -220,6 +188,15 @@ class L21 final : public Function<T> {
 
     void prox_conjugate(const Patch& patch, In x, T, Block<T> out) override {
         scale_groups(patch, x, out, [](T square, T w) { return shrinkage(square, w); });
+    }
+
+    // The prox is x less its projection onto the ball of radius step·weight.
+    double pull(const Patch& patch, In x, T step, const Pull<T>& to) override {
+        return pull_projection(patch, x, step, to, 1, -1);
+    }
+
+    double pull_conjugate(const Patch& patch, In x, T, const Pull<T>& to) override {
+        return pull_projection(patch, x, 1, {to.gradient, to.first, {}, false}, 0, 1);
     }
 
     // Pairs, as of a gradient, fit in registers.
@@ -271,6 +248,34 @@ class L21 final : public Function<T> {
     static T shrinkage(T square, T radius) {
         const T floor = at_least(radius * radius, std::numeric_limits<T>::min());
         return radius / std::sqrt(at_least(square, floor));
+    }
+
+    // For kept·x + sign·(the projection of x).
+    double pull_projection(const Patch& patch, In x, T step, const Pull<T>& to, T kept, T sign) {
+        const Patch one = one_member(patch);
+        const Block<T> factor = scratch_.block, bend = member(factor, 1),
+                       by_radius = member(bend, 1);
+        const In weight = weight_.at(patch);
+        const auto start = [](T& square, T& dot, T x, T g) { square = x * x, dot = x * g; };
+        const auto add = [](T& square, T& dot, T x, T g) { square += x * x, dot += x * g; };
+        each(one, start, factor, bend, x, to.gradient);
+        for (Index j = 1; j < members_; ++j)
+            each(one, add, factor, bend, member(x, j), member(to.gradient, j));
+
+        const auto derive = [=](T& factor, T& bend, T& by_radius, T weight) {
+            const T square = factor, dot = bend, radius = step * weight;
+            const T floor = at_least(radius * radius, std::numeric_limits<T>::min());
+            const T inverse = 1 / std::sqrt(at_least(square, floor)), along = sign * dot * inverse;
+            factor = kept + sign * radius * inverse;
+            bend = square > floor ? radius * inverse * along * inverse : 0;
+            by_radius = at_least(square, floor) > radius * radius ? along : 0;
+        };
+        each(one, derive, factor, bend, by_radius, weight);
+        const auto turn = [](T& g, T x, T factor, T bend) { g = factor * g - bend * x; };
+        for (Index j = 0; j < members_; ++j)
+            each(one, turn, member(to.gradient, j), member(x, j), factor, bend);
+        if (to.first.data) each(one, [=](T& out, T by) { out += step * by; }, to.first, by_radius);
+        return to.wants_step ? sum_of(one, [](T by, T w) { return by * w; }, by_radius, weight) : 0;
     }
 
     template <class Factor>

@@ -53,7 +53,7 @@ class Sweeps {
         if (sweeps & kDuals) duals(band);
         if (sweeps & kSpread) spread(band, &Term<T>::v);
         if (sweeps & kAdjoint) adjoint(band);
-        if (sweeps & kImages) images(band);
+        if (sweeps & kImages) images(band, spec_.w);
         if (sweeps & kGram) gram(band);
     }
 
@@ -95,7 +95,7 @@ class Sweeps {
         }
     }
 
-   private:
+   protected:
     static constexpr Index kImages = 32, kSpread = 64;
     static constexpr size_t kMostPieces = 2 * 64 + 1;  // Haar's.
 
@@ -148,7 +148,7 @@ class Sweeps {
                 const auto f = [=](T& out, T v, T image, T r) { out = d.argument(v, image, r); };
                 each(patch, f, argument, v, image, term.offset.at(patch));
                 if (!term.g) continue;
-                const Block<T> result = term.result ? term.result.at(patch) : argument;
+                const Block<T> result = term.result ? term.result.at(patch) : term.spare.block;
                 term.g->prox_conjugate(patch, argument, d.sigma, result);
                 each(patch, [=](T& v, T result) { v = d.relaxed(v, result); }, v, result);
             }
@@ -170,16 +170,16 @@ class Sweeps {
              at(spec_.w, band), at(spec_.x, band), adjoint_sum(band, &Term<T>::v));
     }
 
-    void images(const Patch& band) {
+    void images(const Patch& band, void* w) {
         for (Term<T>& term : terms_) {
             if (!term.image || band.top >= term.full_height) continue;
             if (term.spread) {
-                for (const auto& [patch, values] : apply(term, spec_.w, band))
+                for (const auto& [patch, values] : apply(term, w, band))
                     term.scatter(patch, values, term.image);
                 continue;
             }
             pieces_.clear();
-            term.op->forward(band, field(spec_.w).of(band.sample), term.image.at(band), pieces_);
+            term.op->forward(band, field(w).of(band.sample), term.image.at(band), pieces_);
         }
     }
 
@@ -189,12 +189,16 @@ class Sweeps {
         for (Term<T>& term : terms_) {
             const T gain = term.gain(band);
             sum.add(-tau(band) * term.sigma[band.sample] * gain * gain / 2,
-                    term.image
-                        ? term.op->adjoint(band, term.image.of(band.sample), term.room.block)
-                        : term.op->gram(band, field(spec_.w).of(band.sample), term.room.block));
+                    gram_of(term, spec_.w, band));
         }
         const auto f = [relaxation = relaxation_](T& x, T change) { x += relaxation * change; };
         each(band, f, at(spec_.x, band), sum.lazy());
+    }
+
+    // L*Lw without the gain, once `images` has run.
+    Block<const T> gram_of(Term<T>& term, void* w, const Patch& band) {
+        return term.image ? term.op->adjoint(band, term.image.of(band.sample), term.room.block)
+                          : term.op->gram(band, field(w).of(band.sample), term.room.block);
     }
 
     // ΣL*(dual).
