@@ -35,6 +35,8 @@ class Arrays:
     """ΣL*v over the terms that the description lacks."""
     arguments: dict[int | None, Tensor] = field(default_factory=dict)
     results: dict[int | None, Tensor] = field(default_factory=dict)
+    before: "Arrays | None" = None
+    """It receives copies of x, v and u as they were, if a whole step is run with arguments."""
 
 
 @dataclass(slots=True)
@@ -59,6 +61,11 @@ class Gradients:
 
 class Sweeper(Protocol):
     def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None: ...
+
+    def set_layers(self, tau: Tensor, sigma: Tensor, relaxation: Tensor) -> None:
+        """Steps for `choose_layer`: τ (layers, B), σ (layers, B, terms) and λ (layers,)."""
+
+    def choose_layer(self, layer: int) -> None: ...
 
     def run(self, sweeps: Sweep, arrays: Arrays, steps: int = 1) -> None:
         """Run the chosen sweeps in place, `steps` times over."""

@@ -4,9 +4,9 @@ from types import MappingProxyType
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, conv_transpose2d
+from torch.nn import functional
 
-from torchdr.core.batch import at_least_single, precise
+from torchdr.core.batch import at_least_single, precise, squared
 from torchdr.core.checks import as_constant, check_choice
 from torchdr.core.linalg import smooth_size
 from torchdr.operators.base import LinearOperator, Shape, check_images
@@ -59,14 +59,15 @@ class Convolution(LinearOperator):
         if self._uses_fft(x):
             return self._through_spectra(work).to(x.dtype)
         work = extend_all(work, (rows, columns), self.boundary)
-        if x.is_cpu:
-            with torch.autocast("cpu", enabled=False):
-                return conv2d(work, self._flipped(work)).to(x.dtype)
-        # A matrix product, unlike cuDNN's convolution, keeps full precision by default.
-        patches = torch.nn.functional.unfold(work, (rows, columns))
+        # Patches and a matrix product, unlike cuDNN's convolution, keep full precision by default.
+        patch, filters = self._as_patches(work)
+        patches = work if patch == (1, 1) else functional.unfold(work, patch)
+        patches = patches.reshape(len(x), filters.shape[1], -1, work.shape[-1] - patch[1] + 1)
         with torch.autocast(x.device.type, enabled=False):
-            y = self._flipped(work).flatten(1) @ patches
-        return y.unflatten(-1, (work.shape[-2] - rows + 1, -1)).to(x.dtype)
+            if x.is_cpu:
+                return functional.conv2d(patches, filters).to(x.dtype)
+            y = filters.flatten(1) @ patches.flatten(2)
+        return y.unflatten(-1, patches.shape[2:]).to(x.dtype)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         if y.is_complex():
@@ -74,13 +75,14 @@ class Convolution(LinearOperator):
         work, (rows, columns) = at_least_single(y), self.filters.shape[-2:]
         if self._uses_fft(y):
             return self._back_through_spectra(work, shape).to(y.dtype)
+        patch, filters = self._as_patches(work)
         with torch.autocast(y.device.type, enabled=False):
             if y.is_cpu:
-                x = conv_transpose2d(work, self._flipped(work))
-                return fold_all(x, (rows, columns), self.boundary).to(y.dtype)
-            patches = self._flipped(work).flatten(1).T @ work.flatten(-2)
+                x = functional.conv_transpose2d(work, filters)
+            else:
+                x = filters.flatten(1).T @ work.flatten(2)
         size = (y.shape[-2] + rows - 1, y.shape[-1] + columns - 1)
-        x = torch.nn.functional.fold(patches, size, (rows, columns))
+        x = x if patch == (1, 1) and y.is_cpu else functional.fold(x.flatten(2), size, patch)
         return fold_all(x, (rows, columns), self.boundary).to(y.dtype)
 
     def input_shape(self, output: Shape) -> Shape | None:
@@ -101,12 +103,20 @@ class Convolution(LinearOperator):
                 copies = (
                     copies * fold(copies.new_ones(size + taps - 1), taps, -1, self.boundary).max()
                 )
-        response = torch.fft.rfft2(precise(self.filters), grid).permute(2, 3, 0, 1)
-        if min(response.shape[-2:]) == 1:
-            gains = torch.linalg.vector_norm(torch.view_as_real(response), dim=(-3, -2, -1))
-        else:
-            gains = torch.linalg.matrix_norm(response, 2)
-        return gains.amax() * copies.sqrt()
+        filters = precise(self.filters)
+        if min(filters.shape[:2]) == 1:  # Then the powers add up, and one large FFT will do.
+            lags = [2 * taps - 1 for taps in filters.shape[2:]]
+            power = squared(torch.fft.rfft2(filters, lags)).sum((0, 1))
+            correlation = torch.fft.fftshift(torch.fft.irfft2(power, lags))
+            peak = (
+                circular_spectrum(correlation, grid)
+                .real.amax()
+                .clamp_min(torch.finfo(copies.dtype).tiny)
+            )
+            return (peak * copies).sqrt()
+        response = torch.fft.rfft2(filters, grid).permute(2, 3, 0, 1)
+        gain: Tensor = torch.linalg.matrix_norm(response, 2).amax()
+        return gain * copies.sqrt()
 
     def prepare(self, x: Tensor) -> LinearOperator:
         if not self._uses_fft(x):
@@ -156,8 +166,15 @@ class Convolution(LinearOperator):
         x = x[..., : y.shape[2] + taps[0] - 1, : y.shape[3] + taps[1] - 1]
         return fold_all(x, taps, self.boundary)
 
-    def _flipped(self, like: Tensor) -> Tensor:
-        return self.filters.to(like).flip(-2, -1)
+    def _as_patches(self, like: Tensor) -> tuple[tuple[int, int], Tensor]:
+        """The patch whose pixels become channels, and the filters for those channels.
+
+        A CPU's convolution is slow on one channel, above all backwards, so that gets a row.
+        """
+        outputs, inputs, rows, columns = (filters := self.filters.to(like).flip(-2, -1)).shape
+        if not like.is_cpu:
+            return (rows, columns), filters.reshape(outputs, -1, 1, 1)
+        return ((1, columns), filters.permute(0, 3, 2, 1)) if inputs == 1 else ((1, 1), filters)
 
     def _check(self, shape: Shape) -> None:
         check_images("Convolution", shape)

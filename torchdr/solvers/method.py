@@ -1,6 +1,6 @@
 """What defines a primal-dual method: its step condition, its start and its step."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -76,9 +76,11 @@ class Method:
         raise NotImplementedError
 
 
-def relaxed(old: Tensor | None, new: Resolved | None, c: Coefficients) -> Tensor | None:
-    """old + λ(new − old), for a split that a term may lack."""
-    return None if old is None or new is None else old.lerp(new.result, c.relaxation)
+def relaxed(old: Tensor | None, new: Resolved | None, c: Coefficients) -> Any:
+    """old + λ(new − old), or None for a split that a term lacks."""
+    if old is None or new is None:
+        return None
+    return old.lerp(new.result, c.relaxation) if new.relaxed is None else new.relaxed
 
 
 def _shapes(point: Iterate) -> list[tuple[int, ...]]:

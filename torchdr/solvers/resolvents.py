@@ -8,9 +8,19 @@ from torchdr.problem import Problem
 from torchdr.solvers.types import Coefficients, Iterate, Resolved
 
 
+class FusedUpdate(MonotoneOperator):
+    """A function that takes its argument, its prox and the relaxation in one pass."""
+
+    def update(self, variable: Tensor, push: Tensor, step: Tensor, relaxation: Tensor) -> Resolved:
+        """`push` is ΣLᵢ*vᵢ − z for f, and Lx − r for a term."""
+        raise NotImplementedError
+
+
 def resolve_f(problem: Problem, point: Iterate, adjoint_sum: Tensor, c: Coefficients) -> Resolved:
     """J_{τA}(x − τ(adjoint_sum − z))."""
     slope = adjoint_sum if problem.linear is None else adjoint_sum - problem.linear.to(point.x)
+    if isinstance(problem.f, FusedUpdate):
+        return problem.f.update(point.x, slope, c.tau, c.relaxation)
     return resolve_f_at(problem, point, torch.addcmul(point.x, slope, c.tau, value=-1), c)
 
 
@@ -20,6 +30,8 @@ def resolve_f_at(problem: Problem, point: Iterate, argument: Tensor, c: Coeffici
 
 def resolve_g(problem: Problem, i: int, point: Iterate, image: Tensor, c: Coefficients) -> Resolved:
     """J_{σB⁻¹}(v + σ·image), for term i."""
+    if isinstance(g := problem.terms[i].g, FusedUpdate):
+        return g.update(point.v[i], image, c.sigma[i], c.relaxation)
     return resolve_g_at(problem, i, point, torch.addcmul(point.v[i], image, c.sigma[i]), c)
 
 

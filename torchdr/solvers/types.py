@@ -60,6 +60,8 @@ class Resolved(NamedTuple):
     result: Tensor
     step: Tensor
     warm: Tensor | None
+    relaxed: Tensor | None = None
+    """The variable after its step towards the result, if that came at no cost."""
 
     def image(self) -> Tensor:
         return (self.argument - self.result).div_(self.step)

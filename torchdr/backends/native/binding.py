@@ -38,7 +38,7 @@ TermSpec = _structure(
     (FunctionSpec, "g"),
     (Constant, "offset weights"),
     (c_int64, "has_offset planes height width stride full_height full_width"),
-    (c_void_p, "sigma v argument result image spread"),
+    (c_void_p, "sigma v argument result image spread v_before"),
 )
 ProblemSpec = _structure(
     "ProblemSpec",
@@ -46,7 +46,7 @@ ProblemSpec = _structure(
     (Constant, "linear shift"),
     (c_int64, "samples planes height width depth is_double is_dr1 term_count"),
     (POINTER(TermSpec), "terms"),
-    (c_void_p, "tau x x_bar u adjoint_sum w argument result other_adjoints"),
+    (c_void_p, "tau x x_bar u adjoint_sum w argument result other_adjoints x_before u_before"),
     (c_double, "relaxation"),
     (c_int64, "threads may_borrow_threads"),
 )

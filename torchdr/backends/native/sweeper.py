@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -77,15 +78,27 @@ class NativeSweeper:
         spec.samples, (spec.planes, spec.height, spec.width) = len(x), planes_of(x)
         spec.depth, spec.is_double = x.shape[-3] if x.ndim > 3 else 1, x.dtype == torch.float64
         spec.is_dr1, spec.terms, spec.term_count = is_dr1, array, len(terms)
-        self.steps = x.new_empty(1 + len(terms), len(x)).unbind()
-        spec.tau = self.steps[0].data_ptr()
-        for term, sigma in zip(array, self.steps[1:], strict=True):
-            term.sigma = sigma.data_ptr()
 
     def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None:
-        for own, given in zip(self.steps, (tau, *(sigma[i] for i in self.terms)), strict=True):
-            own.copy_(given.view(-1))
-        self.spec.relaxation = relaxation.detach().numpy()[()]
+        steps = (tau, *(sigma[i] for i in self.terms))
+        self._keep_steps([[each.numpy(force=True).ravel() for each in steps]], relaxation)
+
+    def set_layers(self, tau: Tensor, sigma: Tensor, relaxation: Tensor) -> None:
+        self._keep_steps(torch.stack((tau, *sigma.unbind(-1)), 1).numpy(force=True), relaxation)
+
+    def choose_layer(self, layer: int) -> None:
+        layer_bytes, row_bytes, _ = self.layers.strides
+        self.spec.tau = address = self.first_address + layer * layer_bytes
+        self.spec.relaxation = self.rates[layer]
+        for k, term in enumerate(self.terms.values(), 1):
+            term.sigma = address + k * row_bytes
+
+    def _keep_steps(self, steps: Any, relaxation: Tensor) -> None:
+        """`steps` is (layers, 1 + terms, B)."""
+        self.layers = np.array(steps, order="C")
+        self.first_address = self.layers.ctypes.data
+        self.rates = relaxation.numpy(force=True).ravel().tolist()
+        self.choose_layer(0)
 
     def run(self, sweeps: Sweep, arrays: Arrays, steps: int = 1) -> None:
         self._point_at(arrays)
@@ -115,13 +128,18 @@ class NativeSweeper:
 
     def _point_at(self, arrays: Arrays) -> None:
         spec = self.spec
-        for name in ("x", "x_bar", "u", "adjoint_sum", "w", "other_adjoints"):
-            setattr(spec, name, _address(getattr(arrays, name)))
+        variables = (arrays.x, arrays.x_bar, arrays.u, arrays.adjoint_sum, arrays.w)
+        spec.x, spec.x_bar, spec.u, spec.adjoint_sum, spec.w = map(_address, variables)
+        spec.other_adjoints, before = _address(arrays.other_adjoints), arrays.before
+        spec.x_before, spec.u_before = map(
+            _address, (before.x, before.u) if before else (None, None)
+        )
         for key, each in ((None, spec), *self.terms.items()):
             each.argument = _address(arrays.arguments.get(key))
             each.result = _address(arrays.results.get(key))
             if key is not None:
                 each.v = _address(arrays.v[key]) if arrays.v else None
+                each.v_before = _address(before.v[key]) if before else None
 
     def _term(self, term: TermDescription, x: Tensor) -> Any:
         (core, gain, weights, sampling), like = term.operator, term.like

@@ -38,20 +38,39 @@ class TritonSweeper:
         self.constants = tuple(
             constant(c, x) for c in (f.first, f.second, f.shift, description.linear)
         )
-        self.tau, self.relaxation = x.new_empty(len(x)), x.new_empty(())
+        # Rows of a multiple of 16 bytes, so that no batch size gets kernels of its own.
+        self.steps = x.new_empty(2 + len(terms), -(-len(x) // 4) * 4)
+        rates, self.tau, *sigmas = (self.steps[k, : len(x)] for k in range(len(self.steps)))
+        self.relaxation = rates[0]
         self.chains = {i: Chain(t.prepared, x) for i, t in terms.items() if t.prepared is not None}
-        self.terms = {i: _term(each, self.chains.get(i), x) for i, each in terms.items()}
+        self.terms = {
+            i: _term(terms[i], self.chains.get(i), x, s) for i, s in zip(terms, sigmas, strict=True)
+        }
         self.term_constants = {i: _constants(term) for i, term in terms.items()}
         self.repeated: tuple[list[int], Repeater] | None = None
 
     def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None:
-        self.tau.copy_(tau.view(-1))
-        self.relaxation.copy_(relaxation)
+        self.tau.copy_(tau.detach().view(-1))
+        self.relaxation.copy_(relaxation.detach())
         for i, term in self.terms.items():
-            term.sigma.copy_(sigma[i].view(-1))
+            term.sigma.copy_(sigma[i].detach().view(-1))
+
+    def set_layers(self, tau: Tensor, sigma: Tensor, relaxation: Tensor) -> None:
+        columns = (relaxation[:, None].expand_as(tau), tau, *sigma.unbind(-1))
+        self.layers = torch.stack(columns, 1).detach()
+
+    def choose_layer(self, layer: int) -> None:
+        self.steps[..., : self.layers.shape[-1]].copy_(self.layers[layer])
 
     def run(self, sweeps: Sweep, arrays: Arrays, steps: int = 1) -> None:
-        device = arrays.x_bar.device
+        device, before = arrays.x_bar.device, arrays.before
+        if before:
+            pairs = zip(
+                (before.x, before.u, *before.v), (arrays.x, arrays.u, *arrays.v), strict=True
+            )
+            for copy, now in pairs:
+                if copy is not None and now is not None:
+                    copy.copy_(now)
         if (
             sweeps != self.whole
             or arrays.x is None
@@ -188,7 +207,7 @@ class TritonSweeper:
         return self._forward(plan, i, self.chains[i].planned(plan, w), transposed=True)
 
 
-def _term(term: TermDescription, chain: Chain | None, x: Tensor) -> Term:
+def _term(term: TermDescription, chain: Chain | None, x: Tensor, sigma: Tensor) -> Term:
     core, gain = (None, chain.gain) if chain else term.operator[:2]
     dims: Sequence[int] = ()
     gains: tuple[float, ...] = (1.0,)
@@ -199,7 +218,7 @@ def _term(term: TermDescription, chain: Chain | None, x: Tensor) -> Term:
     numbers = table(x, gains)[None]
     numbers = numbers if gain is None else gain.view(-1, 1) * numbers
     axes = tuple(axis(x.shape, dim) for dim in dims)
-    return Term(x, x.new_empty(len(x)), constant(numbers, numbers), axes, border.value)
+    return Term(x, sigma, constant(numbers, numbers), axes, border.value)
 
 
 def _constants(term: TermDescription) -> tuple[Any, ...]:

@@ -4,6 +4,7 @@ import torch
 
 from torchdr.backends.description import Division, describe_graph, divide
 from torchdr.backends.interface import Backend
+from torchdr.core.memory import keep_freed_pages
 from torchdr.problem import Problem
 from torchdr.solvers.forms.graph import GraphForm
 from torchdr.solvers.forms.mixed import MixedForm
@@ -36,6 +37,7 @@ def on_backend(
 def _for_gradients(
     method: Method, backend: Backend, problem: Problem, prepared: Problem, parts: Division
 ) -> ReversibleForm | MixedForm | None:
+    keep_freed_pages()
     known = parts.main.terms
     learned = {
         i for i in known if any(t.requires_grad for t in problem.terms[i].operator.tensors())

@@ -18,8 +18,10 @@ from torchdr.problem.normal_form import NormalOperator
 from torchdr.solvers.forms.node import Node, Optionals, of_constants, own_copy, room_for_constants
 from torchdr.solvers.forms.tensor import Form
 from torchdr.solvers.method import Method
+from torchdr.solvers.resolvents import FusedUpdate
+from torchdr.solvers.types import Resolved
 
-_SWEEPS = Sweep.PRIMAL_PROX | Sweep.DUALS
+_SWEEPS = Sweep.PRIMAL_PROX | Sweep.EXTRAPOLATE | Sweep.DUALS
 
 
 class MixedForm(Form):
@@ -40,7 +42,7 @@ class MixedForm(Form):
             if prox is None or prox.name == "Zero":
                 return h
             self.helps = True
-            return _FusedProx(_ProxNode(backend, prox, like, is_dual))
+            return _Update(backend, prox, like, is_dual)
 
         for description in (parts.main, *parts.duals.values()):
             for i, term in description.terms.items():
@@ -56,55 +58,60 @@ class MixedForm(Form):
         super().__init__(method, prepared._replace(f=f, terms=ComponentList(terms)))
 
 
-class _FusedProx(MonotoneOperator):
-    def __init__(self, node: "_ProxNode") -> None:
-        super().__init__()
-        self.node = node
-
-    def resolvent(self, x: Tensor, step: Any) -> Tensor:
-        return self.node.apply(x, step, *self.node.description.constants())[0]
-
-    inverse_resolvent = resolvent  # The node was made for one of the two.
-
-
-class _ProxNode(Node):
-    """A sweep in which nothing moves the argument before the prox, and λ is 1."""
+class _Update(FusedUpdate, Node):
+    """The primal or the dual sweep of DR2, on a problem that has this one function."""
 
     def __init__(self, backend: Backend, prox: Prox, like: Tensor, is_dual: bool) -> None:
-        term = TermDescription(NormalOperator(op.Identity()), prox, None, like)
+        super().__init__()
+        terms = {0: TermDescription(NormalOperator(op.Identity()), prox, None, like)}
         self.description = Description(
-            like, *((None, None, {0: term}) if is_dual else (prox, None, {}))
+            like, None if is_dual else prox, None, terms if is_dual else {}
         )
-        self.key = 0 if is_dual else None
-        self.sweep = Sweep.DUALS if is_dual else Sweep.PRIMAL_PROX
+        self.is_dual, self.key = is_dual, 0 if is_dual else None
+        self.sweeps = Sweep.DUALS if is_dual else Sweep.PRIMAL_PROX | Sweep.EXTRAPOLATE
         self.sweeper, self.zeros = backend.sweeper(self.description, _SWEEPS), own_copy(None, like)
 
-    def forward(self, inputs: Any, is_recorded: bool) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        arrays = self._arrays(own_copy(inputs[0], self.zeros), inputs[1], empty_like(self.zeros))
-        self.sweeper.run(self.sweep, arrays)
-        return [arrays.results[self.key]], [arrays.arguments[self.key]]
+    def update(self, variable: Tensor, push: Tensor, step: Tensor, relaxation: Tensor) -> Resolved:
+        given = (variable, push.to(variable).expand_as(variable), step, relaxation)
+        moved, result, argument = self.recorded(*given, *self.description.constants())
+        return Resolved(argument.detach(), result, step, None, moved)
 
-    def backward(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
-        (_, step, *constants), x = inputs, own_copy(gradients[0], self.zeros)
-        room = room_for_constants(self.description, wanted[2:])
-        back = Gradients(x, [x], None, self.zeros if self.key == 0 else empty_like(x), room)
-        if wanted[1]:
-            back.steps = x.new_empty(len(x), 2 + len(self.description.terms), dtype=torch.float64)
-        self.sweeper.reverse(self.sweep, self._arrays(kept[0], step, kept[0]), back)
-        by_step = None if back.steps is None else back.steps[:, 2 * (self.key == 0)].view_as(step)
-        return x, by_step, *of_constants(back, constants)
+    def on_backend(
+        self, inputs: Any, is_recorded: bool
+    ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        variable, push, step, relaxation = inputs[:4]
+        moved, push, argument = own_copy(variable, push), push.contiguous(), empty_like(push)
+        arrays = self._arrays(moved, argument, step, relaxation)
+        arrays.x_bar, arrays.other_adjoints = (
+            (push, None) if self.is_dual else (empty_like(push), push)
+        )
+        self.sweeper.run(self.sweeps, arrays)
+        return [moved, arrays.results[self.key], argument], [argument]
+
+    def reverse(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
+        variable, _, step, relaxation, *constants = inputs
+        tape = self._arrays(variable.contiguous(), kept[0], step, relaxation)
+        moved, pushed = own_copy(gradients[0], variable), tape.results[self.key]
+        room = room_for_constants(self.description, wanted[4:])
+        back = Gradients(moved, [moved], None, self.zeros if self.is_dual else pushed, room)
+        back.seeds = {} if gradients[1] is None else {self.key: gradients[1].contiguous()}
+        back.steps = moved.new_empty(len(moved), 2 + self.is_dual, dtype=torch.float64)
+        self.sweeper.reverse(self.sweeps, tape, back)
+        by_step, by_relaxation = back.steps[:, 2 * self.is_dual], back.steps[:, 1].sum()
+        return moved, pushed, by_step.view_as(step), by_relaxation, *of_constants(back, constants)
 
     def as_tensor_ops(self, inputs: Any) -> Sequence[Tensor]:
-        x, step, *constants = inputs
+        variable, push, step, relaxation, *constants = inputs
         new = self.description.with_constants(constants)
         h = function_of(new.f or new.terms[0].g, new.like)
-        return [h.prox(x, step) if new.f else h.prox_conjugate(x, step)]
+        argument = torch.addcmul(variable, push, step, value=1 if self.is_dual else -1)
+        result = (h.prox_conjugate if self.is_dual else h.prox)(argument, step)
+        return [variable.lerp(result, relaxation), result, argument]
 
-    def _arrays(self, x: Tensor, step: Tensor, argument: Tensor) -> Arrays:
-        self.sweeper.set_steps(step, [step], x.new_ones(()))
-        return Arrays(
-            self.zeros, x, [x], arguments={self.key: argument}, results={self.key: empty_like(x)}
-        )
+    def _arrays(self, x: Tensor, argument: Tensor, step: Tensor, relaxation: Tensor) -> Arrays:
+        self.sweeper.set_steps(step, [step], relaxation)
+        arguments, results = {self.key: argument}, {self.key: empty_like(x)}
+        return Arrays(self.zeros, x, [x], arguments=arguments, results=results)
 
 
 class _FusedOperator(op.LinearOperator):
@@ -120,10 +127,10 @@ class _FusedOperator(op.LinearOperator):
         self.zeros = own_copy(None, x), own_copy(None, term.like)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _LinearNode(self, False).apply(x)[0]
+        return _LinearNode(self, False).recorded(x)[0]
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        return _LinearNode(self, True).apply(y)[0]
+        return _LinearNode(self, True).recorded(y)[0]
 
     def swept(self, given: Tensor, transposed: bool) -> Tensor:
         x, v = self.zeros
@@ -139,10 +146,12 @@ class _LinearNode(Node):
     def __init__(self, operator: _FusedOperator, transposed: bool) -> None:
         self.operator, self.transposed = operator, transposed
 
-    def forward(self, inputs: Any, is_recorded: bool) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+    def on_backend(
+        self, inputs: Any, is_recorded: bool
+    ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
         return [self.operator.swept(inputs[0], self.transposed)], []
 
-    def backward(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
+    def reverse(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
         return [
             None if g is None else self.operator.swept(g, not self.transposed) for g in gradients
         ]

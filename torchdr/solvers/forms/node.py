@@ -15,17 +15,19 @@ Optionals = Sequence[Tensor | None]
 
 
 class Node:
-    """A function of tensors in two forms. `apply` runs the backend's, and differentiates it."""
+    """A function of tensors in two forms. `recorded` runs the backend's, and differentiates it."""
 
-    def apply(self, *inputs: Tensor | None) -> tuple[Tensor, ...]:
+    def recorded(self, *inputs: Tensor | None) -> tuple[Tensor, ...]:
         outputs: tuple[Tensor, ...] = _Apply.apply(self, *inputs)
         return outputs
 
-    def forward(self, inputs: Any, is_recorded: bool) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        """The outputs, and any other tensors that `backward` needs."""
+    def on_backend(
+        self, inputs: Any, is_recorded: bool
+    ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        """The outputs, and any other tensors that `reverse` needs."""
         raise NotImplementedError
 
-    def backward(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
+    def reverse(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
         """The gradients of the inputs. An output's is None if it is 0."""
         raise NotImplementedError
 
@@ -37,7 +39,7 @@ class Node:
 class _Apply(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, node: Node, *inputs: Tensor | None) -> tuple[Tensor, ...]:
-        outputs, kept = node.forward(inputs, any(ctx.needs_input_grad))
+        outputs, kept = node.on_backend(inputs, any(ctx.needs_input_grad))
         ctx.node, ctx.count = node, len(inputs)
         ctx.set_materialize_grads(False)
         # Autograd then refuses to go on if an input has changed in place.
@@ -50,7 +52,7 @@ class _Apply(torch.autograd.Function):
         inputs, kept = saved[: ctx.count], saved[ctx.count :]
         if torch.is_grad_enabled() or not all(g is None or _has_memory(g) for g in gradients):
             return None, *_rerun(ctx.node, inputs, gradients, wanted)
-        return None, *ctx.node.backward(inputs, kept, gradients, wanted)
+        return None, *ctx.node.reverse(inputs, kept, gradients, wanted)
 
 
 def _rerun(

@@ -32,7 +32,7 @@ class ReversibleForm(SweepForm):
             relaxation,
         )
         steps = map_tensors(lambda each: each.to(point.x.dtype), steps)
-        outputs = iter(node.apply(*steps, *tensors_of(point), *self.parts.main.constants()))
+        outputs = iter(node.recorded(*steps, *tensors_of(point), *self.parts.main.constants()))
         point = map_tensors(lambda _: next(outputs), point)
         with torch.no_grad():
             c = layers.coefficients(rows - 1, point)
@@ -70,12 +70,8 @@ class ReversibleForm(SweepForm):
     def record(self, point: Iterate, tape: Arrays) -> None:
         """Take a step in place, and fill the tape."""
         arrays = self.arrays_of(point)
-        for kept, now in zip(
-            (tape.x, tape.u, *tape.v), (arrays.x, arrays.u, *arrays.v), strict=True
-        ):
-            if kept is not None and now is not None:
-                kept.copy_(now)
         arrays.x_bar, arrays.w, arrays.arguments = tape.x_bar, tape.w, tape.arguments
+        arrays.before = tape
         self.main.run(self.sweeps, arrays)
 
     def reverse(self, tape: Arrays, back: Gradients, steps: int = 1) -> None:
@@ -101,10 +97,13 @@ class _Run(Node):
         self.size, self.count = len(tensors_of(point)), len(layers.steps.relaxation)
         self.stride = math.ceil(math.sqrt(self.count / 2))  # A tape is twice an iterate.
 
-    def forward(self, inputs: Any, is_recorded: bool) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        form, point, steps = self.form, copied(self._point(inputs[3:])), _by_layer(inputs)
+    def on_backend(
+        self, inputs: Any, is_recorded: bool
+    ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        form, point = self.form, copied(self._point(inputs[3:]))
+        form.main.set_layers(*inputs[:3])
         kept, results = [], []
-        for k, step in enumerate(steps):
+        for k in range(self.count):
             if is_recorded and k and k % self.stride == 0:
                 kept += tensors_of(copied(point))
             arrays = form.arrays_of(point)
@@ -113,14 +112,15 @@ class _Run(Node):
                 likes | dict(enumerate(point.v)) if k + 1 == self.count else likes
             ).items():
                 arrays.arguments[key], arrays.results[key] = empty_like(like), empty_like(like)
-            form.main.set_steps(*step)
+            form.main.choose_layer(k)
             form.main.run(form.sweeps, arrays)
             results += [arrays.results[None]] if self.keep else []
         pairs = zip(arrays.arguments.values(), arrays.results.values(), strict=True)
         return [*tensors_of(point), *(each for pair in pairs for each in pair), *results[:-1]], kept
 
-    def backward(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
-        form, size, steps, like = self.form, self.size, _by_layer(inputs), self.outline
+    def reverse(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
+        form, size, like = self.form, self.size, self.outline
+        form.main.set_layers(*inputs[:3])
         back = form.new_gradients(like, gradients[:size], wanted[3 + size :])
         keys = (None, *range(len(like.v)))
         last = dict(zip(keys, gradients[size + 1 :: 2], strict=False))
@@ -136,12 +136,12 @@ class _Run(Node):
             point = copied(self._point(starts[first // self.stride * size :]))
             stretch = list(zip(range(first, self.count), tapes, strict=False))
             for k, tape in stretch:
-                form.main.set_steps(*steps[k])
+                form.main.choose_layer(k)
                 form.record(point, tape)
             for k, tape in reversed(stretch):
                 back.seeds = {key: own_copy(g, g) for key, g in seeds[k].items() if g is not None}
                 back.steps = rows[k]
-                form.main.set_steps(*steps[k])
+                form.main.choose_layer(k)
                 form.reverse(tape, back)
 
         extra = [back.u, back.adjoint_sum] if like.extra else []
@@ -161,10 +161,3 @@ class _Run(Node):
     def _point(self, tensors: Sequence[Tensor]) -> Iterate:
         members = iter(tensors)
         return map_tensors(lambda _: next(members), self.outline)
-
-
-def _by_layer(inputs: Any) -> list[tuple[Tensor, Sequence[Tensor], Tensor]]:
-    """The arguments of `set_steps`."""
-    tau, sigma, relaxation = (each.detach() for each in inputs[:3])
-    sigmas = zip(*(each.unbind() for each in sigma.unbind(-1)), strict=True)
-    return list(zip(tau.unbind(), sigmas, relaxation.unbind(), strict=True))

@@ -44,7 +44,7 @@ def attach_gradient(form: Form, options: Options, norms: Tensor, solution: Solut
     c = coefficients(steps, norms.detach(), point, options.inner_tol(iteration))
     if isinstance(form, ReversibleForm):
         node = _OnBackend(form, options, point, c)
-        answer: Sequence[Tensor] = node.apply(*form.parts.main.constants())
+        answer: Sequence[Tensor] = node.recorded(*form.parts.main.constants())
     else:
         answer = _by_autograd(form, options, point, c)
     if not any(each.requires_grad for each in answer):
@@ -75,10 +75,12 @@ class _OnBackend(Node):
     ) -> None:
         self.form, self.options, self.point, self.c = form, options, copied(point), c
 
-    def forward(self, inputs: Any, is_recorded: bool) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+    def on_backend(
+        self, inputs: Any, is_recorded: bool
+    ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
         return copied((self.point.x, *self.point.v)), []
 
-    def backward(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
+    def reverse(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
         form, point, c, tape = self.form, self.point, self.c, self.form.new_tape(self.point)
         form.main.set_steps(c.tau, c.sigma, c.relaxation)
         form.record(copied(point), tape)

@@ -70,7 +70,7 @@ class DR1(Solver):
         p1 = resolve_f(problem, point, adjoint_sum, c)
         x_bar = p1.result + u
         p2 = tuple(DR1.dual(problem, i, point, x_bar, c)[0] for i in terms)
-        v = tuple(point.v[i].lerp(p2[i].result, c.relaxation) for i in terms)
+        v = tuple(relaxed(point.v[i], p2[i], c) for i in terms)
 
         next_sum = problem.adjoint_sum(v, x)
         correction = (next_sum - adjoint_sum) * (c.tau / c.relaxation)  # τΣLᵢ*(p₂ᵢ − vᵢ)

@@ -46,9 +46,9 @@ class DR2(Solver):
         p3, p2 = tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs)
 
         answer = Answer(p1, p3, p2)
-        v = tuple(point.v[i].lerp(p3[i].result, c.relaxation) for i in terms)
+        v = tuple(relaxed(point.v[i], p3[i], c) for i in terms)
         y = tuple(relaxed(point.y[i], p2[i], c) for i in terms)
-        return Iterate(x.lerp(p1.result, c.relaxation), v, y, answer.warm_starts()), answer
+        return Iterate(relaxed(x, p1, c), v, y, answer.warm_starts()), answer
 
     swept_step = step
     sweeps = (

@@ -125,18 +125,26 @@ void fill(const Patch& patch, Block<T> block, T value) {
     each(patch, [=](T& out) { out = value; }, block);
 }
 
-// The sum of f(element of each block...) over the patch. A row is summed in f's own type.
+template <class T>
+void copy(const Patch& patch, Block<T> to, Block<T> from) {
+    each(patch, [](T& out, T value) { out = value; }, to, from);
+}
+
+// The sum of f(element of each block...) over the patch. A line is summed in f's own type.
 template <class F, class... Blocks>
 double sum_of(const Patch& patch, F f, Blocks... blocks) {
+    const bool is_one_line = (blocks.has_rows_of(patch.columns) && ...);
+    const Index rows = is_one_line ? 1 : patch.rows;
+    const Index length = is_one_line ? patch.rows * patch.columns : patch.columns;
     double total = 0;
     const auto add_line = [&](auto... lines) {
         decltype(f(lines[0]...)) sum = 0;
 #pragma omp simd reduction(+ : sum) simdlen(16)
-        for (Index i = 0; i < patch.columns; ++i) sum += f(lines[i]...);
+        for (Index i = 0; i < length; ++i) sum += f(lines[i]...);
         total += sum;
     };
     for (Index p = 0; p < patch.planes; ++p) {
-        for (Index r = 0; r < patch.rows; ++r) add_line(blocks.line(p, r)...);
+        for (Index r = 0; r < rows; ++r) add_line(blocks.line(p, r)...);
     }
     return total;
 }

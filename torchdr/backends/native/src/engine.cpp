@@ -43,6 +43,7 @@ struct Team {
         : spec(spec),
           layout(layout_of(spec)),
           size(std::min(useful_threads(spec), spec.samples * layout.bands())) {
+        sweeps.reserve(size);
         for (Index thread = 0; thread < size; ++thread) sweeps.emplace_back(spec, layout, more...);
     }
 

@@ -51,6 +51,7 @@ struct TermSpec {
     void* result;    // If not null, receives the prox.
     void* image;     // Zeros of the full size, for DR1's Lw where `op` has no L*L that would do.
     void* spread;    // Zeros of the full size, for the weighted v. Null without weights and stride.
+    void* v_before;  // If not null, and `argument` is not, receives v as it was.
 };
 
 struct ProblemSpec {
@@ -66,6 +67,7 @@ struct ProblemSpec {
     void *u, *adjoint_sum, *w;  // DR1's.
     void *argument, *result;    // As in a term.
     void* other_adjoints;       // If not null, ΣL*v over the terms that the caller runs.
+    void *x_before, *u_before;  // As in a term.
     double relaxation;
     int64_t threads;
     int64_t may_borrow_threads;  // From the OpenMP runtime that the process has loaded.

@@ -156,14 +156,20 @@ class Elementwise final : public Function<T> {
    private:
     template <class Of>
     double pulled(const Patch& patch, In x, const Pull<T>& to, Of of) const {
-        const In a = first_.at(patch), b = second_.at(patch);
         const auto first = [=](T& out, T g, T x, T a, T b) { out += g * of(x, a, b).first; };
         const auto second = [=](T& out, T g, T x, T a, T b) { out += g * of(x, a, b).second; };
         const auto step = [=](T g, T x, T a, T b) { return g * of(x, a, b).step; };
-        if (to.first.data) each(patch, first, to.first, to.gradient, x, a, b);
-        if (to.second.data) each(patch, second, to.second, to.gradient, x, a, b);
-        const double by_step = to.wants_step ? sum_of(patch, step, to.gradient, x, a, b) : 0;
-        each(patch, [=](T& g, T x, T a, T b) { g *= of(x, a, b).x; }, to.gradient, x, a, b);
+        const auto argument = [=](T& g, T x, T a, T b) { g *= of(x, a, b).x; };
+        if (to.first.data)
+            each(patch, first, to.first, to.gradient, x, first_.at(patch), second_.at(patch));
+        if (to.second.data)
+            each(patch, second, to.second, to.gradient, x, first_.at(patch), second_.at(patch));
+        double by_step = 0;
+        const auto run = [&](auto a, auto b) {
+            if (to.wants_step) by_step = sum_of(patch, step, to.gradient, x, a, b);
+            each(patch, argument, to.gradient, x, a, b);
+        };
+        with_constants(patch, run, first_, second_);
         return by_step;
     }
 
@@ -282,6 +288,13 @@ class L21 final : public Function<T> {
     void scale_groups(const Patch& patch, In x, Block<T> out, Factor factor) {
         const Patch one = one_member(patch);
         const Block<T> sums = scratch_.block;
+        if (members_ == 2) {
+            const auto f = [=](T& p0, T& p1, T x0, T x1, T weight) {
+                const T by = factor(x0 * x0 + x1 * x1, weight);
+                p0 = x0 * by, p1 = x1 * by;
+            };
+            return each(one, f, out, member(out, 1), x, member(x, 1), weight_.at(patch));
+        }
         fill<T>(one, sums, 0);
         for (Index j = 0; j < members_; ++j) {
             each(one, [](T& sum, T x) { sum += x * x; }, sums, member(x, j));

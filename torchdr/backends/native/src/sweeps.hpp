@@ -112,6 +112,8 @@ class Sweeps {
             if (!spec_.argument && f_->update_primal(band, update, linear_, shift_)) return;
 
             const Block<T> argument = spec_.argument ? at(spec_.argument, band) : scratch_.block;
+            if (spec_.x_before) copy(band, at(spec_.x_before, band), update.x);
+            if (spec_.u_before) copy(band, at(spec_.u_before, band), at(spec_.u, band));
             update.write_argument(band, linear_.at(band), argument);
             if (f_ && shift_) {
                 each(band, [](T& p, T x, T by) { p = x - by; }, p1, argument, shift_.at(band));
@@ -147,6 +149,7 @@ class Sweeps {
                     term.argument ? term.argument.at(patch) : term.spare.block;
                 const auto f = [=](T& out, T v, T image, T r) { out = d.argument(v, image, r); };
                 each(patch, f, argument, v, image, term.offset.at(patch));
+                if (term.before) copy(patch, term.before.at(patch), v);
                 if (!term.g) continue;
                 const Block<T> result = term.result ? term.result.at(patch) : term.spare.block;
                 term.g->prox_conjugate(patch, argument, d.sigma, result);

@@ -36,6 +36,7 @@ struct Term {
           v(spec.v, spec.planes, spec.height, spec.width),
           argument(spec.argument, spec.planes, spec.height, spec.width),
           result(spec.result, spec.planes, spec.height, spec.width),
+          before(spec.v_before, spec.planes, spec.height, spec.width),
           image(spec.image, spec.planes, spec.full_height, spec.full_width),
           spread(spec.spread, spec.planes, spec.full_height, spec.full_width),
           room(spec.planes, layout.band_rows, layout.width),
@@ -89,7 +90,7 @@ struct Term {
     const T* sigma;
     Index stride, full_height;
     bool is_plain_gradient;
-    Field<T> v, argument, result, image, spread;
+    Field<T> v, argument, result, before, image, spread;
     Scratch<T> room, spare, kept;
     Index planes, width;
 };
