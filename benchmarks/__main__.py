@@ -38,7 +38,6 @@ BENCHMARKS = {
         pretrained.pretrained,
         reconstruction.reconstruction,
         training.training,
-        training.memory,
         scaling.batch,
         scaling.pixels,
         scaling.grid,

@@ -23,6 +23,7 @@ EXAMPLES = {
     "inpainting": ([], lambda n: n[0] > 22),
     "learn_steps": (["--steps", "40"], lambda n: n[0] >= n[2] and n[3] >= n[5]),
     "learn_weight": ([], lambda n: n[-1] > n[1] + 2),
+    "learn_weight_map": (["--steps", "3", "--picture", "map.png"], lambda n: n[1] > 26),
     "make_training_images": (["made", "--leaves", "1"], None),
     "matrix_game": ([], lambda n: n == [0.25, 0.5, 0.25] * 2),
     "microscope_stack": ([], lambda n: n[1] < n[0] / 2),

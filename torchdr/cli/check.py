@@ -72,7 +72,11 @@ def comparisons(device: torch.device, side: int, iterations: int, compiles: bool
     case = functools.partial(_deblur, "learned", None)
     yield from compare("deblur, learned", case, [False, None], _NETWORK_TOLERANCE)
     yield from compare("ReconstructionNet", _reconstruct, [None], _NETWORK_TOLERANCE)
-    yield from compare("a training step, Unrolled", _train_steps, [None])
+    for method in (DR1, DR2):
+        case = functools.partial(_train_steps, method, False)
+        yield from compare(f"a training step, {method.__name__}", case, forms)
+    case = functools.partial(_train_steps, DR2, True)
+    yield from compare("a training step, with a learned kernel", case, forms)
     yield from compare("a training step, ReconstructionNet", _train, [None], _NETWORK_TOLERANCE)
     for name, (build, tolerance) in _CAPTURED.items() if on_gpu else ():
         case = functools.partial(_replayed, build)
@@ -170,10 +174,17 @@ def _train(image: Tensor, fused: Any) -> tuple[Tensor, str]:
     return _gradient(net, net(mask(image), mask, image.shape) - image), "tensor"
 
 
-def _train_steps(image: Tensor, fused: Any) -> tuple[Tensor, str]:
-    net = Unrolled(DR2, layers=8, terms=2).to(image.device)
-    solution = net(_deblurring(SHAKE, image), image)
-    return _gradient(net, solution.x - image), solution.form
+def _train_steps(
+    method: type, learns_kernel: bool, image: Tensor, fused: Any
+) -> tuple[Tensor, str]:
+    net = Unrolled(method, layers=8, terms=2, fused=fused)
+    problem = _deblurring(
+        torch.nn.Parameter(SHAKE.clone()) if learns_kernel else SHAKE.clone(), image
+    )
+    problem.terms[1].g = fn.L21(torch.nn.Parameter(torch.tensor(VARIATION_WEIGHT)))
+    both = torch.nn.ModuleList([net, problem]).to(image.device)
+    solution = net(problem, image)
+    return _gradient(both, solution.x - image), solution.form
 
 
 def _gradient(net: torch.nn.Module, error: Tensor) -> Tensor:

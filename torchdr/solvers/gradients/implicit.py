@@ -5,7 +5,6 @@ with respect to θ through the u with u = g + Jᵀu, where J = ∂T/∂z. That i
 reverse of a single step, so the memory does not depend on the number of iterations.
 """
 
-import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -40,6 +39,10 @@ Map = Callable[[Tensor], Tensor]
 def attach_gradient(form: Form, options: Options, norms: Tensor, solution: Solution) -> Solution:
     """The same solution, differentiable with respect to whatever in the problem needs it."""
     point, iteration = solution.state.point, solution.state.iteration
+    with torch.no_grad():  # The answer has met the tolerance, and the iterate may lag behind it.
+        point = form.method.resume(
+            form.problem, point._replace(x=solution.x, v=solution.v, extra=())
+        )
     steps = map_tensors(Tensor.detach, _steps_for_the_gradient(solution.state, norms))
     c = coefficients(steps, norms.detach(), point, options.inner_tol(iteration))
     if isinstance(form, ReversibleForm):
@@ -123,13 +126,14 @@ def _by_autograd(form: Form, options: Options, point: Iterate, c: Coefficients) 
     if not (moved := step(z0)[0]).requires_grad:
         return [point.x, *point.v]
     z1 = z0 + (first := moved - moved.detach())
-    moved = step(z1)[0]
-    second = (change := moved - z1) - change.detach()
-    inverse = _Inverse(moved, z1, lambda advance: _joined(_limit(advance, options, c)), pieces)
+    second = (change := step(z1)[0] - z1) - change.detach()
+    # J has a graph of its own, which no backward pass of the caller's reaches, or frees.
+    aside = z0 + (moved - moved.detach())
+    inverse = _Inverse(
+        step(aside)[0], aside, lambda each: _joined(_limit(each, options, c)), pieces
+    )
+    first.register_hook(inverse.transposed_after_the_first_pass)
     second.register_hook(inverse.transposed)
-    # Weakly, since `inverse` keeps the graph of `first` alive. `second` outlives all uses.
-    hook: Any = weakref.WeakMethod(inverse.transposed_after_the_first_pass)
-    first.register_hook(lambda g: hook()(g))
     return step(z1 + second)[1]
 
 
