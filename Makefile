@@ -45,7 +45,8 @@ sanitize: .venv/.test
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -n auto --maxprocesses 4 --capture=sys \
 		tests/backends/native/test_against_tensor_form.py tests/backends/native/test_graph_form.py \
-		tests/backends/native/test_moved_storage.py tests/backends/native/test_reverse.py
+		tests/backends/native/test_moved_storage.py tests/backends/native/test_reverse.py \
+		tests/operators/test_radon.py::test_the_engine_equals_tensor_ops
 
 # For example: make bench ARGS="iteration --device cuda"
 bench: .venv/.bench

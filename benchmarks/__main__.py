@@ -17,6 +17,7 @@ from benchmarks import (
     reconstruction,
     robustness,
     scaling,
+    scanners,
     solvers,
     training,
 )
@@ -35,6 +36,7 @@ BENCHMARKS = {
         blurs.varying,
         blurs.volumes,
         mri.mri,
+        scanners.scanners,
         pretrained.pretrained,
         reconstruction.reconstruction,
         training.training,

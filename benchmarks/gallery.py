@@ -180,7 +180,7 @@ def growth(device: str) -> None:
     """What a solve adds to the peak memory, at two sizes with ten times the pixels."""
     rows = (
         (name, f"{side}²", *in_new_process(_added_memory, name, side, device))
-        for name, sides in (("denoising", (512, 1619)), ("CT", (128, 405)))
+        for name, sides in (("denoising", (512, 1619)), ("CT", (512, 1619)))
         for side in sides
     )
     table(("problem", "size", "data (MB)", "added (MB)"), rows)
@@ -191,10 +191,9 @@ def _added_memory(name: str, side: int, device: str) -> tuple[float, float]:
     DR1(tol=0, max_iter=2)(Problem(None, [variation]), x[..., :8, :8])
     problem, size = Problem(fn.LeastSquares(None, x), [variation]), x.nbytes
     if name == "CT":
-        matrix = _projector(side, 30).to(device)
-        fit = Term(fn.SquaredL2(), op.Matrix(matrix), offset=(matrix @ x.view(-1, 1)).T)
-        problem = Problem(fn.Box(0), [fit, variation])
-        size += matrix.values().nbytes + matrix.indices().nbytes
+        scan = op.Radon(torch.arange(30, device=device) * math.pi / 30, math.ceil(1.5 * side))
+        fit = Term(fn.SquaredL2(), scan, offset=(y := scan(x)))
+        problem, size = Problem(fn.Box(0), [fit, variation]), size + y.nbytes
     if device == "cpu":
         with open("/proc/self/clear_refs", "w") as marks:
             marks.write("5")  # Forgets the peak so far.
@@ -202,15 +201,3 @@ def _added_memory(name: str, side: int, device: str) -> tuple[float, float]:
     with warnings.catch_warnings(action="ignore"):
         DR1(max_iter=100)(problem, x)
     return size / 1e6, peak_megabytes(device) - before
-
-
-def _projector(side: int, views: int) -> Tensor:
-    """Parallel beams, with each pixel shared between the two nearest bins."""
-    bins, line = math.ceil(side * math.sqrt(2)) + 2, torch.arange(side) - (side - 1) / 2
-    angles = (torch.arange(views) * math.pi / views)[:, None, None]
-    places = (line * angles.cos() + line[:, None] * angles.sin() + (bins - 1) / 2).flatten(1)
-    rows = (places.floor().long() + bins * torch.arange(views)[:, None]).flatten()
-    columns, shares = torch.arange(side**2).repeat(2 * views), places.frac().flatten()
-    index = torch.stack([torch.cat([rows, rows + 1]), columns])
-    values, shape = torch.cat([1 - shares, shares]), (views * bins, side**2)
-    return torch.sparse_coo_tensor(index, values, shape, check_invariants=False).coalesce()

@@ -97,6 +97,8 @@ OPERATORS = {
     "sparse": lambda: op.Matrix((randn(7, SIZE) * (rand(7, SIZE) < 0.2)).to_sparse()),
     "diagonal": lambda: op.Diagonal(randn(*SHAPE)),
     "mask": lambda: op.Diagonal(rand(5, 6) < 0.5),
+    "radon": lambda: op.Radon(3 * rand(4), 9),
+    "radon fan": lambda: op.Radon(6 * rand(2, 3), 7, 1.4, rand(2), source=7.0),
     "subsample": lambda: op.Subsample(2),
     "callable": lambda: op.FromCallable(lambda x: x.cumsum(-1)[..., 1:, :]),
     "callable pair": lambda: op.FromCallable(torch.fliplr, adjoint=torch.fliplr),
@@ -107,6 +109,8 @@ OPERATORS = {
 # Each takes real and complex inputs.
 COMPLEX_OPERATORS = {
     "fourier": op.Fourier,
+    "nufft": lambda: op.NUFFT(6 * rand(20, 2) - 3),
+    "nufft per sample": lambda: op.NUFFT(6 * rand(2, 9, 2) - 3),
     "fourier centred": lambda: op.Fourier(3, centred=True),
     "mri": lambda: op.Diagonal(rand(5, 6) < 0.5) @ op.Fourier() @ op.Diagonal(complex_randn(5, 6)),
     "diagonal": lambda: op.Diagonal(complex_randn(*SHAPE)),

@@ -34,6 +34,7 @@ EXAMPLES = {
     "varying_blur": (["varying.png"], lambda n: n[2] > n[1] + 2 and n[3] > n[0] + 0.5),
     "tgv": ([], lambda n: n[1] > n[0] + 1),
     "tv_model": ([], lambda n: n[0] < 1e-4),
+    "self_supervised_ct": (["--steps", "2"], lambda n: n[2] > n[1] > n[0] + 3),
     "svm": ([], lambda n: n[-1] > 88),
 }
 

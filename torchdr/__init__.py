@@ -2,9 +2,11 @@
 
 from torchdr import functions, kernels, operators
 from torchdr.api import deblur, estimate_kernel, find_blur
+from torchdr.backends import rays as _ray_kernels
 from torchdr.imaging.blind.finding import Finding
 from torchdr.legacy import paths as _old_paths
 from torchdr.networks.reconstruction import ReconstructionNet
+from torchdr.operators.scanners.coils import estimate_coils
 from torchdr.problem import Problem, Term
 from torchdr.solvers.gradients.unrolled import Unrolled
 from torchdr.solvers.methods.dr1 import DR1
@@ -13,6 +15,7 @@ from torchdr.solvers.methods.fbf import FBF
 from torchdr.solvers.types import ConvergenceWarning, Solution, Status
 
 _old_paths.install()
+_ray_kernels.install()
 
 __version__ = "0.3.0"
 __all__ = [
@@ -28,6 +31,7 @@ __all__ = [
     "Term",
     "Unrolled",
     "deblur",
+    "estimate_coils",
     "estimate_kernel",
     "find_blur",
     "functions",

@@ -66,6 +66,8 @@ def comparisons(device: torch.device, side: int, iterations: int, compiles: bool
     if compiles:
         case = functools.partial(_solve, FBF, _denoising, gamma=0.3, tol=0, max_iter=iterations)
         yield from compare("denoising, FBF", case, [True])
+    yield from compare("Radon", _projected, forms)
+    yield from compare("NUFFT", _on_spokes, [None])
     for model in MODELS:
         case = functools.partial(_deblur, str(model), iterations)
         yield from compare(f"deblur, {model}", case, forms)
@@ -154,6 +156,18 @@ def _solve(
 
 def _deblur(model: str, steps: int | None, image: Tensor, fused: Any) -> tuple[Tensor, str]:
     return deblur(image, SHAKE, model, iterations=steps, fused=fused), f"fused={fused!r}"
+
+
+def _projected(image: Tensor, fused: Any) -> tuple[Tensor, str]:
+    side = image.shape[-1]
+    scan = op.Radon(torch.arange(7.0), side, source=2.0 * side, fused=fused)
+    return scan.gram(image) / (7 * side), f"fused={fused!r}"
+
+
+def _on_spokes(image: Tensor, fused: Any) -> tuple[Tensor, str]:
+    spokes = torch.linspace(-3, 3, 50)[:, None] * (1j * torch.arange(7)).exp()
+    scan = op.NUFFT(torch.view_as_real(spokes).view(-1, 2))
+    return scan.adjoint(scan(image), image.shape) + scan.gram(image), "tensor"
 
 
 def _inpainting(image: Tensor) -> tuple[ReconstructionNet, op.LinearOperator]:

@@ -134,6 +134,12 @@ def norm(x: Tensor) -> Tensor:
     return torch.linalg.vector_norm(flat(x), dim=1)
 
 
+def in_units_of_peak(x: Tensor) -> tuple[Tensor, Tensor]:
+    """x over each sample's largest modulus, so that its squares stay in range, and those (B,)."""
+    peak = flat(x.detach()).abs().amax(1).clamp_min(torch.finfo(x.dtype).tiny)
+    return x / per_sample(peak, x), peak
+
+
 def group_norms(x: Tensor, dim: tuple[int, ...]) -> Tensor:
     """The 2-norms along `dim`. On a CPU, `vector_norm` is slow along any but the last."""
     squares = squared(x).sum(dim, keepdim=True)

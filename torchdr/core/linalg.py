@@ -23,21 +23,25 @@ def conjugate_gradient(
     max_iter: int,
     tolerance: Tensor | None = None,
     ends_early: bool = True,
+    precondition: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
     """Solve apply(x) = rhs for a positive definite map, each sample by itself.
 
     A sample takes at least one step, and rests once its residual norm is within `tolerance`.
-    With `ends_early`, the host looks now and then whether all samples rest.
+    With `ends_early`, the host looks now and then whether all samples rest. With
+    `precondition`, which must be positive definite too, the norm is the one that it defines.
     """
     x, residual = start, rhs - apply(start)
-    direction, energy = residual, dot(residual, residual)
+    direction = precondition(residual) if precondition else residual
+    energy = dot(residual, direction)
     active = torch.ones_like(energy, dtype=torch.bool)
     for index in range(1, max_iter + 1):
         image = apply(direction)
         length = per_sample(ratio(energy, dot(direction, image)) * active, x)
         x, residual = x + length * direction, residual - length * image
-        previous, energy = energy, dot(residual, residual)
-        direction = residual + per_sample(ratio(energy, previous) * active, x) * direction
+        descent = precondition(residual) if precondition else residual
+        previous, energy = energy, dot(residual, descent)
+        direction = descent + per_sample(ratio(energy, previous) * active, x) * direction
         if tolerance is not None:
             active = active & (energy > tolerance.square())
             looks = ends_early and index % _STEPS_BETWEEN_READS == 0 and index < max_iter

@@ -15,6 +15,15 @@ def lacks_memory(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
 
 
+def fault_of_device(error: BaseException | None) -> BaseException | None:
+    """The compiler wraps errors in its own. These are no fault of the compiler."""
+    while error and not isinstance(
+        error, torch.OutOfMemoryError | torch.AcceleratorError | MemoryError
+    ):
+        error = error.__cause__ or error.__context__
+    return error
+
+
 @functools.cache
 def keep_freed_pages() -> None:
     """Spare a loop over tensors of a few megabytes from faulting each one in afresh.

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchdr.core.batch import Scalar, in_precision_of
 from torchdr.core.checks import as_nonnegative, as_positive, check_count
+from torchdr.core.kernel_slot import check_fused
 from torchdr.imaging.measure.scene import KERNEL_ERROR
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.models.learned import Learned
 from torchdr.operators.base import check_dims
-from torchdr.solvers.forms.choice import check_fused
 
 
 @dataclass(frozen=True)

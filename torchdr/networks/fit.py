@@ -1,15 +1,15 @@
 """Least squares for any operator, by conjugate gradients, in units that suit a network."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import dot, norm, per_sample, ratio
+from torchdr.core.batch import dot, in_units_of_peak, norm, per_sample, ratio
 from torchdr.core.linalg import conjugate_gradient
 from torchdr.functions import MonotoneOperator
 from torchdr.operators import Gradient, LinearOperator
+from torchdr.operators.backward import Map
 
 
 def root_mean_square(x: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ class NormalEquations:
         if by_bound:
             gain = operator.norm_bound_for(x).to(x.real).square()
         else:
-            direction = x / root_mean_square(x)
+            direction = in_units_of_peak(x)[0]
             gain = ratio(dot(direction, self.operator.gram(direction)), dot(direction, direction))
         self.gain = per_sample(torch.where(gain > 0, gain, 1), x)
         self.unit = root_mean_square(x / self.gain)
@@ -43,11 +43,22 @@ class NormalEquations:
         return self.operator.gram(x) / self.gain
 
     def smooth_fit(
-        self, target: Tensor, smoothing: Tensor | float, start: Tensor, steps: int
+        self,
+        target: Tensor,
+        smoothing: Tensor | float,
+        start: Tensor,
+        steps: int,
+        precondition: Map | None = None,
     ) -> Tensor:
         """Steps towards the fit that has the penalty ½ smoothing·‖∇x‖²."""
         gradient = Gradient(target.ndim - 2)
-        return _solved(lambda x: self.gram(x) + smoothing * gradient.gram(x), target, start, steps)
+        return _solved(
+            lambda x: self.gram(x) + smoothing * gradient.gram(x),
+            target,
+            start,
+            steps,
+            precondition,
+        )
 
 
 class Fit:
@@ -77,7 +88,11 @@ class DataStep(MonotoneOperator):
         return p, p - x
 
 
-def _solved(system: Callable[[Tensor], Tensor], rhs: Tensor, start: Tensor, steps: int) -> Tensor:
+def _solved(
+    system: Map, rhs: Tensor, start: Tensor, steps: int, precondition: Map | None = None
+) -> Tensor:
     # Steps taken at the level of rounding would spoil the gradients.
     enough = 10 * torch.finfo(rhs.dtype).eps * norm(rhs.detach())
-    return conjugate_gradient(system, rhs, start, steps, enough, ends_early=False)
+    return conjugate_gradient(
+        system, rhs, start, steps, enough, ends_early=False, precondition=precondition
+    )

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchdr.core.batch import from_channels, to_channels
+from torchdr.core.batch import clip, from_channels, to_channels
 from torchdr.functions import MonotoneOperator
 
 
@@ -108,3 +108,22 @@ class OfChange(MonotoneOperator):
         whole, step = (self.start + x) * self.unit, step * self.unit**2
         result, warm = self.prior.inexact_resolvent(whole, step, tolerance, warm)
         return result / self.unit - self.start, warm
+
+
+class Bounded(MonotoneOperator):
+    """A prior of the change, after which start + change is clipped to the bounds."""
+
+    iterative = True
+
+    def __init__(self, prior: MonotoneOperator, lower: Tensor, upper: Tensor) -> None:
+        super().__init__()
+        self.prior, self.lower, self.upper = prior, lower, upper
+
+    def prepare(self, x: Tensor) -> MonotoneOperator:
+        return self._replace(prior=self.prior.prepare(x))
+
+    def inexact_resolvent(
+        self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        result, warm = self.prior.inexact_resolvent(x, step, tolerance, warm)
+        return clip(result, self.lower, self.upper), warm

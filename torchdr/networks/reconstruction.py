@@ -1,5 +1,6 @@
 """An unrolled network for any linear operator."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -7,18 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdr.core.batch import Scalar, at_least_single, per_sample
-from torchdr.core.checks import as_constant, check_count, check_data, check_one_per_sample
+from torchdr.core.batch import Scalar, aligned, at_least_single, flat, per_sample
+from torchdr.core.checks import as_constant, check_count, check_data, require
 from torchdr.core.weights import PACKAGED, read_state_dict, read_weights, section
-from torchdr.functions import MonotoneOperator, PlugIn, Zero
+from torchdr.functions import Box, MonotoneOperator, PlugIn, Zero
 from torchdr.networks.denoiser import Denoiser
 from torchdr.networks.fit import DataStep, Fit, NormalEquations, root_mean_square
-from torchdr.networks.priors import OfChange, OnChannels, PriorStep
+from torchdr.networks.priors import Bounded, OfChange, OnChannels, PriorStep
 from torchdr.networks.shared_prior import Tuning
 from torchdr.networks.starting_prior import LOG_RATE, StartingPrior
 from torchdr.networks.survey import FIRST_STEPS, LEAST_SMOOTHING, Survey, estimate_noise, survey
-from torchdr.operators import Gradient, LinearOperator
+from torchdr.operators import Diagonal, Gradient, LinearOperator
 from torchdr.operators.base import Shape
+from torchdr.operators.trust import warn_of_wrong_adjoint
 from torchdr.problem import Problem, Term
 from torchdr.solvers.base import Solver
 from torchdr.solvers.gradients.unrolled import Unrolled
@@ -34,6 +36,7 @@ _NOISE_OF_THRESHOLDS = 0.35
 _LAYER_STEPS = 3
 _TUNED_LAYER_STEPS = 4
 
+Bounds = tuple[Scalar | None, Scalar | None]
 _Layers = tuple[Fit, list[MonotoneOperator], list[DataStep]]
 
 
@@ -120,7 +123,13 @@ class ReconstructionNet(nn.Module):
         return net
 
     def forward(
-        self, y: Tensor, operator: LinearOperator, shape: Shape, noise: Scalar | None = None
+        self,
+        y: Tensor,
+        operator: LinearOperator,
+        shape: Shape,
+        noise: Scalar | None = None,
+        *,
+        bounds: Bounds | None = None,
     ) -> Tensor:
         """Return x, of this `shape`. It is complex if A*y is.
 
@@ -128,14 +137,19 @@ class ReconstructionNet(nn.Module):
             y: The measurements, with the batch first.
             operator: A.
             shape: (B, C, H, W) for images, (B, C, D, H, W) for volumes or (B, C, N) for signals.
-            noise: The root mean square of the noise in y: a number, or (B,). Without it, a
-                pretrained network takes `estimate_noise`, and any other assumes little noise.
+            noise: The root mean square of the noise in y: a number, (B,), or a tensor that
+                broadcasts against y. Without it, a pretrained network takes `estimate_noise`, and
+                any other assumes little noise.
+            bounds: The least and the greatest value of a real x, which hold in every layer. Each
+                is None, a number, or a tensor that broadcasts against x.
         """
         self._check(y, operator, shape)
+        y, box = at_least_single(y), None if bounds is None else _box(bounds)
         if noise is not None:
             noise = as_constant("noise", noise, sign="nonnegative")
-            check_one_per_sample("noise", noise)
-        return self.reconstruct(at_least_single(y), operator, shape, noise)
+            if any(size > 1 for size in noise.shape[1:]):
+                y, operator, noise = _whitened(y, operator, noise)
+        return self.reconstruct(y, operator, shape, noise, box)
 
     def estimate_noise(self, y: Tensor, operator: LinearOperator, shape: Shape) -> Tensor:
         """The (B,) root mean square of white noise in y. Fine texture can pass for some."""
@@ -144,13 +158,31 @@ class ReconstructionNet(nn.Module):
         return estimate_noise(NormalEquations(operator, _back_projection(y, operator, shape)), y)
 
     def reconstruct(
-        self, y: Tensor, operator: LinearOperator, shape: Shape, noise: Tensor | None
+        self,
+        y: Tensor,
+        operator: LinearOperator,
+        shape: Shape,
+        noise: Tensor | None,
+        box: Box | None = None,
     ) -> Tensor:
         """`forward`, without its checks."""
-        fit, priors, steps = self._layers(y, operator, _back_projection(y, operator, shape), noise)
+        back_projection = _back_projection(y, operator, shape)
+        warn_of_wrong_adjoint(operator, back_projection)
+        fit, priors, steps = self._layers(y, operator, back_projection, noise)
+        if box is not None:
+            if back_projection.is_complex():
+                raise ValueError("bounds need a real x, but A*y is complex")
+            limits = [aligned(each, fit.start, "bounds") for each in (box.lower, box.upper)]
+            # An infinite bound would give the unit a gradient of NaN.
+            limits = [
+                torch.where(each.isinf(), each, each.nan_to_num(0, 0, 0) / fit.unit - fit.start)
+                for each in limits
+            ]
+            priors = [Bounded(each, *limits) for each in priors]
         problems = [Problem(f, [Term(g)]) for f, g in zip(priors, [*steps, Zero()], strict=True)]
         change: Tensor = self.unrolled(problems, torch.zeros_like(fit.start)).x
-        return (fit.start + change) * fit.unit
+        x = (fit.start + change) * fit.unit
+        return x if box is None else box.prox(x, 1.0)  # The change of units has rounded.
 
     def _layers(
         self, y: Tensor, operator: LinearOperator, back_projection: Tensor, noise: Tensor | None
@@ -254,6 +286,24 @@ def _stored_state(path: Path) -> dict[str, Tensor]:
             f"{path} holds no reconstruction network; train with kind='reconstruction'"
         )
     return tensors
+
+
+def _box(bounds: Bounds) -> Box:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r}")
+    lower, upper = bounds
+    return Box(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+
+
+def _whitened(
+    y: Tensor, operator: LinearOperator, noise: Tensor
+) -> tuple[Tensor, LinearOperator, Tensor]:
+    """The same measurements, each scaled so that all of a sample's have one noise level."""
+    require(noise > 0, "noise must be positive where it has a value for each measurement")
+    noise = aligned(noise, y.real, "noise").expand(y.shape)
+    least = flat(noise).amin(1).detach()
+    weights = per_sample(least, y) / noise
+    return weights * y, Diagonal(weights) @ operator, least
 
 
 def _unseen(coverage: Tensor) -> Tensor:

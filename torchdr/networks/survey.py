@@ -8,7 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchdr.core.batch import dot, flat, median_of, per_sample, squared
+from torchdr.core.checks import on_host
+from torchdr.core.warn import warn
 from torchdr.networks.fit import NormalEquations, root_mean_square
+from torchdr.networks.pyramid import Pyramid
 
 # The first fit is nearly exact: its penalty on the gradient only fills in what A does not see.
 LEAST_SMOOTHING = 0.005
@@ -22,6 +25,8 @@ _LEAST_NOISINESS = 0.003
 # The noise is read from windows of so many measurements, and from this share of the windows.
 _WINDOW = 16
 _QUIET_SHARE = 0.1
+# An operator whose response to a constant is below this everywhere does not see it.
+_BLIND = 0.01
 _PRIME = 2**31 - 1
 
 
@@ -38,8 +43,13 @@ class Survey(NamedTuple):
 
 def survey(equations: NormalEquations, y: Tensor, noise: Tensor | None) -> Survey:
     """`noise` is in the units of y, and is estimated if it is None."""
-    first = _first_fit(equations, equations.target)
-    noise = _noise(equations, y, first) if noise is None else noise
+    first = (fit := _FirstFit(equations))(equations.target)
+    if (peak := on_host(fit.peak)) is not None and peak.min() < _BLIND and y.any():
+        warn(
+            "the operator loses the lowest frequencies, so the result's mean is arbitrary and its "
+            "broad shading may be wrong; a solver that is run to convergence may find more of that"
+        )
+    noise = _noise(fit, y, first) if noise is None else noise
     noise = per_sample(noise, first, "noise") / (equations.gain.sqrt() * equations.unit)
     probe = _white_noise(first)
     coverage = per_sample(dot(probe, equations.gram(probe)) / dot(probe, probe), first)
@@ -54,15 +64,25 @@ def survey(equations: NormalEquations, y: Tensor, noise: Tensor | None) -> Surve
 
 def estimate_noise(equations: NormalEquations, y: Tensor) -> Tensor:
     """(B,), in the units of y."""
-    return _noise(equations, y, _first_fit(equations, equations.target))
+    fit = _FirstFit(equations)
+    return _noise(fit, y, fit(equations.target))
 
 
-def _first_fit(equations: NormalEquations, target: Tensor) -> Tensor:
-    """It sets out from the constant that fits best, since the steps fill a large hole slowly."""
-    dims, response = tuple(range(2, target.ndim)), equations.gram(torch.ones_like(target))
-    level = target.mean(dims, keepdim=True) / (response.mean(dims, keepdim=True).abs() + 1e-3)
-    start = target + level * (1 - response)
-    return equations.smooth_fit(target, LEAST_SMOOTHING, start, FIRST_STEPS)
+class _FirstFit:
+    """A nearly exact fit. It sets out from the constant that fits best."""
+
+    def __init__(self, equations: NormalEquations) -> None:
+        self.equations, self.response = equations, equations.gram(torch.ones_like(equations.target))
+        self.pyramid = Pyramid(self.response)
+        self.peak = per_sample(flat(self.response.detach()).abs().amax(1), self.response)
+
+    def __call__(self, target: Tensor) -> Tensor:
+        dims, response = tuple(range(2, target.ndim)), self.response
+        level = target.mean(dims, keepdim=True) / (response.mean(dims, keepdim=True).abs() + 1e-3)
+        # The penalty must not outweigh the little that a high-pass operator keeps of slow changes.
+        smoothing = LEAST_SMOOTHING * (4 * self.peak).clamp(_BLIND, 1)
+        start = target + level * (1 - response)
+        return self.equations.smooth_fit(target, smoothing, start, FIRST_STEPS, self.pyramid)
 
 
 def _contrast(x: Tensor, noise: Tensor) -> Tensor:
@@ -71,18 +91,20 @@ def _contrast(x: Tensor, noise: Tensor) -> Tensor:
     return variation.maximum(noise / 2).clamp_min(1e-4)
 
 
-def _noise(equations: NormalEquations, y: Tensor, first: Tensor) -> Tensor:
+def _noise(fit: _FirstFit, y: Tensor, first: Tensor) -> Tensor:
     """Compares what the first fit leaves of y with what it leaves of unit noise.
 
     The residual holds the noise and some fine detail, so only its quietest windows count. They are
     chosen by their neighbours, which keeps the choice from favouring a lucky draw of the noise.
     """
+    equations = fit.equations
     operator, unit = equations.operator, per_sample(equations.unit.flatten(), y)
     size = per_sample((equations.unit * equations.gain.sqrt()).flatten(), y)
     # An exact zero is taken for a measurement that was not made.
     is_measured = y != 0
     probe = _white_noise(y) * is_measured
-    fitted = _first_fit(equations, operator.adjoint_for(probe, first) / equations.gain)
+    gain = equations.gain.sqrt()
+    fitted = fit(operator.adjoint_for(probe, first) / gain) / gain
     left = _window_means(squared((y - unit * operator(first)) / size) * is_measured)
     expected = _window_means(squared(probe - operator(fitted)) * is_measured)
 

@@ -8,9 +8,12 @@ from torchdr.operators.from_callable import FromCallable
 from torchdr.operators.gradient import Gradient, SymmetricGradient
 from torchdr.operators.matrix import Matrix
 from torchdr.operators.sampling import Diagonal, Subsample
+from torchdr.operators.scanners.nufft import NUFFT
+from torchdr.operators.scanners.radon import Radon
 from torchdr.operators.wavelets import Haar, Wavelet
 
 __all__ = [
+    "NUFFT",
     "Blur",
     "Composition",
     "Convolution",
@@ -22,6 +25,7 @@ __all__ = [
     "Identity",
     "LinearOperator",
     "Matrix",
+    "Radon",
     "Scaled",
     "Subsample",
     "SymmetricGradient",

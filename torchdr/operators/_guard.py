@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import at_least_single
-from torchdr.operators._backward import apply_linear
+from torchdr.operators.backward import apply_linear
 
 Method = TypeVar("Method", bound=Callable[..., Tensor])
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdr.core.linalg import smooth_size
-from torchdr.operators._backward import apply_linear
+from torchdr.operators.backward import apply_linear
 from torchdr.operators.base import LinearOperator, Shape
 from torchdr.operators.borders import by_dim, extend_all, fold_all, pad_zeros
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdr.core.batch import blank
 from torchdr.core.checks import as_positive, check_choice, check_count
 from torchdr.core.linalg import laplacian
-from torchdr.operators._backward import apply_linear
+from torchdr.operators.backward import apply_linear
 from torchdr.operators.base import LinearOperator, Response, Shape, exactly
 
 # The index of the element that stands in beyond the last. None stands for a zero.

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torchdr.core.batch import blank, flat, in_precision_of, in_space_of, shared_if_one, widest
 from torchdr.core.checks import as_data, is_plain, readable
-from torchdr.operators._backward import apply_linear
+from torchdr.operators.backward import apply_linear
 from torchdr.operators.base import LinearOperator, Shape
-from torchdr.operators.norms import lanczos_norm, remembered
+from torchdr.operators.norms import lanczos_norm, nonnegative_norm_bound, remembered
 
 # Up to this size a sparse matrix gets its exact norm, in a fraction of a second.
 _MOST_ELEMENTS_TO_DENSIFY = 2**20
 # Up to this size an SVD takes no longer than an estimate of the norm does.
 _MOST_ELEMENTS_FOR_A_QUICK_SVD = 2**14
-# The bound for a larger sparse matrix holds after any number of steps, and tightens with each.
+# A larger sparse matrix gets a bound, after so many steps.
 _SCHUR_STEPS = 30
 
 
@@ -203,10 +203,9 @@ def _with_values(matrix: Tensor, values: Tensor) -> Tensor:
 
 
 def _sparse_norm_bound(matrix: Tensor) -> Tensor:
-    """√ρ(|M|ᵀ|M|), bounded from above by the Collatz-Wielandt formula."""
+    """That of |M|, whose norm is at least M's."""
     magnitude = matrix.abs()
-    image = torch.ones(1, matrix.shape[1], dtype=magnitude.dtype, device=matrix.device)
-    for _ in range(_SCHUR_STEPS):
-        vector = (image / image.amax()).clamp_min(1e-100).detach()
-        image = _multiply(magnitude.T, _multiply(magnitude, vector))
-    return (image / vector).amax().sqrt()
+    ones = torch.ones(1, matrix.shape[1], dtype=magnitude.dtype, device=matrix.device)
+    return nonnegative_norm_bound(
+        lambda x: _multiply(magnitude.T, _multiply(magnitude, x)), ones, _SCHUR_STEPS
+    )[0]

@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import dot, flat, norm, per_sample, precise, ratio, total
+from torchdr.core.batch import dot, flat, in_units_of_peak, norm, per_sample, precise, ratio, total
 from torchdr.core.checks import is_plain, readable
-from torchdr.operators._backward import Map
+from torchdr.operators.backward import Map
 
 Result = TypeVar("Result")
 
@@ -28,7 +28,7 @@ def estimated_norm(apply: Map, gram: Map, like: Tensor, owner: object) -> Tensor
     """Power iteration, which approaches the norm from below, plus a margin of 5%."""
 
     def most_amplified() -> Tensor:
-        x = _chirp(like)
+        x = chirp(like)
         unit = _unit(x, apply(x))
         for _ in range(_POWER_STEPS):
             x = gram(x * unit) * unit
@@ -38,6 +38,19 @@ def estimated_norm(apply: Map, gram: Map, like: Tensor, owner: object) -> Tensor
     return _MARGIN * _length(apply(remembered(apply, like, owner, most_amplified))).amax()
 
 
+def nonnegative_norm_bound(gram: Map, ones: Tensor, steps: int) -> Tensor:
+    """(B,) bounds for a matrix with no negative entry, by the Collatz-Wielandt formula.
+
+    They hold after any number of steps, and tighten with each.
+    """
+    image, least = ones, torch.finfo(ones.dtype).tiny ** (1 / 3)
+    for _ in range(steps):
+        image = image.detach()
+        vector = ratio(image, per_sample(flat(image).amax(1), image)).clamp_min(least)
+        image = gram(vector)
+    return flat(image / vector).amax(1).sqrt()
+
+
 def _unit(x: Tensor, image: Tensor) -> Tensor:
     """About 1/‖L‖. It keeps the squares of a very large or small operator within range."""
     gain = ratio(_length(x), _length(image))
@@ -45,8 +58,8 @@ def _unit(x: Tensor, image: Tensor) -> Tensor:
 
 
 def _length(x: Tensor) -> Tensor:
-    peak = flat(x.detach()).abs().amax(1).clamp_min(torch.finfo(x.dtype).tiny)
-    return precise(norm(x / per_sample(peak, x))) * precise(peak)
+    scaled, peak = in_units_of_peak(x)
+    return precise(norm(scaled)) * precise(peak)
 
 
 @torch.no_grad()
@@ -79,39 +92,49 @@ def lanczos_norm(operator: Any, like: Tensor) -> Tensor:
         largest = torch.linalg.eigvalsh(matrix.nan_to_num(0, 0, 0))[:, -1] + 0 * total(matrix)
         return _MARGIN * largest.clamp_min(0).sqrt() / precise(unit).flatten()
 
-    start = _chirp(like)
+    start = chirp(like)
     response = prepared(start)
     unit = _unit(start, response)
-    return _recalled(response, like, operator, "lanczos", estimate)
+    return recalled(response, operator, ("lanczos", *_kind(like)), estimate)
 
 
 @torch.no_grad()
 def remembered(apply: Map, like: Tensor, owner: object, compute: Callable[[], Result]) -> Result:
     """`compute()`, or its last result for `owner` while the operator answers a probe alike."""
-    return _recalled(apply(_chirp(like)), like, owner, "bound", compute)
+    return recalled(apply(chirp(like)), owner, ("bound", *_kind(like)), compute)
 
 
-def _recalled(
-    response: Tensor, like: Tensor, owner: object, kind: str, compute: Callable[[], Result]
+def recalled(
+    evidence: Tensor,
+    owner: object,
+    key: object,
+    compute: Callable[[], Result],
+    is_same: Callable[[Tensor, Tensor], bool] | None = None,
 ) -> Result:
-    if not readable(response) or torch.func.debug_unwrap(response) is not response:
+    """`compute()`, or its last result for this owner and key while the evidence stays the same."""
+    if not readable(evidence) or torch.func.debug_unwrap(evidence) is not evidence:
         return compute()
     known = _KNOWN.setdefault(owner, {})
-    key = (kind, like.shape, like.dtype, like.device, torch.is_inference_mode_enabled())
-    last = known.pop(key, None)
-    known[key] = last = last if last and _is_close(last[0], response) else (response, compute())
+    last = known.pop(key := (key, evidence.device, torch.is_inference_mode_enabled()), None)
+    if not (last and (is_same or _is_close)(last[0], evidence)):
+        last = evidence.clone(), compute()
+    known[key] = last
     if len(known) > _MOST_SHAPES:
         known.pop(next(iter(known)), None)
     result: Result = last[1]
     return result
 
 
-def _chirp(like: Tensor) -> Tensor:
+def _kind(like: Tensor) -> tuple[object, ...]:
+    return like.shape, like.dtype, like.device
+
+
+def chirp(like: Tensor) -> Tensor:
     """It has energy at all frequencies, and leaves the random generators alone."""
     index = torch.arange(1, like[0].numel() + 1, dtype=torch.float64, device="cpu")
     phase = index.square() * math.sqrt(2)
-    chirp = (1j * phase).exp() if like.is_complex() else phase.sin()
-    return chirp.to(like).view(like.shape[1:]).expand_as(like).contiguous()
+    waves = (1j * phase).exp() if like.is_complex() else phase.sin()
+    return waves.to(like).view(like.shape[1:]).expand_as(like).contiguous()
 
 
 def _is_close(old: Tensor, new: Tensor) -> bool:

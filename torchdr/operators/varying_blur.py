@@ -18,7 +18,7 @@ from torchdr.core.batch import at_least_single, precise, squared
 from torchdr.core.checks import check_choice
 from torchdr.core.linalg import smooth_size
 from torchdr.core.tables import tabulated
-from torchdr.operators._backward import apply_linear
+from torchdr.operators.backward import apply_linear
 from torchdr.operators.base import LinearOperator, Response, Shape, check_images
 from torchdr.operators.blur_methods import circular_spectrum
 from torchdr.operators.borders import BOUNDARIES, check_reach, input_size, margins

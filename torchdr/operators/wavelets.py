@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdr.core.batch import at_least_single
 from torchdr.core.checks import check_count
 from torchdr.core.tables import tabulated
-from torchdr.operators._backward import apply_linear
+from torchdr.operators.backward import apply_linear
 from torchdr.operators.base import Orthogonal, Shape, exactly
 from torchdr.operators.lines import filter_bank
 

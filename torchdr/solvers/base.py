@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchdr.core.batch import precise
 from torchdr.core.checks import as_positive, check_choice, check_count, outside_graphs, readable
+from torchdr.core.kernel_slot import check_fused
 from torchdr.core.trees import copied, map_tensors
 from torchdr.problem import Problem
 from torchdr.problem.graph import GraphSplitting
@@ -32,7 +33,7 @@ from torchdr.solvers.control.steps import (
     usable_norms,
 )
 from torchdr.solvers.control.stopping import Stopping
-from torchdr.solvers.forms.choice import check_fused, choose_form, is_fusable, needs_gradient
+from torchdr.solvers.forms.choice import choose_form, is_fusable, needs_gradient
 from torchdr.solvers.gradients import implicit
 from torchdr.solvers.method import Method
 from torchdr.solvers.rewritten import Rewritten

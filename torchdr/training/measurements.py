@@ -117,7 +117,10 @@ def _bicubic(factor: int) -> Tensor:
 
 @functools.lru_cache(maxsize=8)
 def _projector(rows: int, columns: int, views: int, degrees: int) -> op.LinearOperator:
-    """Each pixel is shared between the two detectors that are nearest to its shadow."""
+    """Each pixel is shared between the two detectors that are nearest to its shadow.
+
+    It is not `op.Radon`, since the packaged weights' configs must give the results that they did.
+    """
     detectors = math.ceil(math.hypot(rows, columns)) + 2
     angles = torch.arange(views).view(-1, 1, 1) * math.radians(degrees) / views
     down, across = (torch.arange(side) - (side - 1) / 2 for side in (rows, columns))

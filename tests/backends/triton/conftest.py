@@ -34,6 +34,7 @@ def stub(monkeypatch):
     if is_old and triton.knobs.runtime.interpret:
         pytest.skip("the interpreter of this Triton cannot run a loop with this NumPy")
     monkeypatch.setattr(trial, "_FAULTS", {})
+    monkeypatch.setattr("torchdr.backends.rays.FAULTS", {})
     monkeypatch.setattr(trial, "_WARM", set())
     if driver:
         driver.architecture, driver.launched, driver.problems = 90, [], []

@@ -6,6 +6,7 @@ import torch
 from tests.backends.native.test_reverse import assert_same_gradients
 from tests.backends.triton.stub.driver import ARCHITECTURES
 from tests.backends.triton.test_kernels import assert_same_iterates
+from tests.operators.test_radon import assert_same_as_tensor_ops
 from tests.pictures import KERNEL, blurred_cat
 from torchdr import DR1, DR2, Problem, Term, deblur, kernels
 from torchdr import functions as fn
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error:a Triton kernel")
 
 KERNELS = {"primal", "dual", "adjoint", "gram", "primal_norms", "dual_norms"}
 KERNELS |= {"line_map", "shifts", "haar", "pack", "solve", "update"}
-KERNELS |= {"reverse_primal", "reverse_dual", "reverse_couple"}
+KERNELS |= {"reverse_primal", "reverse_dual", "reverse_couple", "project", "spread"}
 
 
 def solve_with_every_kernel(weight, dtype):
@@ -31,6 +32,8 @@ def solve_with_every_kernel(weight, dtype):
         assert_same_gradients(
             method, problem, b.clone().requires_grad_(), [], "triton", "triton", 2
         )
+    scans = (op.Radon([weight, 2], 27, source=40.0, fused=each) for each in ("triton", False))
+    assert_same_as_tensor_ops(*scans, b)
     b = 0.2 + 0.1 * b
     b[..., : int(9 * weight), :5] = 1  # Blown pixels, as many as the weight says.
     for model in ("tv", "poisson"):

@@ -12,7 +12,7 @@ import torch
 _BUILD = "avx2" if torch.backends.cpu.get_cpu_capability().startswith("AVX") else "baseline"
 LIBRARY = Path(__file__).with_name(f"engine_{_BUILD}.so.1")
 PACK, SOLVE, UPDATE_AND_PACK = range(3)
-_VERSION = 5
+_VERSION = 6
 # OpenMP's threads are gone after a fork.
 _FIRST_PROCESS = os.getpid()
 
@@ -65,6 +65,11 @@ GraphSpec = _structure(
     (c_double, "relaxation deep_gain down_gain across_gain"),
     (c_int64, "threads may_borrow_threads"),
 )
+RaySpec = _structure(
+    "RaySpec",
+    (c_void_p, "table image sums"),
+    (c_int64, "planes height width rays is_double threads may_borrow_threads"),
+)
 
 
 @functools.cache
@@ -80,6 +85,7 @@ def library() -> ctypes.CDLL | None:
     engine.torchdr_reverse.argtypes = [POINTER(ProblemSpec), POINTER(ReverseSpec), c_int64, c_int64]
     engine.torchdr_measure.argtypes = [POINTER(ProblemSpec), c_void_p]
     engine.torchdr_graph.argtypes = [POINTER(GraphSpec), c_int64]
+    engine.torchdr_rays.argtypes = [POINTER(RaySpec), c_int64]
     return engine
 
 

@@ -8,6 +8,7 @@ from torchdr.backends.native.engine import Engine
 from torchdr.backends.triton.backend import Triton
 from torchdr.core.checks import has_values, is_captured, is_unwrapped, readable
 from torchdr.core.component import is_builtin
+from torchdr.core.kernel_slot import Fused
 from torchdr.core.trees import tensors_of
 from torchdr.problem import Problem
 from torchdr.solvers.forms.fused import on_backend
@@ -15,13 +16,6 @@ from torchdr.solvers.forms.tensor import CompiledForm, Form
 from torchdr.solvers.forms.trial import fault_of, is_warm
 from torchdr.solvers.method import Method
 from torchdr.solvers.types import Iterate, Steps
-
-Fused = bool | str | None
-
-
-def check_fused(fused: Fused) -> None:
-    if isinstance(fused, str) and fused != "triton":
-        raise ValueError(f"fused must be None, False, True or 'triton', not {fused!r}")
 
 
 def choose_form(

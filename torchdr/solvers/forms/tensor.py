@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdr.core.memory import fault_of_device
 from torchdr.core.trees import map_tensors
 from torchdr.problem import Problem
 from torchdr.solvers.control import residual
@@ -107,15 +108,6 @@ class CompiledForm(Form):
                     "(or Triton on CUDA); fused=False gives the same result without one"
                 ) from error
         return point
-
-
-def fault_of_device(error: BaseException | None) -> BaseException | None:
-    """The compiler wraps errors in its own. These are no fault of the compiler."""
-    while error and not isinstance(
-        error, torch.OutOfMemoryError | torch.AcceleratorError | MemoryError
-    ):
-        error = error.__cause__ or error.__context__
-    return error
 
 
 def _next(step: Step, problem: Problem, point: Iterate, c: Coefficients) -> Iterate:

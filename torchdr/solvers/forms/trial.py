@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from torchdr.backends import rays
 from torchdr.backends.triton.backend import Triton
+from torchdr.backends.triton.faults import Faults, tried
 from torchdr.backends.triton.miniature import miniature
 from torchdr.core.batch import norm
 from torchdr.core.trees import copied, map_tensors, tensors_of
-from torchdr.core.warn import warn
 from torchdr.problem import Problem
 from torchdr.solvers.control.steps import Layers
 from torchdr.solvers.forms.fused import on_backend
@@ -18,12 +19,11 @@ from torchdr.solvers.forms.graph import GraphForm
 from torchdr.solvers.forms.mixed import MixedForm
 from torchdr.solvers.forms.reversible import ReversibleForm
 from torchdr.solvers.forms.sweeps import SweepForm
-from torchdr.solvers.forms.tensor import Form, fault_of_device
+from torchdr.solvers.forms.tensor import Form
 from torchdr.solvers.method import Method
 from torchdr.solvers.types import Iterate, Steps
 
-# For each structure of problem that has been tried, what went wrong, or None.
-_FAULTS: dict[object, str | None] = {}
+_FAULTS: Faults = {}
 # A hash of each structure with its shapes. Those have their kernels and tables on the device.
 _WARM: set[int] = set()
 
@@ -38,26 +38,18 @@ def fault_of(
     """Why the form must not be used, if it must not. Each fault is warned of once."""
     _WARM.add(_fingerprint(form.method, problem, point))
     for_gradients = isinstance(form, ReversibleForm | MixedForm)
-    if (key := (for_gradients, _structure(form.method, problem, point))) not in _FAULTS:
-        try:
-            # Gradients are taken whatever the caller's mode, and stay out of any checkpoint's.
-            with torch.inference_mode(False), saved_tensors_hooks(Tensor.detach, Tensor.detach):
-                agrees = _agrees(form.method, *miniature(form.parts), for_gradients)
-            fault = None if agrees else "a Triton kernel gave a wrong step"
-        except Exception as error:
-            if cause := fault_of_device(error):
-                raise cause from None
-            reason = f"{type(error).__name__}: {error}".splitlines()[0]
-            fault = f"a Triton kernel did not compile or run ({reason})"
-        if fault and fault not in _FAULTS.values():
-            warn(f"{fault}, so tensor ops are used; fused=False gives those without this warning")
-        _FAULTS[key] = fault
-    return _FAULTS[key]
+
+    def agrees() -> bool:
+        # Gradients are taken whatever the caller's mode, and stay out of any checkpoint's.
+        with torch.inference_mode(False), saved_tensors_hooks(Tensor.detach, Tensor.detach):
+            return _agrees(form.method, *miniature(form.parts), for_gradients)
+
+    return tried(_FAULTS, (for_gradients, _structure(form.method, problem, point)), agrees)
 
 
 def faults() -> list[str]:
     """All that this process has met."""
-    return sorted(set(filter(None, _FAULTS.values())))
+    return sorted(set(filter(None, [*_FAULTS.values(), *rays.FAULTS.values()])))
 
 
 def _fingerprint(method: Method, problem: Problem, point: Iterate) -> int:

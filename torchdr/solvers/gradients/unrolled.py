@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdr.core.checks import as_positive, check_count, has_values, on_host
+from torchdr.core.kernel_slot import check_fused
 from torchdr.core.warn import warn
 from torchdr.problem import Problem
 from torchdr.problem.normal_form import ShiftsAsOffsets
@@ -20,7 +21,7 @@ from torchdr.solvers.control.steps import (
     load,
     usable_norms,
 )
-from torchdr.solvers.forms.choice import check_fused, choose_form, is_fusable
+from torchdr.solvers.forms.choice import choose_form, is_fusable
 from torchdr.solvers.forms.reversible import ReversibleForm
 from torchdr.solvers.forms.tensor import Form
 from torchdr.solvers.gradients.recomputing import recomputed

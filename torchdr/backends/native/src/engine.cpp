@@ -2,6 +2,7 @@
 #include "engine.h"
 
 #include "graph.hpp"
+#include "rays.hpp"
 #include "reverse.hpp"
 #include "schedule.hpp"
 #include "threads.hpp"
@@ -167,6 +168,30 @@ void run_graph(const GraphSpec& spec, Index pass) {
     });
 }
 
+// A task has some rays of a plane to itself, or else one strip, so no sum depends on the threads.
+template <class T>
+void run_rays(const RaySpec& spec, bool transposed) {
+    const Index strips[] = {Strip<T>::count(spec, false), Strip<T>::count(spec, true)};
+    const Index threads = spec.planes * spec.rays < kElementsPerThread / 4 ? 1 : spec.threads;
+    const Index parts =
+        transposed ? std::max(strips[0], strips[1]) : ceil_div(2 * threads, spec.planes);
+    std::vector<Strip<T>> own(threads, Strip<T>(spec));
+    Rounds work(2, spec.planes * parts);
+    run_on_threads(threads, spec.may_borrow_threads, [&](Index thread) {
+        [[maybe_unused]] const FlushingDenormals flushing;
+        work.take_part(thread, threads, [&](Index of_columns, Index task) {
+            const Index part = task % parts;
+            for (Index strip = 0; strip < strips[of_columns]; ++strip) {
+                if (transposed && strip != part) continue;
+                own[thread].choose(task / parts, of_columns, strip);
+                transposed ? own[thread].spread()
+                           : own[thread].project(part * spec.rays / parts,
+                                                 (part + 1) * spec.rays / parts);
+            }
+        });
+    });
+}
+
 template <class Call>
 int status_of(Call call) {
     try {
@@ -182,7 +207,7 @@ int status_of(Call call) {
 }  // namespace
 }  // namespace torchdr
 
-int torchdr_version() { return 5; }
+int torchdr_version() { return 6; }
 
 int torchdr_run(const ProblemSpec* problem, int64_t sweeps, int64_t steps) {
     using namespace torchdr;
@@ -208,4 +233,10 @@ int torchdr_graph(const GraphSpec* graph, int64_t pass) {
     using namespace torchdr;
     return status_of(
         [&] { (graph->is_double ? run_graph<double> : run_graph<float>)(*graph, pass); });
+}
+
+int torchdr_rays(const RaySpec* rays, int64_t transposed) {
+    using namespace torchdr;
+    return status_of(
+        [&] { (rays->is_double ? run_rays<double> : run_rays<float>)(*rays, transposed); });
 }

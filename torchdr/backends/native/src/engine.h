@@ -115,6 +115,15 @@ struct GraphSpec {
 
 enum GraphPass { kPack, kSolve, kUpdateAndPack };
 
+// The same rays through several planes.
+struct RaySpec {
+    const void* table;  // (4, rays), as in operators/scanners/rays.py.
+    void* image;        // (planes, height, width).
+    void* sums;         // (planes, rays).
+    int64_t planes, height, width, rays, is_double;
+    int64_t threads, may_borrow_threads;
+};
+
 TORCHDR_EXPORT int torchdr_version();
 
 // These return 0, or 1 if memory ran out, or 2 for any other failure.
@@ -131,4 +140,7 @@ TORCHDR_EXPORT int torchdr_measure(const ProblemSpec* problem, double* squares);
 
 // Runs one GraphPass.
 TORCHDR_EXPORT int torchdr_graph(const GraphSpec* graph, int64_t pass);
+
+// Adds the integrals of the image to the sums, or else the adjoint of the sums to the image.
+TORCHDR_EXPORT int torchdr_rays(const RaySpec* rays, int64_t transposed);
 }

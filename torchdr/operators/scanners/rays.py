@@ -1,0 +1,88 @@
+"""Integrals of images along rays, by Joseph's method (1982), in tensor ops.
+
+A ray takes one step in each row, or in each column if it is nearer to horizontal. There it reads
+the image between two pixels, which is 0 beyond its edge.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdr.core.kernel_slot import KernelSlot
+from torchdr.operators.scanners.interpolation import Taps, gathered, scattered
+
+
+class Geometry(NamedTuple):
+    """`Radon`'s arguments. The tensors are (1 or B, views, 1) and (1 or B, 1, 1)."""
+
+    angles: Tensor
+    offset: Tensor
+    detectors: int
+    spacing: float
+    source: float | None
+
+    def places(self) -> Tensor:
+        """Each detector's t, as (1 or B, 1, detectors)."""
+        index = torch.arange(self.detectors, dtype=self.offset.dtype, device=self.offset.device)
+        return (index - (self.detectors - 1) / 2) * self.spacing + self.offset
+
+    def locate(self, t: Tensor) -> Tensor:
+        """The inverse of `places`: an index with a fraction."""
+        return (t - self.offset) / self.spacing + (self.detectors - 1) / 2
+
+
+class Rays(NamedTuple):
+    """The rays of a geometry through an image of these `sides`."""
+
+    table: Tensor
+    """(1 or B, 4, views·detectors): each ray's place in the middle line of the image, the change of
+    that from line to line, the length of such a step, and 1 if the lines are columns, or else 0."""
+    sides: tuple[int, int]
+    geometry: Geometry
+
+
+def trace(geometry: Geometry, sides: tuple[int, int], dtype: torch.dtype) -> Rays:
+    t, source = geometry.places(), geometry.source
+    cos, sin = geometry.angles.cos(), geometry.angles.sin()
+    # A point of each ray and its direction, counted from the middle as an image's indices are.
+    row, column = -t * sin, t * cos
+    down, across = (-cos, -sin) if source is None else (row - source * cos, column - source * sin)
+    is_level = across.abs() > down.abs()
+    slope = torch.where(is_level, down, across) / torch.where(is_level, across, down)
+    by_columns = row - slope * column + (sides[0] - 1) / 2
+    start = torch.where(is_level, by_columns, column - slope * row + (sides[1] - 1) / 2)
+    parts = (each.to(dtype) for each in (start, slope, (1 + slope.square()).sqrt(), is_level))
+    return Rays(torch.stack(torch.broadcast_tensors(*parts), 1).flatten(2), sides, geometry)
+
+
+@KernelSlot
+def project(x: Tensor, rays: Rays) -> Tensor:
+    """From (B, P, H, W) to (B, P, rays)."""
+    # Line k holds row k and then column k, each between zeros.
+    count = max(rays.sides)
+    lines = torch.cat([pad(each, (1, 2, 0, count - each.shape[2])) for each in (x, x.mT)], -1)
+    return gathered(lines, _taps(rays), rays.table.shape[-1])
+
+
+@KernelSlot
+def spread(y: Tensor, rays: Rays) -> Tensor:
+    """The adjoint of `project`."""
+    height, width = rays.sides
+    lines = scattered(y, _taps(rays), max(rays.sides), height + width + 6)
+    return lines[:, :, :height, 1 : width + 1] + lines[:, :, :width, width + 4 : -2].mT
+
+
+def _taps(rays: Rays) -> Taps:
+    (height, width), (start, slope, length, is_level) = rays.sides, rays.table.split(1, 1)
+    middle = (height + is_level * (width - height) - 1) / 2
+    end, first = width + is_level * (height - width), 1 + is_level * (width + 3)
+
+    def taps(part: slice) -> tuple[Tensor, Tensor]:
+        lines = torch.arange(part.start, part.stop, dtype=start.dtype, device=start.device)
+        return (start + slope * (lines[:, None] - middle)).clamp_min(-1).minimum(
+            end
+        ) + first, length
+
+    return taps
