@@ -107,8 +107,9 @@ def test_other_methods_and_a_subclasss_own_step_run_as_tensor_ops():
             return DR2.step(problem, point, c)
 
     b = randn(1, 1, 6, 7)
-    solvers = [*(m(tol=0, max_iter=2) for m in (Renamed, Own, FBF)), Unrolled(DR1, 2, 2)]
-    assert [each(denoising(b), b).form for each in solvers] == ["native", *["tensor"] * 3]
+    solvers = [m(tol=0, max_iter=2) for m in (Renamed, Own, FBF)]
+    assert [each(denoising(b), b).form for each in solvers] == ["native", "tensor", "tensor"]
+    assert [Unrolled(m, 2, 2)(denoising(b), b).form for m in (Renamed, Own)] == ["native", "tensor"]
 
 
 @both

@@ -132,8 +132,8 @@ def _by_autograd(form: Form, options: Options, point: Iterate, c: Coefficients) 
     inverse = _Inverse(
         step(aside)[0], aside, lambda each: _joined(_limit(each, options, c)), pieces
     )
-    first.register_hook(inverse.transposed_after_the_first_pass)
-    second.register_hook(inverse.transposed)
+    _pass_through(inverse.transposed_after_the_first_pass, first)
+    _pass_through(inverse.transposed, second)
     return step(z1 + second)[1]
 
 
@@ -189,8 +189,13 @@ def _linear(value: Tensor, argument: Tensor, transposed: Map) -> Tensor:
     if not (torch.is_grad_enabled() and argument.requires_grad):
         return value
     zero = argument - argument.detach()
-    zero.register_hook(transposed)
+    _pass_through(transposed, zero)
     return value + zero
+
+
+def _pass_through(linear: Map, tensor: Tensor) -> None:
+    """Its gradient goes through this map. Autograd may give None for a gradient of 0."""
+    tensor.register_hook(lambda gradient: None if gradient is None else linear(gradient))
 
 
 def _refuse(gradient: Tensor) -> NoReturn:
