@@ -25,11 +25,13 @@ from torchdr.imaging.blind import estimation
 from torchdr.imaging.blind.choice import NODES
 from torchdr.imaging.blind.finding import Finding
 from torchdr.imaging.blind.shaping import stacked
+from torchdr.imaging.dispatch import deblurred
+from torchdr.imaging.guesses import CHANGING_DATA, Guesses
 from torchdr.imaging.models.base import Model, Network
 from torchdr.imaging.models.learned import Learned
+from torchdr.imaging.models.smooth import Smooth
 from torchdr.imaging.models.variational import TV, Paper, Poisson
-from torchdr.imaging.options import Options
-from torchdr.imaging.restore import restore
+from torchdr.imaging.options import Details, Options
 from torchdr.operators.grid import Grid
 
 ModelName = str | os.PathLike[str]
@@ -38,12 +40,13 @@ MODELS: dict[ModelName, Model] = {
     "tv": TV(),
     "paper": Paper(),
     "poisson": Poisson(),
+    "smooth": Smooth(),
 }
 
 _CAPTURED = (
-    "in a CUDA graph, deblur cannot look at the image or the kernel. It neither checks them nor "
-    "treats stuck pixels, blown highlights, padding, a dark sky, unlike channels or a PSF's "
-    "background, so with any of these the result differs from that of a plain call"
+    "in a CUDA graph, deblur cannot look at the image or the kernel. It does not check them, takes "
+    "no more steps for stars, and misses stuck pixels, blown highlights, padding, unlike channels "
+    "and a PSF's background, so with any of these the result differs from that of a plain call"
 )
 
 
@@ -64,7 +67,9 @@ def deblur(
     spacing: Sequence[float] | None = None,
     mask: Tensor | bool | None = None,
     varying: bool | None = None,
-) -> Tensor:
+    guesses: Guesses = True,
+    details: bool = False,
+) -> Any:
     """Undo a blur. The result has the image's shape, dtype and device.
 
     Args:
@@ -73,13 +78,13 @@ def deblur(
             A `kernels.Grid` is a blur that varies across the frame.
             If omitted, each image gets its own from `find_blur`, and the logger "torchdr" tells
             what was found, at the level INFO.
-        model: "tv", "learned", "paper" (an L1 data term, robust to outliers), "poisson", or a
-            checkpoint's path.
+        model: "tv", "learned", "paper" (an L1 data term, robust to outliers), "poisson",
+            "smooth" (for stars and cells), or a checkpoint's path.
         noise: The noise's standard deviation in the image's units. Estimated if omitted.
         weight: The weight of the total variation. Set from the noise if omitted.
-        iterations: How many steps the solver takes. Each model has its own default.
+        iterations: How many steps the solver takes. By default the model and the image decide.
         bounds: The result's range. By default (0, 1); a limit is dropped if the image passes it by
-            more than six times the noise.
+            more than six times the noise, and stars on a sky have no upper one.
         tile: The side above which an image is cut into overlapping tiles.
         fused: False keeps to tensor ops. By default a CPU uses the native engine, and CUDA
             uses Triton. "triton" and True are as for `DR1`.
@@ -92,6 +97,12 @@ def deblur(
             measured. The others may hold anything, and the result has an estimate there. By default
             padding at the border is found, with a warning, and kept as it is. False turns that off.
         varying: Without a kernel, as for `find_blur`.
+        guesses: False solves the stated model and nothing else. A set allows only those guesses,
+            of "background", "channels", "highlights", "jpeg", "offset", "padding", "stuck" and
+            "white". Those that change data are warned of, and the logger tells them all.
+        details: Also return a list with a record for each image. It has the `noise`, `weight`,
+            `iterations`, `bounds` and `offset` that were used, the `guesses` that were made, as
+            sentences by name, and the `finding` if there was no kernel.
 
     Example:
         >>> sharp = torch.ones(1, 1, 32, 32).triu()
@@ -101,39 +112,46 @@ def deblur(
     """
     found = find_model(model)
     options = Options(
-        noise,
-        weight,
-        iterations,
-        bounds,
-        tile,
-        fused,
-        differentiable,
+        noise=noise,
+        weight=weight,
+        iterations=iterations,
+        bounds=bounds,
+        tile=tile,
+        fused=fused,
+        differentiable=differentiable,
         dims=dims,
         spacing=spacing,
-        finds_padding=mask is None,
         varying=varying,
+        guesses=guesses,
     )
+    options = options if mask is None else options.without("padding")
     options.check(found)
     batch, seen = _as_batch(image, dims, mask)
     if is_captured(batch):
-        if kernel is None:
-            raise ValueError("a CUDA graph cannot hold the search for a blur, so give the kernel")
+        if kernel is None or details:
+            raise ValueError("a CUDA graph cannot read the image, so give a kernel and no details")
         warn(_CAPTURED)
-    if kernel is None:
-        if dims == 3:
-            raise ValueError("a volume needs its kernel, since only that of an image is estimated")
-        each_image = zip(batch, options.for_each(batch), _for_each(seen, batch), strict=True)
-        restored = [estimation.restore_blind(x, found, own, shown) for x, own, shown in each_image]
-        result, details = torch.stack([r[0] for r in restored]), [r[1] for r in restored]
-        for *_, finding in restored:
-            logging.getLogger("torchdr").info("%s: %s", finding.outcome, finding)
-    elif varying is not None:
-        raise ValueError("varying describes a blur that is to be estimated, so it takes no kernel")
-    else:
-        result, details = restore(batch, kernel, found, options, seen=seen)
+    result, told = deblurred(batch, kernel, found, options, seen)
+    _tell(told)
+    return (result.reshape(image.shape), told) if details else result.reshape(image.shape)
+
+
+def _tell(details: list[Details]) -> None:
+    logger = logging.getLogger("torchdr")
+    for each in details:
+        if each.finding:
+            logger.info("%s: %s", each.finding.outcome, each.finding)
+        for name, sentence in each.guesses.items():
+            logger.info("%s: %s", name, sentence)
     _warn_of_first(each.caution for each in details)
-    _warn_of_first("; ".join(each.notes) for each in details)
-    return result.reshape(image.shape)
+    _warn_of_first(
+        "; ".join(
+            f"{sentence} (guesses= turns off {name!r})"
+            for name, sentence in each.guesses.items()
+            if name in CHANGING_DATA
+        )
+        for each in details
+    )
 
 
 @overload
@@ -199,10 +217,6 @@ def _findings(image: Tensor, size: int | None, varying: bool | None) -> list[Fin
     if size is not None:
         check_count("size", size)
     return [estimation.find(each, None, size, varying)[0] for each in _as_batch(image, 2, None)[0]]
-
-
-def _for_each(seen: Tensor | None, batch: Tensor) -> Sequence[Tensor | None]:
-    return [None] * len(batch) if seen is None else seen.unbind()
 
 
 def _as_batch(image: Tensor, dims: int, mask: Tensor | bool | None) -> tuple[Tensor, Tensor | None]:

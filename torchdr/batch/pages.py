@@ -101,7 +101,7 @@ class PageRestorer:
         for index, volume in enumerate(volumes):
             options = replace(
                 self.settings.options,
-                has_white=volume.picture.has_white,
+                white=volume.picture.has_white,
                 dims=3,
                 spacing=self.settings.spacing or volume.series.spacing,
             )
@@ -118,7 +118,8 @@ class PageRestorer:
                 seen=seen,
                 advance=lambda part: advance(part / len(volumes)),
             )
-            record = _record(details._replace(notes=(*notes, *details.notes)), picture, stack[0, 0])
+            record = _record(details, picture, stack[0, 0])
+            record["notes"][:0] = notes
             volume.voxels[:] = np.moveaxis(picture.with_tensor(stack[0, 0]).samples, 2, 0)
             file.parts[index] = record | {"spacing": options.spacing}
         file.seconds = time.perf_counter() - started
@@ -127,9 +128,7 @@ class PageRestorer:
         started, linear = time.perf_counter(), self.settings.linear
         images, seen = self._images([file.pictures[index] for file, index in pages])
         first_file, first_index = pages[0]
-        options = replace(
-            self.settings.options, has_white=first_file.pictures[first_index].has_white
-        )
+        options = replace(self.settings.options, white=first_file.pictures[first_index].has_white)
         estimate: Record = {}
         if given := [
             k.view(-1, *k.shape[-2:]) for file, _ in pages if isinstance(k := file.kernel, Tensor)
@@ -143,9 +142,10 @@ class PageRestorer:
             saved = first_file.item.kernel_target
             if saved and saved.suffix.lower() not in GRID_SUFFIXES:
                 options = replace(options, varying=False)
-            image, found, finding = restore_blind(
+            image, found = restore_blind(
                 images[0], self.model, options, None if seen is None else seen[0], advance
             )
+            finding = found.finding
             result, details, first_file.estimate = image[None], [found], finding.kernel
             estimate = _record_of_blur(finding)
         del images
@@ -222,7 +222,7 @@ def _fitted(
 
 def _record(details: Details, picture: Picture, result: Tensor) -> Record:
     # A photograph's highlights may well reach white, but a bead's or a star's peak is then lost.
-    clipped = picture.overflows(result, counts_white=details.has_sky)
+    clipped = picture.overflows(result, counts_white=details.is_peaky)
     overflow = (
         f"{clipped} values no longer fit {picture.samples.dtype}, and were held at its limit; "
         "to get their true height, convert the input to floats"
@@ -234,7 +234,7 @@ def _record(details: Details, picture: Picture, result: Tensor) -> Record:
         "warning": "; ".join(filter(None, (details.caution, overflow * bool(clipped)))) or None,
         "masked": details.unseen,
         "clipped": clipped,
-        "notes": list(details.notes),
+        "notes": list(details.guesses.values()),
     }
 
 

@@ -12,6 +12,7 @@ from torchdr.api import checkpoint_of
 from torchdr.files.configs import Schema, read_config, validated
 from torchdr.files.images import MAX_PIXELS
 from torchdr.files.volumes import check_axes
+from torchdr.imaging.guesses import ALL
 from torchdr.imaging.light import to_linear
 from torchdr.imaging.options import Options
 
@@ -60,13 +61,13 @@ class Settings(Schema):
         if bounds and self.linear:
             bounds = tuple(to_linear(torch.tensor(bounds, dtype=torch.float64)).tolist())
         return Options(
-            self.noise,
-            self.weight,
-            self.iterations,
-            bounds,
-            self.tile,
-            self.fused,
-            finds_padding=self.padding,
+            noise=self.noise,
+            weight=self.weight,
+            iterations=self.iterations,
+            bounds=bounds,
+            tile=self.tile,
+            fused=self.fused,
+            guesses=ALL if self.padding else ALL - {"padding"},
             varying=self.varying,
         )
 

@@ -1,11 +1,14 @@
 """Making a user's kernel fit for use."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchdr.core.batch import total
 from torchdr.core.checks import check_broadcasts, readable, trusting_values
 from torchdr.core.tables import tabulated
+from torchdr.imaging.measure import psf
 from torchdr.operators.blur import as_kernel
 from torchdr.operators.grid import Grid, each_summing_to_1
 
@@ -15,7 +18,28 @@ _MOST_SIDES = 8
 _ANY_SIDE = 256
 
 
-def normalised(kernel: Tensor, observed: Tensor) -> Tensor:
+class Blurring(NamedTuple):
+    kernel: Tensor
+    """(B or 1, C or 1, ...), and summing to 1. If the blur varies, it is the mean one."""
+    grid: Tensor | None
+    guesses: dict[str, str]
+
+
+def checked(kernel: Tensor | Grid, observed: Tensor, finds_background: bool) -> Blurring:
+    is_grid = isinstance(kernel, Grid)
+    taps = (
+        _normalised_grid(kernel, observed)
+        if isinstance(kernel, Grid)
+        else _normalised(kernel, observed)
+    )
+    taps, has_background = psf.cleaned(taps, observed.shape[2:], finds_background)
+    guesses = {"background": psf.BACKGROUND_NOTE} if has_background else {}
+    if is_grid:
+        return Blurring(taps.mean((0, 1), keepdim=True), taps, guesses)
+    return Blurring(taps, None, guesses)
+
+
+def _normalised(kernel: Tensor, observed: Tensor) -> Tensor:
     """(B or 1, C or 1, ...), like the images, and summing to 1."""
     dims = tuple(range(2, observed.ndim))
     with trusting_values():  # One look at the sums below covers the values.
@@ -37,7 +61,7 @@ def normalised(kernel: Tensor, observed: Tensor) -> Tensor:
     return kernel / light
 
 
-def normalised_grid(grid: Grid, observed: Tensor) -> Tensor:
+def _normalised_grid(grid: Grid, observed: Tensor) -> Tensor:
     """(rows, columns, h, w), each summing to 1."""
     if observed.ndim != 4:
         raise ValueError("a grid of kernels applies to images, and not to volumes")

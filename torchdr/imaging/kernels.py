@@ -34,11 +34,7 @@ def gaussian(
         _check_length("sigma", width, 6)
     sides = [2 * math.ceil(3 * width) + 1 if size is None else size for width in widths]
     check_count("size", min(sides, default=1))
-    if math.prod(sides) > _MOST_TAPS:
-        raise ValueError(
-            f"this Gaussian would be {' × '.join(map(str, sides))}, which is too large; "
-            "its widths must be in pixels"
-        )
+    check_taps("Gaussian", sides)
     kernel = torch.ones((), dtype=torch.float64)
     for width, side in zip(widths, sides, strict=True):
         kernel = kernel[..., None] * (-((_offsets(side) / width) ** 2) / 2).softmax(0)
@@ -119,6 +115,14 @@ def shake(
     path = path - (path.amax(0) + path.amin(0)) / 2
     path = path / path.abs().max() * (0.6 + 0.399 * extent) * (size - 1) / 2
     return _normalised(_splat(path, torch.ones(len(path), dtype=torch.float64), size), dtype)
+
+
+def check_taps(name: str, sides: Sequence[int]) -> None:
+    if math.prod(sides) > _MOST_TAPS:
+        raise ValueError(
+            f"this {name} would be {' × '.join(map(str, sides))}, which is too large; "
+            "its widths must be in pixels"
+        )
 
 
 def _splat(positions: Tensor, weights: Tensor, size: int) -> Tensor:

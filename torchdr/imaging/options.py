@@ -1,21 +1,23 @@
 """The arguments of `deblur`, and what it found out about an image."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
 from torchdr.core.batch import Scalar, in_precision_of
 from torchdr.core.checks import as_nonnegative, as_positive, check_count
 from torchdr.core.kernel_slot import check_fused
+from torchdr.imaging.blind.finding import Finding
+from torchdr.imaging.guesses import Guesses, allowed
 from torchdr.imaging.measure.scene import KERNEL_ERROR
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.models.learned import Learned
 from torchdr.operators.base import check_dims
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """The arguments of `deblur`, other than the image, the kernel and the model."""
 
@@ -26,17 +28,22 @@ class Options:
     tile: int | None = None
     fused: bool | str | None = None
     differentiable: bool = False
-    has_white: bool = True
-    """Whether 1 may be the top of the range. It means nothing in a file of floats."""
+    white: bool | None = None
+    """Whether 1 is the top of the range, as in a file of integers. None leaves it to a guess."""
     dims: int = 2
     spacing: Sequence[float] | None = None
-    finds_padding: bool = True
+    guesses: Guesses = True
     varying: bool | None = None
     """Whether an unknown blur varies. None leaves it to the evidence."""
     kernel_error: float = KERNEL_ERROR
     """The share of the contrast that is added to an estimate of the noise."""
-    grid: Tensor | None = None
-    """The checked kernels of a blur that varies."""
+
+    @property
+    def allowed(self) -> frozenset[str]:
+        return allowed(self.guesses)
+
+    def without(self, guess: str) -> "Options":
+        return replace(self, guesses=self.allowed - {guess})
 
     @property
     def gains(self) -> tuple[float, ...]:
@@ -61,12 +68,13 @@ class Options:
             len(self.bounds) == 2 and self.bounds[0] < self.bounds[1]
         ):
             raise ValueError(f"bounds must be (lower, upper) with lower < upper, not {self.bounds}")
+        allowed(self.guesses)
         check_dims(self.dims)
         check_fused(self.fused)
         if self.dims == 3 and model.volume_iterations is None:
             raise ValueError(
                 "a learned model is two-dimensional, and does not apply to volumes; "
-                "use the model 'poisson', 'tv' or 'paper'"
+                "use the model 'poisson', 'smooth', 'tv' or 'paper'"
             )
         if self.spacing is not None and (
             self.dims != 3 or as_positive("spacing", self.spacing).shape != (3,)
@@ -84,19 +92,29 @@ class Options:
                     )
 
 
-class Details(NamedTuple):
-    """How one image was restored."""
+@dataclass(frozen=True, kw_only=True)
+class Details:
+    """How one image was restored. Levels are in the image's units."""
 
-    noise: float
-    weight: float | None
-    iterations: int
-    caution: str | None
-    has_sky: bool = False
-    """Whether it shows objects on a sky, whose light is a measurement."""
+    noise: float = 0.0
+    weight: float | None = None
+    iterations: int = 0
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    offset: float = 0.0
+    """The level of no light, for the models that count photons."""
+    guesses: dict[str, str] = field(default_factory=dict)
+    """For each guess that was made, a sentence on what it did."""
+    finding: Finding | None = None
+    """The blur, if it was looked for."""
+    caution: str | None = None
+    """Why the result may be poor."""
+    is_peaky: bool = False
+    """Whether it shows small, bright objects such as stars, which take more steps."""
     unseen: int = 0
     """How many pixels were masked, or taken for padding."""
-    notes: tuple[str, ...] = ()
-    """What was guessed about the image or its kernel."""
+
+    def adding(self, guesses: dict[str, str]) -> "Details":
+        return replace(self, guesses=self.guesses | guesses) if guesses else self
 
 
 def per_image(name: str, value: Scalar | None, observed: Tensor) -> Tensor | None:

@@ -10,8 +10,6 @@ from torch import Tensor
 
 # The learned model works at a quarter of the resolution, so tiles start on that grid.
 _GRID = 4
-# A volume's tile, with its margin, has about this many voxels. The engine needs 70 bytes for each.
-_VOXELS = 2**25
 _MOST_SLICES = 256
 
 
@@ -23,16 +21,19 @@ class Span(NamedTuple):
 
 
 def layout(
-    sides: Sequence[int], taps: Sequence[int], tile: int | None, default: int
+    sides: Sequence[int], taps: Sequence[int], tile: int | None, default: int, voxels: int
 ) -> list[list[Span]]:
-    """The spans along each dimension. `default` is the side of an image's tile."""
+    """The spans along each dimension.
+
+    By default an image's tile has the side `default`, and a volume's so many `voxels`.
+    """
     if len(sides) == 2:
         return [
             spans(side, tile or default, count) for side, count in zip(sides, taps, strict=True)
         ]
     # Most of a microscope's PSF is a faint haze, for which tiles need not overlap.
     slices = spans(sides[0], tile or _MOST_SLICES, taps[0] // 4)
-    room = math.isqrt(_VOXELS // (len(slices[0].weights) + taps[0]))
+    room = math.isqrt(voxels // (len(slices[0].weights) + taps[0]))
     return [slices, *(spans(sides[d], tile or room - taps[d], taps[d] // 4) for d in (1, 2))]
 
 

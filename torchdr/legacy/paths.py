@@ -28,7 +28,6 @@ MOVED = {
     "imaging.pieces": "imaging.chunks",
     "imaging.psf": "imaging.measure.psf",
     "imaging.scene": "imaging.measure.scene",
-    "imaging.totals": "imaging.measure.flux",
     "native": "backends.native",
     "native.binding": "backends.native.binding",
     "operators._blur_methods": "operators.blur_methods",

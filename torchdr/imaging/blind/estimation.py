@@ -1,6 +1,5 @@
 """Finding the blur of one image, and restoring the image with it."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -11,10 +10,11 @@ from torchdr.imaging.blind import choice, spectra
 from torchdr.imaging.blind.criterion import Evidence
 from torchdr.imaging.blind.finding import Finding
 from torchdr.imaging.blind.region import region_of, within_mask
+from torchdr.imaging.chunks import Advance
 from torchdr.imaging.measure import masks
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.options import Details, Options
-from torchdr.imaging.restore import Advance, restore, with_padding_kept
+from torchdr.imaging.restore import restore, with_padding_kept
 from torchdr.operators.grid import Grid
 
 _LARGEST_REGION = 640
@@ -85,22 +85,30 @@ def restore_blind(
     options: Options,
     seen: Tensor | None = None,
     advance: Advance | None = None,
-) -> tuple[Tensor, Details, Finding]:
-    """One (C, H, W) image restored with its own estimate, how that was done, and the estimate."""
+) -> tuple[Tensor, Details]:
+    """One (C, H, W) image restored with its own estimate, and how that was done."""
     options.check(model)
-    finding, data = find(image, seen, None, options.varying, options.finds_padding)
+    varying = options.varying if model.takes_grids else False
+    finding, data = find(image, seen, None, varying, "padding" in options.allowed)
     shown = None if seen is None else seen[None]
     if finding.outcome == "restored":
-        options = replace(options, finds_padding=False, kernel_error=_KERNEL_ERROR)
+        options = replace(
+            options.without("padding").without("background"), kernel_error=_KERNEL_ERROR
+        )
         result, parts = restore(
             image[None], finding.kernel, model, options, seen=data, advance=advance
         )
         result, parts = with_padding_kept(result, parts, image[None], shown, data)
-        return result[0], parts[0], finding
+        return result[0], replace(parts[0], finding=finding)
     if advance:
         advance(1)
     result = image if shown is None else image.where(shown[0], masks.filled(image[None], shown)[0])
     result = result if options.differentiable else result.detach()
-    unseen = 0 if seen is None else int((~seen).any(0).sum())
-    details = Details(0, None, 0, str(finding) if finding.reason else None, unseen=unseen)
-    return result.clamp(*options.bounds or (-math.inf, math.inf)), details, finding
+    unseen, bounds = (
+        0 if seen is None else int((~seen).any(0).sum()),
+        options.bounds or Details.bounds,
+    )
+    caution = str(finding) if finding.reason else None
+    return result.clamp(*bounds), Details(
+        bounds=bounds, finding=finding, caution=caution, unseen=unseen
+    )

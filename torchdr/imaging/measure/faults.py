@@ -10,6 +10,7 @@ from torchdr.core.checks import readable
 from torchdr.core.linalg import laplacian
 from torchdr.imaging.canvas import Canvas
 from torchdr.imaging.measure.scene import Scene
+from torchdr.operators import Blur
 
 # These were fitted on training photographs with simulated faults and stars.
 # A stuck pixel lies beyond its neighbours by so many times the noise,
@@ -32,15 +33,18 @@ _SOLID_SHARE = 0.1
 _GLARE_ERROR = 0.1
 
 
-def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
-    """Replace pixels that stand out from their neighbours more than the blur allows.
+def without_stuck_pixels(
+    images: Tensor, kernels: Tensor, noise: Tensor
+) -> tuple[Tensor, list[int]]:
+    """Replace pixels that stand out more than the blur allows, and count those of each image.
 
     A candidate lies far beyond its second most extreme neighbour, which finds pairs too. It is
     kept if it is a star: those are spread like the kernel, so the other pixels predict them.
     Volumes are returned as they are.
     """
+    untouched = images, [0] * len(images)
     if images.ndim > 4 or min(images.shape[-2:]) < 3 or not readable(images):
-        return images
+        return untouched
     padded = pad(images, (1, 1, 1, 1), "reflect")
     least = _STUCK_IN_NOISES * noise.detach()
     around = padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1]
@@ -48,15 +52,22 @@ def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tens
     is_suspect = around.sub_(images, alpha=4).abs_() > per_sample(4 * least, images)
     places = is_suspect.nonzero(as_tuple=True)
     if not len(places[0]):
-        return images
+        return untouched
 
     values, neighbours = images[places], _sorted_neighbours(_windows(padded)[places])
     low, high = neighbours[:, 1], neighbours[:, -2]
     mended = neighbours[:, 2:6].mean(1)
-    beyond, span = (values - high).maximum(low - values) - least[places[0]], high - low
-    is_stuck = beyond > _STUCK_IN_RANGES * span
+    beyond, span = (values - high).maximum(low - values), high - low
+    is_stuck = beyond - least[places[0]] > _STUCK_IN_RANGES * span
     if not is_stuck.any():
-        return images
+        return untouched
+    places = tuple(each[is_stuck] for each in places)
+    values, neighbours, mended, beyond, span = (
+        each[is_stuck] for each in (values, neighbours, mended, beyond, span)
+    )
+    beyond = beyond - least[places[0]].maximum(_STUCK_IN_NOISES * _noise_around(images, places))
+    if not (is_stuck := beyond > _STUCK_IN_RANGES * span).any():
+        return untouched
 
     trial = images.index_put(places, mended.where(is_stuck, values))
     misses, star_share = _prediction_misses(images.detach(), trial.detach(), kernels.detach())
@@ -67,7 +78,22 @@ def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tens
     ranges = torch.where(has_twin, _TWIN_IN_RANGES, _STARK_IN_RANGES)
     is_stark = (beyond > ranges * span) & (share < 1)
     is_stuck = is_stuck & (((miss > share) & (miss < _MOST_MISS)) | is_stark)
-    return images.index_put(places, mended.where(is_stuck, values))
+    counts = torch.bincount(places[0][is_stuck], minlength=len(images)).tolist()
+    return images.index_put(places, mended.where(is_stuck, values)), counts
+
+
+@torch.no_grad()
+def _noise_around(images: Tensor, places: tuple[Tensor, ...]) -> Tensor:
+    """Photon noise grows with the light, and in the dark it is as large as one photon."""
+    near, (sample, channel, row, column) = torch.arange(-4, 5, device=images.device), places
+    rows = (row[:, None, None] + near[:, None]).clamp(0, images.shape[2] - 1)
+    columns = (column[:, None, None] + near).clamp(0, images.shape[3] - 1)
+    windows = images[sample[:, None, None], channel[:, None, None], rows, columns]
+    # A mixed fourth difference leaves little of a blurred scene, and 6 times the noise.
+    rough = windows.diff(2, 1).diff(2, 2).abs().flatten(1).sort().values[:, 24] / (6 * 0.6745)
+    steps = images.diff().abs_().flatten(1)
+    quantum = steps.masked_fill_(steps == 0, torch.inf).amin(1).nan_to_num(0, 0)
+    return rough.maximum(1.5 * quantum[sample])
 
 
 def ceiling(scene: Scene) -> Tensor:
@@ -77,13 +103,46 @@ def ceiling(scene: Scene) -> Tensor:
     ).detach()
 
 
-def has_blown_highlights(images: Tensor, scene: Scene) -> Tensor:
-    """Whether whole patches sit at the brightest value. Noise on white only clips lone pixels."""
+@torch.no_grad()
+def blown_pixels(images: Tensor, kernels: Tensor, scene: Scene) -> list[int]:
+    """How many pixels of each image were clipped, if whole patches were.
+
+    Noise on white only clips lone pixels. Without any noise a flat scene gives patches too, so
+    they must then end more steeply than the blur allows.
+    """
+    if not readable(images):
+        return [0] * len(images)
     clipped = images >= per_sample(scene.brightest, images)
     solid = clipped[..., 2:] & clipped[..., 1:-1] & clipped[..., :-2]
     solid = solid[..., 2:, :] & solid[..., 1:-1, :] & solid[..., :-2, :]
-    counts = [each.flatten(1).count_nonzero(1) for each in (solid, clipped)]
-    return counts[0] > _SOLID_SHARE * counts[1]
+    counts = torch.stack([each.flatten(1).count_nonzero(1) for each in (solid, clipped)], 1)
+    found = [count * (patches > _SOLID_SHARE * count) for patches, count in counts.tolist()]
+    for i, image in enumerate(images.split(1)):
+        if found[i] and not _is_noisy(image, clipped[i : i + 1]):
+            kernel = kernels[i % len(kernels), None]
+            found[i] *= _ends_steeply(image, clipped[i : i + 1], kernel)
+    return found
+
+
+def _is_noisy(image: Tensor, clipped: Tensor) -> bool:
+    """Whether its slopes zigzag, down and across. Those of white noise do at 40% of the pixels."""
+    shares = []
+    for lines in (image, image.mT):
+        slopes = lines[..., :: lines.shape[-2] // 256 + 1, :].diff()
+        signs = slopes.sign() * (slopes.abs() > 1e-4 * image.abs().max())
+        turns = signs[..., 1:] * signs[..., :-1] < 0
+        shares.append((turns[..., 1:] & turns[..., :-1]).float().mean())
+    return bool(torch.minimum(*shares) > 0.03 * (~clipped).float().mean())
+
+
+def _ends_steeply(image: Tensor, clipped: Tensor, kernel: Tensor) -> bool:
+    """An unclipped patch is white as far as the kernel reaches, which lights its surroundings."""
+    dims = image.ndim - 2
+    core = (kernel > 0.2 * kernel.amax(tuple(range(2, kernel.ndim)), keepdim=True)).to(kernel)
+    white = Blur(core, "zero", dims=dims).adjoint(clipped.to(image), image.shape) > 0.5
+    low, high = image.min().clamp_max(0), image.max()
+    lit = Blur(kernel, "zero", dims=dims)(white.to(image))
+    return bool((low + (high - low) * (lit - 0.05) > image).any())
 
 
 def trust_near_lights(images: Tensor, scene: Scene) -> Tensor:

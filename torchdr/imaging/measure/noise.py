@@ -29,6 +29,13 @@ _LEAST_OFFSET = 0.5
 def estimate_noise(
     images: Tensor, kernels: Tensor, pedestal: Tensor | None = None, seen: Tensor | None = None
 ) -> Tensor:
+    """The larger of `white_noise` and `noise_of_jpeg`."""
+    return white_noise(images, kernels, pedestal, seen).maximum(noise_of_jpeg(images))
+
+
+def white_noise(
+    images: Tensor, kernels: Tensor, pedestal: Tensor | None = None, seen: Tensor | None = None
+) -> Tensor:
     """The (B,) standard deviation of the noise in (B, C, H, W) images; 0 if too small to tell.
 
     Blocks are cosine-transformed. The noise is read from the frequencies that the kernel passes
@@ -50,8 +57,20 @@ def estimate_noise(
         counts = clear.where(20 * clear.sum(1, True) >= counts.sum(1, True), counts)
         counts = counts & (detail <= median_of(detail, counts)[:, None])
     variance = median_of(quiet, counts).nan_to_num(0) / _median_of_chi_squared(_QUIET_FREQUENCIES)
-    noise = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
-    return noise.maximum(_noise_of_jpeg(images))
+    return variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
+
+
+def noise_of_lone_photons(images: Tensor, kernels: Tensor) -> Tensor:
+    """The root mean square over all blocks if most pixels got no light, and else 0.
+
+    The median block then says nothing of the noise where the light is.
+    """
+    if min(images.shape[-2:]) < _SIDE:
+        return images.new_zeros(len(images))
+    blocks, quiet, _ = _energies(images, kernels, None)
+    is_dark = flat(blocks) == flat(blocks).amin(1, keepdim=True)
+    variance = (quiet.mean(1) / _QUIET_FREQUENCIES).clamp_min(torch.finfo(quiet.dtype).tiny)
+    return variance.sqrt() * (2 * is_dark.sum(1) > is_dark.shape[1])
 
 
 def estimate_offset(images: Tensor, kernels: Tensor, seen: Tensor | None = None) -> Tensor:
@@ -125,7 +144,7 @@ def _median_of_chi_squared(degrees: int) -> float:
     return degrees * (1 - 2 / (9 * degrees)) ** 3
 
 
-def _noise_of_jpeg(images: Tensor) -> Tensor:
+def noise_of_jpeg(images: Tensor) -> Tensor:
     """JPEG empties the quiet frequencies, and leaves its error in the seams between its blocks.
 
     Those show as a rough line every 8 pixels, both down and across, wherever the image was cropped.

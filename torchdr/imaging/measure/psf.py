@@ -20,14 +20,19 @@ _NOTABLE_SHARE = 0.02
 _FLAT_IN_PEAKS = 1e-3
 
 
-def cleaned(psf: Tensor, sides: Sequence[int]) -> tuple[Tensor, bool]:
+def cleaned(
+    psf: Tensor, sides: Sequence[int], finds_background: bool = True
+) -> tuple[Tensor, bool]:
     """A PSF that sums to 1, made fit for images or volumes, and whether it had a background."""
-    is_volume = len(sides) == 3
-    if min(psf.shape[-2:]) < 5 or not readable(psf) or not (is_volume or _has_lit_rim(psf)):
+    is_volume, has_background = len(sides) == 3, False
+    may_have = finds_background and min(psf.shape[-2:]) >= 5 and readable(psf)
+    if may_have and (is_volume or _has_lit_rim(psf)):
+        clean, found = without_background(psf if is_volume else psf[:, :, None])
+        psf, has_background = clean.view_as(psf), bool(found.any())
+    elif not is_volume:
         return psf, False
-    clean, has_background = without_background(psf if is_volume else psf[:, :, None])
-    clean = cropped(clean, sides) if is_volume else clean[:, :, 0]
-    return clean / clean.sum(tuple(range(2, psf.ndim)), keepdim=True), bool(has_background.any())
+    psf = cropped(psf, sides) if is_volume else psf
+    return psf / psf.sum(tuple(range(2, psf.ndim)), keepdim=True), has_background
 
 
 def resampled(psf: Tensor, steps: Sequence[float]) -> Tensor:
@@ -66,13 +71,15 @@ def without_background(psf: Tensor) -> tuple[Tensor, Tensor]:
     only if much of the volume lies at it, so the tails of a clean PSF stay as they are.
     """
     rim, inner = _rim(psf.detach()), _rim(psf.detach()[..., 1:-1, 1:-1])
-    levels, order = rim.mean(-1).sort(-1)
+    order = (levels := rim.mean(-1)).argsort(-1)
     darkest = max(psf.shape[2] // 4, 1)
     spreads, rises = rim.diff().square().mean(-1).div(2).sqrt(), inner.mean(-1) - rim.mean(-1)
-    level, noise, rise = (
-        each[..., :darkest].mean(-1)[..., None, None, None]
-        for each in (levels, spreads.gather(-1, order), rises.gather(-1, order))
+    level, noise, rise, variance, least = (
+        each.gather(-1, order)[..., :darkest].mean(-1)[..., None, None, None]
+        for each in (levels, spreads, rises, rim.var(-1), rim.amin(-1))
     )
+    # Noise that is not small beside the level reaches 0. Fine rings of diffraction do not.
+    noise = noise.where(least <= 0, noise.minimum(level / 3))
     above, dims = psf - level, (2, 3, 4)
     peak = above.amax(dims, keepdim=True)
     is_level = above.abs() <= 2 * noise + _FLAT_IN_PEAKS * peak
@@ -80,6 +87,8 @@ def without_background(psf: Tensor) -> tuple[Tensor, Tensor]:
         (is_level.to(psf).mean(dims, keepdim=True) > 1 / 3)
         & (level.abs() + noise > _NOTABLE_SHARE * psf.mean(dims, keepdim=True))
         & (peak > 10 * noise)
+        # Wings fall towards the corners, and rings rise and fall, by more than noise does.
+        & (variance < 1.5 * noise.square() + (level / 10).square())
         # The tail of a kernel that was cut short still rises towards the middle.
         & (rise < 5 * noise / math.sqrt(rim.shape[-1]) + _FLAT_IN_PEAKS * peak)
     )

@@ -25,6 +25,8 @@ class Task(NamedTuple):
     fused: bool | str | None
     is_blown: bool = False
     """Whether highlights were clipped, so that the scene may be far brighter than white."""
+    is_peaky: bool = False
+    """Whether small objects are far brighter than the rest, so that x has far to go."""
     gains: tuple[float, ...] = (1, 1)
     """For each dimension, the finest spacing of the pixels over its own."""
     seen: Tensor | None = None
@@ -54,7 +56,7 @@ class Task(NamedTuple):
         frame = _moved(self.frame, *(-each.start for each in window[-2:]))
         return self._replace(observed=self.observed[window].contiguous(), seen=seen, frame=frame)
 
-    def select(self, samples: slice | Tensor) -> "Task":
+    def select(self, samples: slice | Tensor | list[int]) -> "Task":
         return self._replace(
             observed=self.observed[samples],
             kernel=self.kernel[samples] if len(self.kernel) > 1 else self.kernel,
@@ -73,7 +75,14 @@ class Model:
     photons: ClassVar[bool] = False
     minds_outliers: ClassVar[bool] = True
     """Whether stuck pixels must be mended first."""
+    allows_for_kernel: ClassVar[bool] = True
+    """Whether an estimate of the noise is raised for the kernel's error."""
+    takes_grids: ClassVar[bool] = True
+    voxels: ClassVar[int] = 2**25
+    """Those of a volume's tile, with its margin. The engine needs 70 bytes for each."""
     iterations: int
+    peaky_iterations: ClassVar[int] = 0
+    """The fewest that leave no rings round a star."""
     volume_iterations: ClassVar[int | None] = None
     """The default for volumes, if the model applies to them."""
     masked_iterations: ClassVar[int] = 0
@@ -82,10 +91,13 @@ class Model:
     """How many iterations recover blown highlights, if the model can."""
 
     def iterations_for(self, task: Task) -> int:
-        if task.is_blown and self.blown_iterations:
-            return self.blown_iterations
         usual = self.iterations if len(task.gains) == 2 else self.volume_iterations or 0
-        return usual if task.seen is None else max(usual, self.masked_iterations)
+        return max(
+            usual,
+            self.masked_iterations * (task.seen is not None),
+            (self.blown_iterations or 0) * task.is_blown,
+            self.peaky_iterations * task.is_peaky,
+        )
 
     def caution(self, darkest: float, brightest: float, noise: float) -> str | None:
         """Why the model may not suit an image. Raises if it cannot."""

@@ -31,7 +31,7 @@ class TV(Model):
     """½‖Kx − b‖² + weight·TV(x) on a box. A clipped pixel of b is only a lower bound on Kx."""
 
     iterations, volume_iterations, blown_iterations = 14, 50, 80
-    masked_iterations = 40
+    masked_iterations, peaky_iterations = 40, 120
 
     def weight(self, scene: Scene, channels: int, dims: int = 2) -> Tensor:
         factor = 0.4 * channels**_CHANNEL_POWER if dims == 2 else _VOLUME_WEIGHT["tv"]
@@ -58,42 +58,42 @@ class Poisson(Model):
 
     photons = True
     minds_outliers = False  # A lone photon is no stuck pixel.
-    iterations, volume_iterations, blown_iterations = 50, 50, 80
+    iterations, volume_iterations, blown_iterations, peaky_iterations = 50, 50, 80, 120
 
     def caution(self, darkest: float, brightest: float, noise: float) -> str | None:
         if darkest < -_DEEPEST_READ_NOISE * noise:
             raise ValueError(
                 f"image has negative values down to {darkest:g}, which is more than its noise "
-                "explains; model='poisson' needs counts, so subtract less or use model='tv'"
+                "explains; this model needs counts, so subtract less or use model='tv'"
             )
         return super().caution(darkest, brightest, noise)
 
     def weight(self, scene: Scene, channels: int, dims: int = 2) -> Tensor:
         factor = 0.5 * channels**_CHANNEL_POWER if dims == 2 else _VOLUME_WEIGHT["poisson"]
         # With only a few photons on black, the rule would flatten them all.
-        return factor * (scene.contrast / _counts(scene) * scene.noisiness**1.5).clamp_max(1)
+        return factor * (scene.contrast / scene.counts * scene.noisiness**1.5).clamp_max(1)
 
     @trusting_values()
     def solve(self, task: Task) -> Tensor:
         assert task.weight is not None
-        scene, level, mean = task.scene, task.scene.pedestal, _counts(task.scene)
+        scene, level, mean = task.scene, task.scene.pedestal, task.scene.counts
         # A few photons on black lie far above their mean.
         counts = (mean * mean.hypot(scene.contrast)).sqrt()
         pedestal = per_sample(level, task.observed)
         canvas = Canvas(task.observed - pedestal, task.kernel, seen=task.seen)
         guess = canvas.extended()
-        # Times a typical count, the divergence curves like the squared error, and takes its steps.
-        g: fn.Function = fn.KullbackLeibler(guess, canvas.inside * per_sample(counts, guess))
-        if task.is_blown:
-            g = fn.Saturated(g, guess >= per_sample(ceiling(scene) - level, guess))
+        g = photon_fit(task, canvas, guess, counts)
         scene = scene._replace(lower=scene.lower - level, upper=scene.upper - level)
         task = task._replace(scene=scene, weight=task.weight * counts)
         fit = Term(g, task.blur("circular", canvas.starts))
         return canvas.crop(_solve_with_variation(task, fit, guess), task.margins) + pedestal
 
 
-def _counts(scene: Scene) -> Tensor:
-    return (scene.brightness - scene.pedestal).maximum(1e-3 * scene.contrast)
+def photon_fit(task: Task, canvas: Canvas, observed: Tensor, counts: Tensor) -> fn.Function:
+    """Times typical `counts`, the divergence curves like the squared error, and takes its steps."""
+    g = fn.KullbackLeibler(observed, canvas.inside * per_sample(counts, observed))
+    top = per_sample(ceiling(task.scene) - task.scene.pedestal, observed)
+    return fn.Saturated(g, observed >= top) if task.is_blown else g
 
 
 def _gradient(task: Task, boundary: str) -> op.Gradient:
@@ -107,11 +107,13 @@ def _solve_with_variation(task: Task, fit: Term, start: Tensor) -> Tensor:
     variation = Term(fn.L21(task.weight, _COUPLED), _gradient(task, "circular"))
     # A blown highlight may be far brighter than white.
     problem = Problem(_box(task, has_top=not task.is_blown), [fit, variation])
-    # In a volume, or behind a blown highlight, x has far to go, which takes longer steps.
+    # In a volume, at a star or behind a blown highlight, x has far to go, so it takes longer steps.
     noisiness, is_volume = task.scene.noisiness, len(task.gains) > 2
-    fit_sigma = noisiness**0.6 / (15 if task.is_blown or is_volume else 1.3)
+    fit_sigma = noisiness**0.6 / (15 if task.is_blown or task.is_peaky or is_volume else 1.3)
     variation_sigma = 4 * noisiness * fit_sigma
     tau = (100 if is_volume else 1 / 0.09) / variation_sigma
+    if task.is_peaky:  # The lower bound holds down the ripples, so it must act sooner.
+        tau = 1.6 / fit_sigma
     sigma = torch.stack([fit_sigma, variation_sigma], 1)
     solver = DR2(tau, sigma, 1.9, max_iter=task.iterations, fused=task.fused, splitting="graph")
     x: Tensor = solver.take_steps(problem, start)
