@@ -6,7 +6,7 @@ Whittle's, summed over which spectrum the window had. It needs no restoration, a
 towards small kernels, so all kinds of blur compete on equal terms.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,9 +30,10 @@ LEAKAGE = 1e-3
 """The share of a window's mean power that no blur takes from a frequency."""
 SOFTNESS = 0.5
 """The σ of a usual lens and sensor, in pixels. That much is left in a restored image."""
+OF_PRINT = (0.0, 4.0)
+"""A lens's σ, and a gain in power. Blur hides most of the contrast of fine print."""
 
-# A lens's σ, and a gain in power. Blur hides most of the contrast of fine print, hence the last.
-_CAMERAS = ((0.0, 1.0), (SOFTNESS, 1.0), (0.8, 1.0), (0.0, 2.5))
+_CAMERAS = ((0.0, 1.0), (SOFTNESS, 1.0), (0.8, 1.0), OF_PRINT)
 # About what rounding to 8 bits leaves, as a share of the image's range.
 _LEAST_NOISE = 1e-3
 # Windows overlap, so their spread understates the error of their mean.
@@ -127,7 +128,10 @@ Point = tuple[float, ...]
 
 
 def climbed(
-    score: Callable[[Point], Tensor], start: Point, moves: Sequence[Point], least: Point
+    scores: Callable[[list[Point]], Iterable[Tensor]],
+    start: Point,
+    moves: Sequence[Point],
+    least: Point,
 ) -> Point:
     """The few numbers of a blur, improved by long and then by short moves while the score rises."""
     point, known = start, dict[Point, Tensor]()
@@ -137,7 +141,8 @@ def climbed(
                 tuple(max(a + step * b, c) for a, b, c in zip(point, move, least, strict=True))
                 for move in moves
             ]
-            known |= {each: score(each) for each in near if each not in known}
+            if new := [each for each in dict.fromkeys(near) if each not in known]:
+                known |= dict(zip(new, scores(new), strict=True))
             point, last = near[int(torch.stack([known[each] for each in near]).argmax())], point
             if point == last:
                 break

@@ -18,8 +18,6 @@ from torchdr.imaging.restore import restore, with_padding_kept
 from torchdr.operators.grid import Grid
 
 _LARGEST_REGION = 640
-# An estimate's error acts as noise of this share of the image's contrast.
-_KERNEL_ERROR = 0.022
 # An image that varies by less than this share of its range, or of its level, is flat.
 _FLAT = 0.01
 # So is one that varies by less than this many times its noise.
@@ -93,7 +91,7 @@ def restore_blind(
     shown = None if seen is None else seen[None]
     if finding.outcome == "restored":
         options = replace(
-            options.without("padding").without("background"), kernel_error=_KERNEL_ERROR
+            options.without("padding").without("background"), kernel_error=choice.KERNEL_ERROR
         )
         result, parts = restore(
             image[None], finding.kernel, model, options, seen=data, advance=advance

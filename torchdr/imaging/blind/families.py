@@ -2,12 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
+from torch import Tensor
 
 from torchdr.imaging import kernels
-from torchdr.imaging.blind.criterion import Evidence
+from torchdr.imaging.blind.criterion import OF_PRINT, Evidence, Point, climbed
 from torchdr.imaging.blind.finding import Hypothesis
 from torchdr.imaging.blind.shaping import stacked
 
@@ -33,32 +34,34 @@ def streak(length: float, angle: float) -> Hypothesis:
 
 def best_of_each(evidence: Evidence, most: int) -> list[Hypothesis]:
     """The likeliest Gaussian, disk and streak, with kernels of at most `most` pixels."""
-
-    fallback = streak(2.0, 0)
-
-    def best(members: list[Hypothesis]) -> Hypothesis:
-        members = [each for each in members if len(each.kernel) <= most]
-        members = members or [fallback]
-        scores = evidence.under(stacked([each.kernel for each in members]))
-        return members[int(scores.sum(1).argmax())]
-
-    found = []
-    for make, sizes in ((gaussian, _SIGMAS), (disk, _RADII)):
-        size, step = best([make(each) for each in sizes]).size, sizes[1] / sizes[0]
-        found.append(best([make(size * step ** (n / 4)) for n in range(-2, 3)]))
     lines = [
-        streak(length, 180 * n / count)
+        (math.log(length), 180 * n / count)
         for length in _LENGTHS
         for count in [4 * math.ceil(length / 3)]
         for n in range(count)
     ]
-    return [*found, _polished(best(lines), best)]
+    return [
+        _best(evidence, most, lambda a: gaussian(math.exp(a)), [(math.log(a),) for a in _SIGMAS]),
+        _best(evidence, most, lambda a: disk(math.exp(a)), [(math.log(a),) for a in _RADII]),
+        _best(evidence, most, lambda a, angle: streak(math.exp(a), angle), lines),
+    ]
 
 
-def _polished(line: Hypothesis, best: Callable[[list[Hypothesis]], Hypothesis]) -> Hypothesis:
-    for step in (1.0, 0.4):
-        assert line.angle is not None
-        stretch, turn = 1 + 0.12 * step, 22 * step / line.size
-        moves = [(a, b) for a in (0, -1, 1) for b in (0, -1, 1)]
-        line = best([streak(line.size * stretch**a, line.angle + turn * b) for a, b in moves])
-    return line
+def _best(
+    evidence: Evidence, most: int, make: Callable[..., Hypothesis], grid: list[Point]
+) -> Hypothesis:
+    """The best point of the grid, improved. A point is the logarithm of a size, and any angle."""
+
+    def scores(points: Sequence[Point]) -> Tensor:
+        members = [make(*each).kernel for each in points]
+        found = evidence.under(stacked(members)).sum(1)
+        if len(points[0]) == 1:  # Print has far more contrast than a photograph.
+            found = found.maximum(evidence.under(stacked(members), *OF_PRINT).sum(1))
+        return found.masked_fill(found.new_tensor([len(a) for a in members]) > most, -math.inf)
+
+    if not (grid := [each for each in grid if len(make(*each).kernel) <= most]):
+        return streak(2.0, 0)
+    start = grid[int(scores(grid).argmax())]
+    turn = 22 / math.exp(start[0])
+    moves = [(0.11 * a, turn * b)[: len(start)] for a in (0, -1, 1) for b in (0, -1, 1)]
+    return make(*climbed(scores, start, moves, (grid[0][0] - 0.15, -math.inf)[: len(start)]))

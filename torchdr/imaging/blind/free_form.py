@@ -5,9 +5,11 @@ explains the image under the present kernel. The other fits the kernel to that c
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdr.imaging import kernels
 from torchdr.imaging.blind import kernel_fit, shaping
@@ -21,9 +23,11 @@ _LEVELS_PER_OCTAVE = 3
 # The price of an edge falls from the first to the last.
 _FIRST_PRICE = 0.3
 _LAST_PRICE = 0.006
+# At one shift, a plane that has less than this share of the strongest one's light is dropped.
+_RARE = 0.15
 
 
-class _Pace(NamedTuple):
+class Pace(NamedTuple):
     rounds: int
     coupling_growth: float
     faint: float
@@ -31,8 +35,8 @@ class _Pace(NamedTuple):
 
 
 # The kernel's shape is found in small images, where haste leads astray. Large ones refine it.
-_SEARCHING = _Pace(7, 2.0, 0.07)
-_REFINING = _Pace(3, 3.0, 0.035)
+_SEARCHING = Pace(7, 2.0, 0.07)
+_REFINING = Pace(3, 3.0, 0.035)
 
 
 class Fit:
@@ -59,15 +63,29 @@ class Fit:
         scale = _scale(self.level)
         most = 2 * math.ceil(self.size // 2 * scale) + 1
         kernel = shaping.centred(self.small_kernel, most, with_room=True)
-        cartoon = Cartoon(self.picture, scale, kernel.shape)
         pace = _SEARCHING if scale <= SEARCHED_SCALE else _REFINING
-        for done in range(1, pace.rounds + 1):
-            progress = (self.levels - self.level - 1 + done / pace.rounds) / self.levels
-            price = _FIRST_PRICE * (_LAST_PRICE / _FIRST_PRICE) ** progress
-            edges = cartoon.edges(kernel, price, pace.coupling_growth)
-            fitted = kernel_fit.fitted(kernel[None], *edges, cartoon.size)[0]
-            kernel = shaping.without_specks(fitted, pace.faint)
-        self.small_kernel = kernel
+        done = (self.levels - self.level - 1 + n / pace.rounds for n in range(1, pace.rounds + 1))
+        prices = [_FIRST_PRICE * (_LAST_PRICE / _FIRST_PRICE) ** (a / self.levels) for a in done]
+        self.small_kernel = fitted_at(self.picture, scale, kernel[None], prices, pace)[0]
+
+
+def fitted_at(
+    picture: Picture,
+    scale: float,
+    planes: Tensor,
+    prices: Sequence[float],
+    pace: Pace,
+    shifts: Tensor | None = None,
+    max_shift: int = 0,
+) -> Tensor:
+    """A round of the two steps for each price of an edge. `kernel_fit` explains the planes."""
+    cartoon = Cartoon(picture, scale, pad(planes[0], [max_shift] * 4).shape)
+    for price in prices:
+        kernels = planes[0] if shifts is None else kernel_fit.kernels_of(planes, shifts, max_shift)
+        edges = cartoon.edges(kernels, price, pace.coupling_growth)
+        planes = kernel_fit.fitted(planes, *edges, cartoon.size, shifts, max_shift)
+        planes = shaping.without_specks(planes * (planes >= _RARE * planes.amax(0)), pace.faint)
+    return planes
 
 
 def _scale(level: int) -> float:

@@ -53,4 +53,6 @@ def fitted(evidence: Evidence, sides: torch.Size, sigma: float) -> Lens:
     def score(point: Point) -> Tensor:
         return evidence.in_place(lens(point).kernels_at).sum()
 
-    return lens(climbed(score, (sigma, 0, 0), _MOVES, (_LEAST_SIGMA, 0, 0)))
+    return lens(
+        climbed(lambda points: map(score, points), (sigma, 0, 0), _MOVES, (_LEAST_SIGMA, 0, 0))
+    )

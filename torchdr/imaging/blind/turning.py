@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdr.imaging.blind import families, kernel_fit, shaping
-from torchdr.imaging.blind.cartoon import Cartoon, Picture
+from torchdr.imaging.blind import families, free_form, kernel_fit, shaping
+from torchdr.imaging.blind.cartoon import Picture
 from torchdr.imaging.blind.criterion import Evidence, climbed
 from torchdr.imaging.blind.finding import Hypothesis
 from torchdr.imaging.blind.region import Region
@@ -29,12 +29,9 @@ _RATES = (0.0, 0.2, -0.2, 0.45, -0.45, 0.8, -0.8)
 # The steps by which a streak's length, its angle and that rate are fitted, and their least values.
 _MOVES = ((2, 0, 0), (-2, 0, 0), (0, 10, 0), (0, -10, 0), (0, 0, 0.2), (0, 0, -0.2))
 _LEAST = (2.0, -math.inf, -math.inf)
-# The scale of each level, the price of an edge there, and its rounds.
-_LEVELS = ((0.5, 0.025, 4), (0.7, 0.012, 5), (1.0, 0.006, 5))
-_COUPLING_GROWTH = 2.0
-_FAINT = 0.04
-# At one shift, an angle that has less than this share of the commonest one's time is dropped.
-_RARE = 0.15
+# The scale of each level, and the price of an edge there.
+_LEVELS = ((0.5, 0.025), (0.7, 0.012), (1.0, 0.006))
+_PACE = free_form.Pace(5, 2.0, 0.04)
 
 
 class Path(NamedTuple):
@@ -80,7 +77,9 @@ def steady(evidence: Evidence, kernel: Tensor, streak: Hypothesis, sides: torch.
     still, rolling = (max(some, key=scores.__getitem__) for some in ((0, 1), range(2, len(paths))))
     if rolling > len(points):
         return [paths[still], paths[rolling]]
-    found = climbed(lambda point: score(line(*point)), points[rolling - 1], _MOVES, _LEAST)
+    found = climbed(
+        lambda near: (score(line(*a)) for a in near), points[rolling - 1], _MOVES, _LEAST
+    )
     return [paths[still], line(*found)]
 
 
@@ -106,17 +105,12 @@ def refined(path: Path, frame: Region) -> Path:
     """Fit all of the path to the edges of a cartoon, as a kernel of free form is fitted."""
     picture, planes, last_scale = Picture(frame), path.planes, 1.0
     picture.planes, places = _patches(picture.planes[0], max(planes.shape[1:]))
-    for scale, price, rounds in _LEVELS:
+    for scale, price in _LEVELS:
         planes, last_scale = shaping.resized(planes, scale / last_scale), scale
         planes = shaping.centred(planes, 2 * max(planes.shape) + 7, with_room=True)
         planes = pad(planes, [0] * 4 + [min(_MOST_ANGLES - len(planes), 0) // 2] * 2)
-        shifts, max_shift = path._replace(planes=planes).shifts(places)
-        cartoon = Cartoon(picture, scale, pad(planes[0], [max_shift] * 4).shape)
-        for _ in range(rounds):
-            kernels = kernel_fit.kernels_of(planes, shifts, max_shift)
-            edges = cartoon.edges(kernels, price, _COUPLING_GROWTH)
-            planes = kernel_fit.fitted(planes, *edges, cartoon.size, shifts, max_shift)
-            planes = shaping.without_specks(planes * (planes >= _RARE * planes.amax(0)), _FAINT)
+        shifts = path._replace(planes=planes).shifts(places)
+        planes = free_form.fitted_at(picture, scale, planes, [price] * _PACE.rounds, _PACE, *shifts)
     return path._replace(planes=shaping.centred(planes, max(planes.shape)))
 
 
