@@ -4,17 +4,22 @@ import os
 from pathlib import Path
 
 from torchdr.batch.plan import Item
-from torchdr.files.atomic import partial_path, staged
-from torchdr.files.reports import Journal, Record
+from torchdr.files.atomic import move_into_place, partial_path
+from torchdr.files.reports import Record
 
 
 def stamp(path: Path) -> list[int] | None:
-    """The size and the time of the last change, or None if there is no such file."""
+    """The size and the time of the last change, or None if there is no such file.
+
+    For a folder, they are those of all its files.
+    """
     try:
-        status = path.stat()
+        found = [path.stat()]
+        if path.is_dir():
+            found = [os.stat(Path(top, a)) for top, _, names in os.walk(path) for a in names]
     except OSError:
         return None
-    return [status.st_size, status.st_mtime_ns]
+    return [sum(a.st_size for a in found), max((a.st_mtime_ns for a in found), default=0)]
 
 
 def output_key(item: Item, folder: Path) -> str:
@@ -34,7 +39,7 @@ def is_finished(item: Item, record: Record | None, settings: str, kernel: str) -
     if made_from != (item.source.name, stamp(item.source), settings, kernel):
         return False
     if stamp(partial := partial_path(item.target)) == record["output_stamp"]:
-        partial.replace(item.target)  # The kill came between the record and the rename.
+        move_into_place(partial, item.target)  # The kill came between the record and this.
     return bool(stamp(item.target) == record["output_stamp"])
 
 
@@ -46,10 +51,10 @@ def is_foreign(item: Item, record: Record | None) -> bool:
     return (stamp(item.target) or []) not in known
 
 
-def commit(item: Item, content: bytes, record: Record, journal: Journal | None) -> Record:
-    """Write the output. Its record comes first, so that no finished file is ever unknown."""
-    with staged(item.target, content) as partial:
-        record = record | {"output_stamp": stamp(partial), "replaces": stamp(item.target)}
-        if journal:
-            journal.append(record)
-    return record
+def other_input(item: Item, record: Record | None) -> str | None:
+    """The input whose result stands at the target, if it is not this one, or this one moved."""
+    if not record or record.get("input_stamp") == stamp(item.source) or not item.target.exists():
+        return None
+    names = (record.get("source"), record["input"])
+    is_same = any(a and os.path.realpath(a) == os.path.realpath(item.source) for a in names)
+    return None if is_same else str(record["input"])

@@ -1,256 +1,159 @@
-"""Restoring the pages of files, with pages of one shape solved together, or as volumes."""
+"""Processing files that were read whole: pages of one shape together, or their volumes."""
 
+import functools
+import math
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchdr.api import find_model
-from torchdr.batch.plan import Item
-from torchdr.batch.settings import Settings
-from torchdr.core.checks import check_data
-from torchdr.core.memory import NO_MEMORY, lacks_memory
-from torchdr.files.grids import GRID_SUFFIXES
-from torchdr.files.picture import Picture
+from torchdr.batch import values
+from torchdr.batch.arrays import ArrayJob, Progress
+from torchdr.batch.processors.base import Layout, Recipe, Work
+from torchdr.batch.settings import JobSettings
+from torchdr.core.distributed import Team
+from torchdr.files.picture import Picture, Series
 from torchdr.files.reports import Record
-from torchdr.files.volumes import Volume, find_volumes
-from torchdr.imaging.blind.estimation import restore_blind
-from torchdr.imaging.blind.finding import Finding
-from torchdr.imaging.light import to_linear, to_srgb
-from torchdr.imaging.measure.psf import BACKGROUND_NOTE, cleaned, resampled
-from torchdr.imaging.options import Details, Options
-from torchdr.imaging.restore import restore
-from torchdr.operators.grid import Grid
-from torchdr.solvers.forms.tensor import FusionError
+from torchdr.files.scratch import Scratch
+from torchdr.files.stacks import pages_for, volumes_in
 
-# Voxel sizes within this share of each other differ only by their rounding.
-_SAME_VOXEL = 0.01
-# Sizes that differ by more than this factor come from a wrong unit.
-_MOST_RESAMPLING = 20
+_BLANK = "the image has no data: every pixel is NaN, infinite, transparent or marked as missing"
 
 
 @dataclass
 class Loaded:
-    """A file on its way through a job. `pictures` are replaced by their restored versions."""
+    """A file on its way through a job. `pictures` are replaced by their results."""
 
-    item: Item
-    record: Record
     pictures: list[Picture]
-    kernel: Tensor | Grid | None
-    psf_voxel: tuple[float, ...] | None = None
-    """The voxel's size in microns, if the file of a PSF states it."""
-    estimate: Tensor | Grid | None = None
+    recipe: Recipe
+    scratch: Scratch = field(default_factory=Scratch)
     parts: dict[int, Record] = field(default_factory=dict)
-    """How each page, or each volume, was restored."""
+    """What was done to each page, or each volume."""
     seconds: float = 0.0
     error: str | None = None
 
-    @property
-    def has_volumes(self) -> bool:
-        return isinstance(self.kernel, Tensor) and self.kernel.ndim == 4
+    def record(self) -> Record:
+        parts = [self.parts[index] for index in sorted(self.parts)]
+        record = values.merged([*parts, *({"notes": each.notes} for each in self.pictures)])
+        if len(parts) > 1:
+            record["volumes" if self.recipe.dims == 3 else "pages"] = parts
+        return record | {"seconds": round(self.seconds, 4)}
 
 
-Page = tuple[Loaded, int]
+_Page = tuple[Loaded, int, Work]
 
 
-class PageRestorer:
-    def __init__(self, settings: Settings, device: torch.device) -> None:
-        self.settings, self.device = settings, device
-        self.model = find_model(settings.model)
-        settings.options.check(self.model)
+class PageRunner:
+    def __init__(self, settings: JobSettings, device: torch.device) -> None:
+        self.axes, self.as_floats, self.device = settings.axes, settings.dtype is not None, device
 
     def __call__(self, files: list[Loaded], advance: Callable[[float], object]) -> None:
         """`advance` is told the number of files, or the part of one, that gets done."""
-        groups: dict[object, list[Page]] = defaultdict(list)
+        groups: dict[object, list[_Page]] = defaultdict(list)
         for file in files:
-            if file.has_volumes:
-                file.error = _failure_of(self._restore_volumes, file, advance)
-                continue
-            for index, picture in enumerate(file.pictures):
-                # A page with a grid, or without a kernel, is restored by itself.
-                kernel = file.kernel.shape if isinstance(file.kernel, Tensor) else (id(file), index)
-                shape = (picture.samples.shape[:2], picture.channels, kernel)
-                groups[*shape, picture.has_white].append((file, index))
+            if file.recipe.dims == 3:
+                file.error = values.failure_of(self._run_volumes, file, advance)
+            else:
+                file.error = values.failure_of(self._sort_pages, file, groups)
         for pages in groups.values():
-            self._restore_or_split(pages, advance)
+            pages = [each for each in pages if not each[0].error]
+            each = pages[0][0].pictures[pages[0][1]].samples.size if pages else 1
+            size = max(values.BATCH_SAMPLES[self.device.type] // each, 1)
+            for first in range(0, len(pages), size):
+                self._run_or_split(pages[first : first + size], advance)
 
-    def _restore_or_split(self, pages: list[Page], advance: Callable[[float], object]) -> None:
+    def _sort_pages(self, file: Loaded, groups: dict[object, list[_Page]]) -> None:
+        blank = 0
+        for (index, picture), layout in zip(
+            enumerate(file.pictures), self._layouts(file), strict=True
+        ):
+            if file.recipe.takes_channels_apart and values.is_blank(picture):
+                file.pictures[index], blank = self._converted(picture), blank + 1
+            else:
+                work = file.recipe.work_for(layout)
+                kind = layout.sides, picture.channels, picture.samples.dtype, work.kind
+                groups[kind].append((file, index, work))
+            file.scratch.release()
+        if blank == len(file.pictures):
+            raise ValueError(_BLANK)
+
+    def _layouts(self, file: Loaded) -> Iterator[Layout]:
+        channels = {}
+        for series in dict.fromkeys(each.series for each in file.pictures if each.series):
+            channels |= _channels_of_pages(series)
+        sizes, unit = file.pictures[0].pixel or (None, None)
+        for index, each in enumerate(file.pictures):
+            sides, has_white = each.samples.shape[:2], each.has_white and not self.as_floats
+            layout = Layout(sides, each.colours, has_white, *channels.get(index, (0, 1)))
+            spacing, its_unit = each.pixel or (sizes, unit)
+            yield layout._replace(spacing=spacing, unit=its_unit, bottom_up=each.bottom_up)
+
+    def _run_or_split(self, pages: list[_Page], advance: Callable[[float], object]) -> None:
         """One bad page must not cost its batch, so a batch that fails is done singly."""
-        share = sum(1 / len(file.pictures) for file, _ in pages)
-        error = _failure_of(self._restore, pages, lambda part: advance(part * share))
+        share = sum(1 / len(file.pictures) for file, *_ in pages)
+        error = values.failure_of(self._run_pages, pages, lambda part: advance(part * share))
         if error and len(pages) == 1:
             pages[0][0].error = error
         elif error:
             for page in pages:
-                self._restore_or_split([page], advance)
+                self._run_or_split([page], advance)
 
-    def _restore_volumes(self, file: Loaded, advance: Callable[[float], object]) -> None:
-        assert isinstance(file.kernel, Tensor)
-        started, volumes = time.perf_counter(), find_volumes(file.pictures, self.settings.axes)
-        if unfit := [
-            each.channels for each in volumes if len(file.kernel) not in (1, each.channels)
-        ]:
-            raise ValueError(
-                f"it has {unfit[0]} channels, and the PSF {len(file.kernel)}; "
-                "if its axes are misread, name them with --axes"
-            )
-        for index, volume in enumerate(volumes):
-            options = replace(
-                self.settings.options,
-                white=volume.picture.has_white,
-                dims=3,
-                spacing=self.settings.spacing or volume.series.spacing,
-            )
-            picture = volume.picture
-            stack, seen = self._images([picture], lambda each: each[None])
-            psf, notes = _fitted(
-                file.kernel[volume.channel % len(file.kernel)], file.psf_voxel, volume, options
-            )
-            stack, (details,) = restore(
-                stack,
-                psf,
-                self.model,
-                options,
-                seen=seen,
-                advance=lambda part: advance(part / len(volumes)),
-            )
-            record = _record(details, picture, stack[0, 0])
-            record["notes"][:0] = notes
-            volume.voxels[:] = np.moveaxis(picture.with_tensor(stack[0, 0]).samples, 2, 0)
-            file.parts[index] = record | {"spacing": options.spacing}
-        file.seconds = time.perf_counter() - started
-
-    def _restore(self, pages: list[Page], advance: Callable[[float], object]) -> None:
-        started, linear = time.perf_counter(), self.settings.linear
-        images, seen = self._images([file.pictures[index] for file, index in pages])
-        first_file, first_index = pages[0]
-        options = replace(self.settings.options, white=first_file.pictures[first_index].has_white)
-        estimate: Record = {}
-        if given := [
-            k.view(-1, *k.shape[-2:]) for file, _ in pages if isinstance(k := file.kernel, Tensor)
-        ]:
-            result, details = restore(
-                images, torch.stack(given), self.model, options, seen=seen, advance=advance
-            )
-        elif isinstance(grid := first_file.kernel, Grid):
-            result, details = restore(images, grid, self.model, options, seen=seen, advance=advance)
-        else:
-            saved = first_file.item.kernel_target
-            if saved and saved.suffix.lower() not in GRID_SUFFIXES:
-                options = replace(options, varying=False)
-            image, found = restore_blind(
-                images[0], self.model, options, None if seen is None else seen[0], advance
-            )
-            finding = found.finding
-            result, details, first_file.estimate = image[None], [found], finding.kernel
-            estimate = _record_of_blur(finding)
-        del images
-        for image, found, (file, index) in zip(result, details, pages, strict=True):
-            if linear:
-                for plane in image:
-                    plane.copy_(to_srgb(plane))
-            file.parts[index] = _record(found, file.pictures[index], image) | estimate
-            file.pictures[index] = file.pictures[index].with_tensor(image)
-        for file, _ in pages:
+    def _run_pages(self, pages: list[_Page], advance: Callable[[float], object]) -> None:
+        started, works = time.perf_counter(), [work for *_, work in pages]
+        pictures = [self._converted(file.pictures[index]) for file, index, _ in pages]
+        results, records = works[0].run(works, *values.tensors(pictures, self.device), advance)
+        for (file, index, _), *each in zip(pages, pictures, results, records, strict=True):
+            picture, file.parts[index] = values.stored(*each)
+            if (old := file.pictures[index].series) and not picture.series:
+                picture = replace(picture, series=_resized(old, picture.samples.shape))
+            file.pictures[index] = replace(picture, samples=file.scratch.kept(picture.samples))
+        for file, *_ in pages:
             file.seconds += (time.perf_counter() - started) / len(pages)
 
-    def _images(
-        self, pictures: list[Picture], shaped: Callable[[Tensor], Tensor] = lambda each: each
-    ) -> tuple[Tensor, Tensor | None]:
-        """A batch on the device, and which of its pixels are data."""
-        images = torch.stack([shaped(self._image(each)) for each in pictures]).to(self.device)
-        masks = [each.seen() for each in pictures]
-        if all(each is None for each in masks):
-            check_data("image", images)
-            return images, None
-        seen = torch.ones_like(images, dtype=torch.bool)
-        for own, mask in zip(seen, masks, strict=True):
-            if mask is not None:
-                own.copy_(shaped(torch.from_numpy(np.moveaxis(mask, 2, 0).copy())))
-        if not seen.flatten(1).any(1).all():
-            check_data("image", images)
-        check_data("image", images.masked_fill_(~seen, 0))
-        return images, seen[:, :1] if (seen == seen[:, :1]).all() else seen
+    def _run_volumes(self, file: Loaded, advance: Callable[[float], object]) -> None:
+        started, made, records = time.perf_counter(), list[Picture](), list[Record]()
+        sources, alone = volumes_in(file.pictures, self.axes, file.scratch), Team(0, 1, self.device)
+        for source in sources:
+            sink = functools.partial(pages_for, source, file.pictures, file.scratch, made)
+            job = ArrayJob(source, sink, file.recipe, self.as_floats, alone, Progress())
+            records += job.run(lambda part: advance(part / len(sources)))
+        if file.recipe.takes_channels_apart and not any("noise" in each for each in records):
+            raise ValueError(_BLANK)
+        if len(made) == len(file.pictures) and not any(
+            "is_remade" in (a.native or ()) for a in made
+        ):
+            places = [
+                i
+                for each in sources
+                if each.like and each.like.series
+                for i in each.like.series.pages
+            ]
+            made = [made[k] for k in np.argsort(places)]
+        file.pictures, file.parts = made, dict(enumerate(records))
+        file.seconds = time.perf_counter() - started
 
-    def _image(self, picture: Picture) -> Tensor:
-        image = picture.tensor()
-        if self.settings.linear:
-            if picture.colours not in ("grey", "rgb"):
-                raise ValueError(f"linear light needs a grey or RGB image, not {picture.colours}")
-            for plane in image:
-                plane.copy_(to_linear(plane))
-        return image
+    def _converted(self, picture: Picture) -> Picture:
+        return picture.as_floats() if self.as_floats else picture
 
 
-def _failure_of(work: Callable[..., None], *arguments: object) -> str | None:
-    """Why the work failed. The error itself is let go, since its traceback holds the batch."""
-    try:
-        work(*arguments)
-    except (FusionError, torch.AcceleratorError):
-        raise  # These would fail every later file too.
-    except (ValueError, RuntimeError, MemoryError) as error:
-        return NO_MEMORY if lacks_memory(error) else str(error) or type(error).__name__
-    return None
+def _channels_of_pages(series: Series) -> dict[int, tuple[int, int]]:
+    """For each page, its channel and how many there are."""
+    if "C" not in series.axes:
+        return {}
+    axis = series.axes.index("C")
+    count, stride = series.shape[axis], len(series.pages) // math.prod(series.shape[: axis + 1])
+    return {page: (k // stride % count, count) for k, page in enumerate(series.pages) if stride}
 
 
-def _fitted(
-    psf: Tensor, voxel: tuple[float, ...] | None, volume: Volume, options: Options
-) -> tuple[Tensor, list[str]]:
-    """The PSF on the stack's voxels, where both files state a size, and what was done."""
-    if voxel is None or options.spacing is None or not volume.series.has_unit:
-        return psf, []
-    # --spacing may be in any unit, so it counts only by its proportions.
-    across = (volume.series.spacing or options.spacing)[-1] / options.spacing[-1]
-    wanted = [across * each for each in options.spacing]
-    steps = [new / old for new, old in zip(wanted, voxel, strict=True)]
-    if all(abs(step - 1) < _SAME_VOXEL for step in steps):
-        return psf, []
-    sizes = [" × ".join(f"{size:.4g}" for size in each) for each in (voxel, wanted)]
-    if max(*steps, *(1 / step for step in steps)) > _MOST_RESAMPLING:
-        raise ValueError(
-            f"the PSF's voxels are {sizes[0]} µm, and the stack's {sizes[1]}; "
-            "one of the files must have the wrong unit"
-        )
-    note = f"the PSF was resampled from voxels of {sizes[0]} µm to {sizes[1]}"
-    clean, had_background = cleaned(psf[None, None], volume.voxels.shape)
-    return resampled(clean[0, 0], steps), [note, *[BACKGROUND_NOTE] * had_background]
-
-
-def _record(details: Details, picture: Picture, result: Tensor) -> Record:
-    # A photograph's highlights may well reach white, but a bead's or a star's peak is then lost.
-    clipped = picture.overflows(result, counts_white=details.is_peaky)
-    overflow = (
-        f"{clipped} values no longer fit {picture.samples.dtype}, and were held at its limit; "
-        "to get their true height, convert the input to floats"
+@functools.lru_cache(maxsize=1)
+def _resized(series: Series, page: tuple[int, ...]) -> Series | None:
+    """The series of results whose pages have another shape."""
+    leading = min(series.axes.find(letter) % len(series.axes) for letter in "SY")
+    shape, axes = (
+        (*series.shape[:leading], *page[: 2 + (page[2] > 1)]),
+        series.axes[:leading] + "YXS",
     )
-    return {
-        "noise": _rounded(details.noise),
-        "weight": None if details.weight is None else _rounded(details.weight),
-        "iterations": details.iterations,
-        "warning": "; ".join(filter(None, (details.caution, overflow * bool(clipped)))) or None,
-        "masked": details.unseen,
-        "clipped": clipped,
-        "notes": list(details.guesses.values()),
-    }
-
-
-def _record_of_blur(finding: Finding) -> Record:
-    size, angle = (each and _rounded(each) for each in (finding.size, finding.angle))
-    blur = {"outcome": finding.outcome, "kind": finding.kind, "size": size, "angle": angle}
-    record: Record = {"blur": blur | {"text": str(finding)}}
-    if isinstance(kernel := finding.kernel, Grid):
-        record["estimated_grid"] = [list(map(_rows, row)) for row in kernel.tensor.cpu()]
-        kernel = kernel.tensor[len(kernel.tensor) // 2, kernel.tensor.shape[1] // 2]
-    return record | {"estimated_kernel": _rows(kernel)}
-
-
-def _rows(kernel: Tensor) -> list[list[float]]:
-    return [list(map(_rounded, row)) for row in kernel.tolist()]
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.5g}")
+    return Series(series.pages, shape, axes[: len(shape)])

@@ -1,13 +1,18 @@
 """Which file goes where, decided before any pixel is read."""
 
+import os
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
-from torchdr.batch.settings import Settings
-from torchdr.files.images import SUFFIXES, find_images, kind_of_suffix, read_header
+from torchdr.batch.settings import JobSettings
+from torchdr.files.containers import shard
+from torchdr.files.formats.extras import MissingExtra
+from torchdr.files.formats.registry import Format, by_name
+from torchdr.files.images import explained, find_images, format_to_write, is_store, read_header
 from torchdr.files.kernels import KERNEL_SUFFIXES, check_writable_kernel
 
 
@@ -22,15 +27,33 @@ class Item(NamedTuple):
     """The stamp of an earlier result that stands at the target."""
     kernel_target: Path | None = None
     """Where its estimated kernel is saved."""
+    format: Format | None = None
+    is_not_for_us: bool = False
+    """Whether its error only says that it holds no image, or needs an extra."""
+    is_anothers: bool = False
+    """Whether another input's result stands at the target, whose record must stay."""
+
+    @property
+    def is_container(self) -> bool:
+        return bool(self.format and self.format.is_container)
+
+    @property
+    def samples(self) -> int:
+        return sum(height * width * channels for height, width, channels in self.shapes)
 
 
 def names_one_file(inputs: list[Path], output: Path) -> bool:
     """Whether `output` is the result itself, and not a folder for results."""
-    single = len(inputs) == 1 and not inputs[0].is_dir()
-    return single and bool(output.suffix) and not output.is_dir()
+    if len(inputs) == 1 and is_store(inputs[0]):
+        return output.suffix.lower() == ".zarr"
+    return (
+        len(inputs) == 1 and not inputs[0].is_dir() and bool(output.suffix) and not output.is_dir()
+    )
 
 
-def plan(inputs: list[Path], output: Path, settings: Settings) -> tuple[list[Item], dict[str, str]]:
+def plan(
+    inputs: list[Path], output: Path, settings: JobSettings
+) -> tuple[list[Item], dict[str, str]]:
     """The items, and the cause for each file that looks like an image but is passed over."""
     others: dict[str, str] = {}
     if not inputs:
@@ -38,23 +61,33 @@ def plan(inputs: list[Path], output: Path, settings: Settings) -> tuple[list[Ite
     if missing := [path for path in inputs if not path.exists()]:
         raise ValueError(f"the input {missing[0]} does not exist")
     if names_one_file(inputs, output):
-        kind = kind_of_suffix(output.suffix)
-        if settings.format and kind != SUFFIXES[f".{settings.format}"]:
-            raise ValueError(f"the output {output} is not in the format {settings.format!r}")
         items = [_item(inputs[0], Path(inputs[0].name), output, settings)._replace(target=output)]
+        _check_single(items[0], settings)
     else:
         _check_folder(inputs, output)
         items = _with_distinct_targets(list(_found(inputs, output, settings, others)))
     if not items:
         first = next((f"; {name} was passed over: {why}" for name, why in others.items()), "")
         raise ValueError(f"there are no images in {', '.join(map(str, inputs))}{first}")
-    if settings.save_kernel is not None:
-        saved = Path(settings.save_kernel)
-        if settings.varying and saved.suffix.lower() in (".tif", ".tiff", ".png"):
+    if (save_kernel := getattr(settings, "save_kernel", None)) is not None:
+        saved = Path(save_kernel)
+        if getattr(settings, "varying", None) and saved.suffix.lower() in (".tif", ".tiff", ".png"):
             raise ValueError(f"a grid is saved as .csv, .tsv, .txt or .npy, not as {saved}")
         items = _with_kernel_targets(items, saved, output)
     _refuse_to_overwrite(items, settings)
     return items, others
+
+
+def _check_single(item: Item, settings: JobSettings) -> None:
+    if item.format and item.is_container:
+        if by_name(item.target.name) != item.format:
+            raise ValueError(
+                f"a container keeps its form, so the output must end in {item.format.suffixes[0]}"
+            )
+    elif format_to_write(item.target.suffix) != by_name(
+        f".{settings.format or item.target.suffix[1:]}"
+    ):
+        raise ValueError(f"the output {item.target} is not in the format {settings.format!r}")
 
 
 def _with_kernel_targets(items: list[Item], place: Path, output: Path) -> list[Item]:
@@ -72,43 +105,63 @@ def _with_kernel_targets(items: list[Item], place: Path, output: Path) -> list[I
 
 
 def _check_folder(inputs: list[Path], output: Path) -> None:
-    if output.is_file() or (output.suffix.lower() in SUFFIXES and not output.is_dir()):
+    if output.is_file() or (by_name(output.name) and not output.is_dir()) or is_store(output):
         raise ValueError(f"the output {output} must be a folder, since there are several inputs")
     if output.exists() and any(output.samefile(path) for path in inputs):
         raise ValueError(f"the output {output} is an input folder; choose another")
 
 
 def _found(
-    inputs: list[Path], output: Path, settings: Settings, others: dict[str, str]
+    inputs: list[Path], output: Path, settings: JobSettings, others: dict[str, str]
 ) -> Iterator[Item]:
-    kernels = [Path(settings.kernel).resolve()] if settings.kernel else []
     for root in dict.fromkeys(inputs):
-        if not root.is_dir():
+        if not root.is_dir() or is_store(root):
             yield _item(root, Path(root.name), output, settings)
             continue
         folder = output / root.resolve().name if len(inputs) > 1 else output
         errors: list[OSError] = []
         paths = find_images(
             root,
-            skip=[output, *kernels],
+            skip=[output, *_kernels(settings)],
             on_error=errors.append,
             on_other=lambda path, advice: others.update({str(path): advice}),
         )
         for path in paths:
-            yield _item(path, path.relative_to(root), folder, settings)
+            if (item := _item(path, path.relative_to(root), folder, settings)).is_not_for_us:
+                others[str(path)] = str(item.error)
+            else:
+                yield item
         for error in errors:
             path = Path(error.filename)
             name = path.relative_to(root)
             yield Item(path, name, folder / name, error=f"cannot list {path}: {error.strerror}")
 
 
-def _item(source: Path, name: Path, folder: Path, settings: Settings) -> Item:
+def _item(source: Path, name: Path, folder: Path, settings: JobSettings) -> Item:
+    item = Item(source, name, folder / name)
     try:
         header = read_header(source, settings.max_pixels)
+        item = item._replace(format=header.format, shapes=tuple(header.shapes))
+        if item.is_container and not _has_images(source, header.format, settings):
+            cause = "it holds nothing that is known to be an image; --arrays names the arrays"
+            return item._replace(error=cause, is_not_for_us=True)
     except ValueError as error:
-        return Item(source, name, folder / name, error=str(error))
-    suffix = f".{settings.format}" if settings.format else header.lossless_suffix(name.suffix)
-    return Item(source, name, folder / name.with_suffix(suffix), tuple(header.shapes))
+        named = by_name(source.name)
+        is_optional = isinstance(error, MissingExtra) and not (named and named.holds == "pages")
+        return item._replace(error=str(error), is_not_for_us=is_optional)
+    if item.is_container:
+        return item
+    suffix = header.lossless_suffix(name.suffix, as_floats=settings.dtype is not None)
+    return item._replace(
+        target=folder / name.with_suffix(f".{settings.format}" if settings.format else suffix)
+    )
+
+
+def _has_images(source: Path, found: Format, settings: JobSettings) -> bool:
+    if found.holds == "files":
+        return any(shard.image_suffix(member) for member, _ in shard.members(source))
+    with explained(source), closing(found.code.Container(source, settings.arrays)) as container:
+        return bool(container.sources)
 
 
 def _with_distinct_targets(items: list[Item]) -> list[Item]:
@@ -134,16 +187,26 @@ def _folded(path: Path) -> str:
     return unicodedata.normalize("NFC", str(path)).casefold()
 
 
-def _refuse_to_overwrite(items: list[Item], settings: Settings) -> None:
-    kernel = [Path(settings.kernel)] if settings.kernel else []
+def _refuse_to_overwrite(items: list[Item], settings: JobSettings) -> None:
+    kernel = _kernels(settings)
     inputs = {_identity(path) for path in [*(item.source for item in items), *kernel]} - {None}
     kernels = kernel[0].resolve() if kernel else None
     for item in items:
         if item.kernel_target and _identity(item.kernel_target) in inputs:
             raise ValueError(f"the kernel {item.kernel_target} would overwrite an input")
         identity = _identity(item.target)
-        if identity in inputs or (identity and item.target.resolve().parent == kernels):
+        is_inside = is_store(item.source) and item.source.resolve() in item.target.resolve().parents
+        if (
+            is_inside
+            or identity in inputs
+            or (identity and item.target.resolve().parent == kernels)
+        ):
             raise ValueError(f"the output {item.target} would overwrite an input; choose another")
+
+
+def _kernels(settings: JobSettings) -> list[Path]:
+    kernel = getattr(settings, "kernel", None)
+    return [Path(kernel)] if kernel and os.path.exists(kernel) else []
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

@@ -1,20 +1,21 @@
-"""The `torchdr` command. Each subcommand imports only what it needs."""
+"""The `torchdr` command. Each subcommand imports what it needs, so help needs no torch."""
 
+import importlib
 import os
+import runpy
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
-import torch
 import typer
 from typer import Argument, Option
 
 import torchdr
-from torchdr.core.distributed import choose_device, is_launched
-from torchdr.core.memory import NO_MEMORY, lacks_memory
-from torchdr.solvers.forms.tensor import FusionError
+
+if TYPE_CHECKING:
+    from torchdr.batch import Summary
 
 app = typer.Typer(
     help="Deblur images and volumes with Douglas-Rachford primal-dual methods. Try: torchdr demo",
@@ -25,9 +26,36 @@ app = typer.Typer(
 )
 
 _KERNEL = "A file (PNG, TIFF, NPY, CSV), gaussian:SIGMA, motion:LENGTH:ANGLE or disk:RADIUS."
-_MODEL = "tv, learned, paper (an L1 data term, robust to outliers), poisson, or a checkpoint file."
+_MODEL = (
+    "tv, learned, paper (robust to outliers), poisson, smooth (for stars and cells), "
+    "or a checkpoint file."
+)
 _DEVICE = "auto, cpu, cuda or cuda:N."
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress bar.")]
+Inputs = Annotated[list[Path], Argument(help="Image files, or folders to walk.", readable=False)]
+Output = Annotated[Path, Option("--output", "-o", help="A folder, or a file for one image.")]
+Axes = Annotated[
+    str | None, Option(help="A stack's axes, such as TZCYX.  [default: from its metadata]")
+]
+Arrays = Annotated[
+    list[str] | None,
+    Option(help="An array of HDF5 or Zarr, or a pattern. Repeatable.  [default: the images]"),
+]
+Format = Annotated[
+    str | None, Option(help="png, tif, webp, bmp, npy, fits or jpg.  [default: lossless]")
+]
+Dtype = Annotated[
+    str | None, Option(help="float32 writes floats, with no upper limit.  [default: the input's]")
+]
+Device = Annotated[str | None, Option(help=f"{_DEVICE}  [default: auto]")]
+MaxPixels = Annotated[
+    int | None, Option(help="Refuse larger files.  [default: 500000000 in memory]")
+]
+Overwrite = Annotated[
+    bool | None, Option(help="Redo finished images, and replace other files in their way.")
+]
+Config = Annotated[Path | None, Option(help="A TOML file of these options; flags override it.")]
+_RERUN = "; finished images are kept, and the same command goes on from there"
 
 
 def _show_version(wanted: bool) -> None:
@@ -47,17 +75,17 @@ def _options(
 
 @app.command()
 def deblur(
-    inputs: Annotated[
-        list[Path], Argument(help="Image files, or folders to walk.", readable=False)
-    ],
-    output: Annotated[Path, Option("--output", "-o", help="A folder, or a file for one image.")],
+    inputs: Inputs,
+    output: Output,
     kernel: Annotated[
         str | None,
         Option(
             "--kernel",
             "-k",
             help=f"{_KERNEL} Or a folder of files named like the images. For volumes: "
-            "a 3-D TIFF or NPY, or gaussian:SIGMA_Z:SIGMA_XY in voxels.  [default: estimated]",
+            "a 3-D TIFF or NPY, or gaussian:SIGMA_Z:SIGMA_XY in voxels. From the optics: "
+            "microscope:APERTURE:WAVELENGTH:INDEX[:SLICE]:PIXEL. From a file of stars or beads: "
+            "points:FILE.  [default: estimated]",
         ),
     ] = None,
     save_kernel: Annotated[
@@ -83,9 +111,8 @@ def deblur(
     dims: Annotated[
         int | None, Option(help="2 restores pages, and 3 volumes.  [default: as the kernel has]")
     ] = None,
-    axes: Annotated[
-        str | None, Option(help="A stack's axes, such as TZCYX.  [default: from its metadata]")
-    ] = None,
+    axes: Axes = None,
+    arrays: Arrays = None,
     spacing: Annotated[
         tuple[float, float, float] | None,
         Option(metavar="Z Y X", help="A voxel's size.  [default: from the metadata, or cubes]"),
@@ -95,29 +122,33 @@ def deblur(
         bool | None,
         Option(help="Find padding of one value at the border, and leave it.  [default: padding]"),
     ] = None,
+    guesses: Annotated[
+        str | None,
+        Option(
+            metavar="NAMES",
+            help="The guesses to allow, with commas between them, of background, channels, "
+            "highlights, jpeg, offset, padding, stuck and white.  [default: all]",
+        ),
+    ] = None,
+    no_guesses: Annotated[
+        bool, Option("--no-guesses", help="Solve the stated model and nothing else.")
+    ] = False,
     varying: Annotated[
         bool | None,
         Option(help="Whether an unknown blur varies across the frame.  [default: by the evidence]"),
     ] = None,
-    format: Annotated[
-        str | None, Option(help="png, tif, webp, bmp, npy, fits or jpg.  [default: lossless]")
-    ] = None,
+    format: Format = None,
+    dtype: Dtype = None,
     tile: Annotated[
         int | None, Option(help="The side above which images are cut into tiles.")
     ] = None,
     fused: Annotated[
         bool | None, Option(help="Use the native engine, or Triton.  [default: where they apply]")
     ] = None,
-    device: Annotated[str | None, Option(help=f"{_DEVICE}  [default: auto]")] = None,
-    max_pixels: Annotated[
-        int | None, Option(help="Refuse larger files.  [default: 500000000]")
-    ] = None,
-    overwrite: Annotated[
-        bool | None, Option(help="Redo finished images, and replace other files in their way.")
-    ] = None,
-    config: Annotated[
-        Path | None, Option(help="A TOML file of these options; flags override it.")
-    ] = None,
+    device: Device = None,
+    max_pixels: MaxPixels = None,
+    overwrite: Overwrite = None,
+    config: Config = None,
     quiet: Quiet = False,
 ) -> None:
     """Restore images or whole folders. A rerun skips what is finished.
@@ -130,47 +161,94 @@ def deblur(
       torchdr deblur stack.tif --kernel psf.tif --model poisson -o sharp.tif
       torchrun --nproc-per-node 4 -m torchdr deblur scans/ --config job.toml -o restored/
     """
-    with _plain_errors("; finished images are kept, and the same command goes on from there"):
-        from torchdr.batch.job import deblur_files
+    settings = dict(locals())
+    with _plain_errors(_RERUN):
+        from torchdr.batch import deblur_files
 
+        if settings.pop("no_guesses"):
+            if guesses is not None:
+                raise ValueError("--guesses and --no-guesses cannot go together")
+            settings["guesses"] = False
         summary = deblur_files(
-            inputs,
-            output,
-            kernel,
-            config=config,
-            progress=not quiet,
-            save_kernel=save_kernel,
-            model=model,
-            noise=noise,
-            weight=weight,
-            iterations=iterations,
-            bounds=bounds,
-            dims=dims,
-            axes=axes,
-            spacing=spacing,
-            linear=linear,
-            padding=padding,
-            varying=varying,
-            format=format,
-            tile=tile,
-            fused=fused,
-            device=device,
-            max_pixels=max_pixels,
-            overwrite=overwrite,
+            progress=not settings.pop("quiet"), **settings | {"arrays": arrays or None}
         )
-    if _leads():
-        for name, blur in () if quiet else summary.found.items():
-            print(_printable(f"{name}: {blur}"))
-        kinds = {"note": summary.notes, "warning": summary.warned}
-        kinds |= {"passed over": summary.passed_over, "failed": summary.failed}
-        for label, notes in kinds.items():
-            for name, note in notes.items():
-                _complain(f"{label}: {name}: {note}")
-        counts = f"{summary.done} restored, {summary.skipped} skipped, {len(summary.failed)} failed"
-        counts += f", {len(summary.passed_over)} passed over" if summary.passed_over else ""
-        where = f"; report in {summary.report}" if summary.report else ""
-        print(_printable(counts + where))
-        raise typer.Exit(1 if summary.failed else 0)
+    _report(summary, "restored", quiet)
+
+
+@app.command()
+def run(
+    function: Annotated[
+        str, Argument(help="module:name or file.py:name, of a function or a network.")
+    ],
+    inputs: Inputs,
+    output: Output,
+    tile: Annotated[int | None, Option(help="Give the function tiles of this side.")] = None,
+    overlap: Annotated[int | None, Option(help="The context round a tile.  [default: 0]")] = None,
+    version: Annotated[
+        str | None, Option(help="Change it to have a rerun do everything again.")
+    ] = None,
+    dims: Annotated[int | None, Option(help="2 passes pages, and 3 volumes.  [default: 2]")] = None,
+    axes: Axes = None,
+    arrays: Arrays = None,
+    format: Format = None,
+    dtype: Dtype = None,
+    device: Device = None,
+    max_pixels: MaxPixels = None,
+    overwrite: Overwrite = None,
+    config: Config = None,
+    quiet: Quiet = False,
+) -> None:
+    """Apply your own function or network to images or folders. A rerun skips what is finished.
+
+    It gets a (B, C, H, W) float tensor, with white as 1, and what it returns is written.
+
+    \b
+    Example:
+      torchdr run my_models:denoiser scans/ --tile 512 --overlap 32 -o clean/
+    """
+    settings = dict(locals())
+    with _plain_errors(_RERUN):
+        from torchdr.batch import process_files
+
+        settings |= {"function": _imported(function), "arrays": arrays or None}
+        summary = process_files(progress=not settings.pop("quiet"), **settings)
+    _report(summary, "processed", quiet)
+
+
+def _imported(reference: str) -> Any:
+    place, _, name = reference.rpartition(":")
+    if not (place and name):
+        raise ValueError(
+            f"the function must be given as module:name or file.py:name, not {reference!r}"
+        )
+    is_file = place.endswith(".py")
+    sys.path.insert(0, os.path.dirname(os.path.abspath(place)) if is_file else os.getcwd())
+    try:
+        names = runpy.run_path(place) if is_file else vars(importlib.import_module(place))
+    except ImportError as error:
+        raise ValueError(f"cannot import {place}: {error}") from error
+    if isinstance(found := names.get(name), type) or not callable(found):
+        raise ValueError(f"{place} has no function, or instance of a network, named {name!r}")
+    return found
+
+
+def _report(summary: "Summary", verb: str, quiet: bool) -> None:
+    if not _leads():
+        return
+    for name, blur in () if quiet else summary.found.items():
+        print(_printable(f"{name}: {blur}"))
+    kinds = {"note": summary.notes, "warning": summary.warned}
+    kinds |= {"passed over": summary.passed_over, "failed": summary.failed}
+    for label, notes in kinds.items():
+        for name, note in notes.items():
+            _complain(f"{label}: {name}: {note}")
+    for name, levels in () if quiet else summary.levels.items():
+        print(_printable(f"{name}: {levels}"))
+    counts = f"{summary.done} {verb}, {summary.skipped} skipped, {len(summary.failed)} failed"
+    counts += f", {len(summary.passed_over)} passed over" if summary.passed_over else ""
+    where = f"; report in {summary.report}" if summary.report else ""
+    print(_printable(counts + where))
+    raise typer.Exit(1 if summary.failed else 0)
 
 
 @app.command()
@@ -269,8 +347,11 @@ def check(
 ) -> None:
     """Compare a device's results with the CPU's, and time it. The report is in Markdown."""
     with _plain_errors():
+        import torch
+
         from torchdr.cli.check import comparisons
         from torchdr.cli.timings import timings
+        from torchdr.core.distributed import choose_device
 
         chosen, failures = choose_device(device), 0
         name = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else "the CPU"
@@ -290,6 +371,11 @@ def check(
 @contextmanager
 def _plain_errors(how_to_go_on: str = "") -> Iterator[None]:
     try:
+        import torch
+
+        from torchdr.core.memory import NO_MEMORY, lacks_memory
+        from torchdr.solvers.forms.tensor import FusionError
+
         yield
     except KeyboardInterrupt:
         _fail(f"interrupted{how_to_go_on}", 130)
@@ -322,6 +408,8 @@ def _printable(text: str) -> str:
 
 def _leads() -> bool:
     """A stray RANK is no torchrun job: this process has then done all the work."""
+    from torchdr.core.distributed import is_launched
+
     return not is_launched() or os.environ["RANK"] == "0"
 
 

@@ -1,5 +1,7 @@
 """This process's place in a `torchrun` job, and its device."""
 
+import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -17,6 +19,7 @@ _LAUNCHER_VARIABLES = ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
 # A process that is silent for so long is taken for dead.
 _PATIENCE = timedelta(minutes=10)
 _SECONDS_BETWEEN_BEATS = 0.5
+_TEAMS = itertools.count()
 
 
 class Team(NamedTuple):
@@ -61,9 +64,17 @@ def team(device: str = "auto") -> Iterator[Team]:
             yield Team(0, 1, chosen)
             return
         backend = "cpu:gloo,cuda:nccl" if chosen.type == "cuda" else "gloo"
-        dist.init_process_group(backend, timeout=_PATIENCE)
+        store, rank, size = _rendezvous()
+        # The store outlives a group, so each needs keys of its own.
+        own = dist.PrefixStore(f"torchdr{next(_TEAMS)}", store)
+        dist.init_process_group(backend, store=own, rank=rank, world_size=size, timeout=_PATIENCE)
         undo.callback(dist.destroy_process_group)
         yield Team(dist.get_rank(), dist.get_world_size(), chosen)
+
+
+@functools.cache
+def _rendezvous() -> Any:
+    return next(dist.rendezvous("env://", timeout=_PATIENCE))
 
 
 def has_process_group() -> bool:

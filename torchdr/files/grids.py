@@ -18,7 +18,9 @@ from torchdr.operators.grid import Grid, each_summing_to_1
 GRID_SUFFIXES = (*DELIMITERS, ".npy")
 
 # A spreadsheet may have put quotes around the line, or split it into cells.
-_HEADING = re.compile(r'^\s*"?#\W*grid\W+(\d+)\W+(?:x\W*)?(\d+)\W*$', re.IGNORECASE | re.MULTILINE)
+_HEADING = re.compile(
+    r'^\s*"?#\W*grid\b[^\d\n]*(\d+)[^\d\n.]+(\d+)[^\d\n]*$', re.IGNORECASE | re.MULTILINE
+)
 
 
 def read_grid(path: Path, takes_plain_array: bool) -> Grid | None:

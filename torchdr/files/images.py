@@ -1,49 +1,30 @@
 """Finding, reading and writing image files. A file's format is told by its content."""
 
-import math
+import io
 import os
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 from typing import NamedTuple
 
+import numpy as np
+
 from torchdr.core.memory import lacks_memory
-from torchdr.files.atomic import write_atomically
-from torchdr.files.formats import avif, fits, heic, npy, pillow, png, tiff
+from torchdr.files.atomic import staged, write_through
+from torchdr.files.formats import microscopes, registry, tiff
+from torchdr.files.formats.extras import MissingExtra
+from torchdr.files.formats.registry import FORMATS, Format
 from torchdr.files.picture import Picture
+from torchdr.files.scratch import LARGE, Scratch
 
 MAX_PIXELS = 500_000_000
-"""The most pixels in one file, over all its pages, unless the caller allows more."""
+"""The most pixels that are held in memory at once, unless the caller allows more."""
 
 SUFFIXES = {
-    ".png": "png",
-    ".jpg": "jpeg",
-    ".jpeg": "jpeg",
-    ".jpe": "jpeg",
-    ".jfif": "jpeg",
-    ".tif": "tiff",
-    ".tiff": "tiff",
-    **dict.fromkeys((".btf", ".tf2", ".tf8", ".btiff", ".lsm"), "tiff"),
-    **dict.fromkeys((".fits", ".fit", ".fts"), "fits"),
-    **dict.fromkeys((".heic", ".heif", ".hif"), "heic"),
-    ".avif": "avif",
-    ".bmp": "bmp",
-    ".webp": "webp",
-    ".npy": "npy",
+    suffix: each.name for each in FORMATS if each.holds == "pages" for suffix in each.suffixes
 }
-_SIGNATURES = {
-    "png": (b"\x89PNG\r\n\x1a\n",),
-    "jpeg": (b"\xff\xd8\xff",),
-    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "bmp": (b"BM",),
-    "webp": (b"RIFF",),
-    "npy": (b"\x93NUMPY",),
-    "fits": (b"SIMPLE  =",),
-}
-_LARGEST_SIDE = {"jpeg": 65_500, "webp": 16_383}
-_ONLY_READ = ("avif", "heic")
 # Other files that hold images, and what to do with them.
 _ADVICE = {
     "a camera's raw file; develop it to a 16-bit TIFF first, as darktable does": (
@@ -51,40 +32,46 @@ _ADVICE = {
         ".rw2 .rwl .sr2 .srf .srw .x3f"
     ),
     "a microscope's own format; convert it to OME-TIFF, as Bio-Formats does": (
-        ".czi .dm3 .dm4 .dv .ics .ims .lif .mrc .nd2 .ndpi .oib .oif .oir .stk .svs .vsi .zvi"
+        ".dm3 .dm4 .dv .ics .ims .mrc .ndpi .oib .oif .oir .stk .svs .vsi .zvi"
     ),
     "a medical format; export it as TIFF or NPY": ".dcm .dicom .mha .nii .nii.gz .nrrd",
-    "compressed; unpack it first": ".fits.gz .fit.gz .fts.gz .fz .tif.gz .tiff.gz",
+    "compressed; unpack it first": (
+        ".fits.gz .fit.gz .fts.gz .fz .tif.gz .tiff.gz .zip .7z .rar .zst"
+    ),
+    "a container that is not read; save its images as HDF5 or Zarr": ".mat .nc .npz .nxs .parquet",
+    "a video; save its frames as images": ".avi .mkv .mov .mp4 .ser .webm",
     "in a format that is not read; convert it to PNG or TIFF": (
         ".apng .dds .exr .gif .hdr .ico .j2k .jp2 .jpf .jpx .jxl .jxr .mpo .pam .pbm .pcx .pfm "
         ".pgm .pnm .ppm .psb .psd .qoi .sgi .tga .xcf .xisf"
     ),
 }
-_CODECS: dict[str, ModuleType] = {"png": png, "tiff": tiff, "npy": npy, "fits": fits}
-_CODECS |= {"avif": avif, "heic": heic}
 
 
 class Header(NamedTuple):
-    kind: str
+    format: Format
     shapes: list[tuple[int, int, int]]
     """The stored height, width and channels of each page."""
+
+    @property
+    def kind(self) -> str:
+        return self.format.name
 
     @property
     def pixels(self) -> int:
         return sum(height * width for height, width, _ in self.shapes)
 
-    def lossless_suffix(self, suffix: str) -> str:
+    def lossless_suffix(self, suffix: str, as_floats: bool = False) -> str:
         """The file's own `suffix`, if its format can hold the result without loss."""
-        channels = self.shapes[0][2]
-        if self.kind == "jpeg":
-            return ".tif" if channels == 4 else ".png"
-        if (self.kind == "bmp" and channels == 4) or self.kind in _ONLY_READ:
-            return ".png"
-        if suffix.lower() == ".lsm":  # The result is a plain TIFF.
-            return ".tif"
-        if SUFFIXES.get(suffix.lower()) == self.kind:
+        if self.format.is_container:
             return suffix
-        return next(each for each, kind in SUFFIXES.items() if kind == self.kind)
+        if as_floats and self.kind not in ("tiff", "fits", "npy") and self.format.holds == "pages":
+            return ".tif"
+        if self.kind == "jpeg":
+            return ".tif" if self.shapes[0][2] == 4 else ".png"
+        if self.kind == "bmp" and self.shapes[0][2] == 4:
+            return ".png"
+        is_own = suffix.lower() in self.format.suffixes and suffix.lower() != ".lsm"
+        return self.format.becomes or (suffix if is_own else self.format.suffixes[0])
 
 
 def find_images(
@@ -96,113 +83,163 @@ def find_images(
 ) -> list[Path]:
     """The image files under `folder`, sorted, apart from hidden ones and those in `skip`.
 
-    `on_other` is told of each file that looks like an image but cannot be read, and why.
+    `on_other` is told of each file that looks like an image but cannot be read, and why. With it,
+    containers and microscopes' files are found too.
     """
-    found, skipped = [], {path.resolve() for path in skip}
-    seen = skipped - {folder.resolve()}
+    found, skipped = [], {os.path.realpath(path) for path in skip} - {os.path.realpath(folder)}
     for parent, folders, names in os.walk(folder, onerror=on_error, followlinks=True):
-        real = Path(parent).resolve()
-        if real in seen:
-            folders.clear()
-            continue
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        visible = (
-            name for name in names if not name.startswith(".") and real / name not in skipped
-        )
-        for path in sorted(Path(parent, name) for name in visible):
-            if path.suffix.lower() in SUFFIXES:
+        above = [Path(parent), *Path(parent).parents][
+            : len(Path(parent).relative_to(folder).parts) + 1
+        ]
+        entered, stores = set(map(os.path.realpath, above)), []
+        for name in sorted(folders):
+            path, real = Path(parent, name), os.path.realpath(Path(parent, name))
+            if name.startswith(".") or real in skipped or real in entered or is_store(path):
+                folders.remove(name)
+                stores += [name] * (real not in skipped and is_store(path))
+        place = os.path.realpath(parent)
+        for name in sorted(each for each in (*names, *stores) if not each.startswith(".")):
+            path, known = Path(parent, name), registry.by_name(name)
+            if os.path.join(place, name) in skipped:
+                continue
+            if (known or name in stores) and (on_other or (known and known.holds == "pages")):
                 found.append(path)
             elif on_other and (advice := _advice_on(path) or _advice_by_content(path)):
                 on_other(path, advice)
     return sorted(found)
 
 
-def read_header(path: Path, max_pixels: int = MAX_PIXELS) -> Header:
-    """The format and sizes, without decoding any pixel."""
-    with _explained(path):
-        if path.exists() and not path.is_file():
+def is_store(path: Path) -> bool:
+    """Whether it is a folder of Zarr, which counts as one file."""
+    return any(os.path.isfile(path / name) for name in (".zgroup", ".zarray", "zarr.json"))
+
+
+def read_header(path: Path, max_pixels: int | None = MAX_PIXELS) -> Header:
+    """The format and sizes, without decoding any pixel.
+
+    With `max_pixels=None`, the pages of a TIFF count one by one, since they can be kept on disk.
+    """
+    with explained(path):
+        named = registry.by_name(".zarr" if is_store(path) else path.name)
+        if path.exists() and not (path.is_file() or is_store(path)):
             raise ValueError("it is not a regular file")
+        if named and named.is_container:
+            return Header(named, [])
         # Many raw files are TIFFs inside, whose first page is a small preview.
-        kind = _kind_by_content(path)
-        if (advice := _advice_on(path)) and (kind is None or (kind == "tiff" and "raw" in advice)):
+        found = _format_by_content(path)
+        if (advice := _advice_on(path)) and (
+            not found or (found.name == "tiff" and "raw" in advice)
+        ):
             raise ValueError(advice)
-        if kind is None:
-            known = "PNG, JPEG, TIFF, BMP, WebP, AVIF, HEIC, FITS or NPY"
-            raise ValueError(f"it is not {known}" if path.stat().st_size else "it is empty")
-        header = Header(kind, _CODECS.get(kind, pillow).shapes(kind, path))
-        if header.pixels > max_pixels:
+        if found is None:
+            known = ", ".join(each.name.upper() for each in FORMATS)
+            raise ValueError(f"it is not one of {known}" if path.stat().st_size else "it is empty")
+        header, limit = Header(found, found.code.shapes(found.name, path)), max_pixels or MAX_PIXELS
+        pixels, others = header.pixels, tiff.other_pixels(path) if found.name == "tiff" else []
+        if max_pixels is None and found.name == "tiff":
+            pixels = max(height * width for height, width, _ in header.shapes)
+        if (pixels := max([pixels, *others])) > limit:
             raise ValueError(
-                f"it has {header.pixels:,} pixels, over the limit of {max_pixels:,}; "
+                f"it has {pixels:,} pixels, over the limit of {limit:,}; "
                 "raise the limit with --max-pixels"
             )
         return header
 
 
-def read_image(path: Path, max_pixels: int = MAX_PIXELS) -> list[Picture]:
-    """The pages of a file, upright and at their stored depth."""
-    kind = read_header(path, max_pixels).kind
-    with _explained(path):
-        pictures: list[Picture] = _CODECS.get(kind, pillow).decode(kind, path)
-        return pictures
+def read_image(
+    path: Path, max_pixels: int | None = MAX_PIXELS, scratch: Scratch | None = None
+) -> list[Picture]:
+    """The pages of a file, upright and at their stored depth. A TIFF's go to the `scratch`."""
+    found, scratch = read_header(path, max_pixels).format, scratch or Scratch()
+    with explained(path):
+        if found.is_container:
+            raise ValueError("it is a container of many images, where one image is needed")
+        if found.holds == "pages":
+            options = {"scratch": scratch} if found.name == "tiff" else {}
+            pictures: list[Picture] = found.code.decode(found.name, path, **options)
+            return pictures
+        with tempfile.TemporaryDirectory(prefix=".", dir=scratch.folder) as folder:
+            found.code.convert(found.name, path, converted := Path(folder, "converted.ome.tif"))
+            pictures = tiff.decode("tiff", converted, scratch)
+        return [replace(each, notes=(microscopes.NOTE,)) for each in pictures]
 
 
-def encode_image(
-    pictures: list[Picture], path: Path, names: Mapping[str, str] | None = None
-) -> bytes:
-    """The content of the file `path`. `names` has the new names of the other files of its set."""
-    kind = kind_of_suffix(path.suffix)
-    pictures = tiff.named(pictures, path.name, names or {}) if kind == "tiff" else pictures
-    content: bytes = _CODECS.get(kind, pillow).encode(kind, pictures)
-    return content
+def scratch_for(shapes: Iterable[tuple[int, int, int]], folder: Path) -> Scratch:
+    """On disk for a file of many large pages, which are taken to have two bytes a sample."""
+    sizes = [2 * height * width * channels for height, width, channels in shapes]
+    return Scratch(folder if len(sizes) > 1 and sum(sizes) > LARGE else None)
+
+
+def encode_image(pictures: list[Picture], path: Path) -> bytes:
+    """The content of the file `path`."""
+    found, content = format_to_write(path.suffix), io.BytesIO()
+    if found.name != "tiff":
+        return bytes(found.code.encode(found.name, [_widened(each) for each in pictures]))
+    tiff.write(content, tiff.named(pictures, path.name, {}), Scratch())
+    return content.getvalue()
+
+
+def save_image(
+    partial: Path, pictures: list[Picture], path: Path, names: Mapping[str, str], scratch: Scratch
+) -> None:
+    """Write what will be `path` to `partial`. `names` has the new names of the files of its set."""
+    if format_to_write(path.suffix).name != "tiff":
+        write_through(partial, encode_image(pictures, path))
+        return
+    with partial.open("w+b") as file:
+        tiff.write(file, tiff.named(pictures, path.name, names), scratch)
+    write_through(partial)
 
 
 def write_image(path: Path, pictures: list[Picture]) -> None:
     """Write atomically, in the format of the suffix. What that cannot hold is an error."""
-    write_atomically(path, encode_image(pictures, path))
+    with staged(path) as partial:
+        save_image(partial, pictures, path, {}, Scratch())
 
 
 def check_holds(pictures: list[Picture], suffix: str) -> None:
     """Raise now what writing the result would raise later, by writing a corner of two pages."""
-    kind = kind_of_suffix(suffix)
-    if max(pictures[0].samples.shape[:2]) > (most := _LARGEST_SIDE.get(kind, math.inf)):
+    found = format_to_write(suffix)
+    if max(pictures[0].samples.shape[:2]) > (most := found.largest_side):
         raise ValueError(
-            f"{kind.upper()} cannot hold a side of more than {most:,} pixels; use TIFF"
+            f"{found.name.upper()} cannot hold a side of more than {most:,} pixels; use TIFF"
         )
     kinds = {(each.samples.shape, each.samples.dtype): each for each in pictures}
-    if kind == "tiff" or (kind == "fits" and "fits" in (pictures[0].native or {})):
+    if found.name == "tiff" or (found.name == "fits" and "fits" in (pictures[0].native or {})):
         return
     pages = [*kinds.values(), *pictures[1:2]]
     corners = [
         replace(each, samples=each.samples[: 1 + i * (i < len(kinds)), :1].copy(), native=None)
         for i, each in enumerate(pages)
     ]
-    _CODECS.get(kind, pillow).encode(kind, corners)
+    found.code.encode(found.name, corners)
 
 
-def kind_of_suffix(suffix: str) -> str:
-    """The format to write."""
-    writable = [
-        each for each, kind in SUFFIXES.items() if kind not in _ONLY_READ and each != ".lsm"
-    ]
+def format_to_write(suffix: str) -> Format:
+    writable = {
+        own: each
+        for each in FORMATS
+        for own in each.suffixes
+        if each.holds == "pages" and not each.becomes and own != ".lsm"
+    }
     if suffix.lower() not in writable:
         raise ValueError(f"cannot write {suffix!r} files; use one of {', '.join(writable)}")
-    return SUFFIXES[suffix.lower()]
+    return writable[suffix.lower()]
 
 
-def _kind_by_content(path: Path) -> str | None:
+def _widened(picture: Picture) -> Picture:
+    """Only a TIFF can say that white is not the top of its integers."""
+    if not (picture.top and picture.has_white):
+        return picture
+    gain = np.iinfo(picture.samples.dtype).max / picture.top
+    return replace(
+        picture, samples=np.rint(picture.samples * gain).astype(picture.samples.dtype), top=None
+    )
+
+
+def _format_by_content(path: Path) -> Format | None:
     with path.open("rb") as file:
-        start = file.read(64)
-    if start[4:8] == b"ftyp":
-        brands = start[8 : int.from_bytes(start[:4])]
-        return (
-            "avif"
-            if b"avi" in brands
-            else "heic"
-            if b"hei" in brands or b"mif1" in brands
-            else None
-        )
-    return next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), None)
+        return registry.by_content(file.read(64))
 
 
 def _advice_on(path: Path) -> str | None:
@@ -212,18 +249,16 @@ def _advice_on(path: Path) -> str | None:
 
 
 def _advice_by_content(path: Path) -> str | None:
-    """The marks of BMP and WebP are too short to go by alone."""
     try:
-        kind = _kind_by_content(path) if path.is_file() else None
+        found = _format_by_content(path) if path.is_file() else None
     except OSError:
         return None
-    if kind in (None, "bmp", "webp"):
-        return None
-    return f"it holds {str(kind).upper()} under another suffix; rename it, or name it as an input"
+    advice = "under another suffix; rename it, or name it as an input"
+    return found and f"it holds {found.name.upper()} {advice}"
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def explained(path: Path) -> Iterator[None]:
     """Codecs raise many kinds of exception on a damaged file."""
     try:
         yield
@@ -231,4 +266,5 @@ def _explained(path: Path) -> Iterator[None]:
         if lacks_memory(error):
             raise MemoryError from error
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise ValueError(f"cannot read {path}: {cause}") from error
+        kind = MissingExtra if isinstance(error, MissingExtra) else ValueError
+        raise kind(f"cannot read {path}: {cause}") from error

@@ -1,6 +1,8 @@
 """Kernels from images, arrays and tables of text, or from a description like "gaussian:2"."""
 
+import os
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,24 +11,60 @@ from torch import Tensor
 from torchdr.files.grids import encode_grid, read_grid
 from torchdr.files.images import SUFFIXES, encode_image, read_image
 from torchdr.files.picture import Picture
+from torchdr.files.scratch import Scratch
+from torchdr.files.stacks import squeezed, volumes_in
 from torchdr.files.tables import DELIMITERS, NUMBER, encode_table, read_table
-from torchdr.files.volumes import find_volumes, squeezed
 from torchdr.imaging import kernels
+from torchdr.imaging.light import to_linear
+from torchdr.imaging.optics import microscope
+from torchdr.imaging.points import from_points
 from torchdr.operators.grid import Grid
 
 KERNEL_SUFFIXES = (*SUFFIXES, *DELIMITERS)
 
-_FORMS = ("gaussian:SIGMA", "gaussian:SIGMA_Z:SIGMA_XY", "motion:LENGTH:ANGLE", "disk:RADIUS")
+_FORMS = (
+    "gaussian:SIGMA",
+    "gaussian:SIGMA_Z:SIGMA_XY",
+    "motion:LENGTH:ANGLE",
+    "disk:RADIUS",
+    "microscope:APERTURE:WAVELENGTH:INDEX:PIXEL",
+    "microscope:APERTURE:WAVELENGTH:INDEX:SLICE:PIXEL",
+    "points:FILE",
+)
+
+
+class Described(NamedTuple):
+    """A kernel, and what its file says of it."""
+
+    kernel: Tensor | Grid
+    """(h, w), (C, h, w), a grid or a (C, d, h, w) PSF, in float32 and summing to 1."""
+    pixel: tuple[tuple[float, ...], str] | None = None
+    bottom_up: bool | None = None
+    notes: tuple[str, ...] = ()
 
 
 def find_kernel(source: str | Path, dims: int | None = 2) -> Tensor | Grid:
+    return described_kernel(source, dims).kernel
+
+
+def read_kernel(path: Path, dims: int | None = 2) -> Tensor | Grid:
+    return _from_file(path, dims, False).kernel
+
+
+def described_kernel(source: str | Path, dims: int | None, linear: bool = False) -> Described:
     """The kernel that `source` describes, or the one in the file that it names.
 
-    `read_kernel` explains `dims` and the result's shape.
+    With `dims=None`, a file of several slices is a PSF. With `linear`, the sRGB curve is undone
+    in a picture that says it has it.
     """
     name, *fields = str(source).split(":")
-    if Path(source).exists():
-        return read_kernel(Path(source), dims)
+    if os.path.exists(source):
+        return _from_file(Path(source), dims, linear)
+    if name == "points" and fields:
+        values, found = _from_image(Path(":".join(fields)), dims, linear)
+        first, *others = torch.from_numpy(values).float()
+        psfs = [psf := from_points(first), *(from_points(each, psf.shape) for each in others)]
+        return found._replace(kernel=_with_dims(torch.stack(psfs), source, dims))
     if not (forms := [each for each in _FORMS if each.startswith(f"{name}:")]):
         raise ValueError(
             f"the kernel {str(source)!r} is neither a file nor one of {', '.join(_FORMS)}"
@@ -34,25 +72,26 @@ def find_kernel(source: str | Path, dims: int | None = 2) -> Tensor | Grid:
     if len(fields) not in [f.count(":") for f in forms] or not all(map(NUMBER.fullmatch, fields)):
         raise ValueError(f"the kernel {str(source)!r} must have the form {' or '.join(forms)}")
     numbers = [float(field) for field in fields]
-    if name != "gaussian":
+    if name == "microscope":
+        kernel = microscope(*numbers[:2], (*numbers[3:], numbers[-1]), numbers[2])
+    elif name != "gaussian":
         kernel = kernels.motion(*numbers) if name == "motion" else kernels.disk(*numbers)
     elif len(numbers) == 1 and dims != 3:
         kernel = kernels.gaussian(None, *numbers)
     else:
-        kernel = kernels.gaussian(None, (numbers[0], numbers[-1], numbers[-1]))[None]
-    return _with_dims(kernel, source, dims)
+        kernel = kernels.gaussian(None, (numbers[0], numbers[-1], numbers[-1]))
+    return Described(_with_dims(kernel[None] if kernel.ndim == 3 else kernel, source, dims))
 
 
-def read_kernel(path: Path, dims: int | None = 2) -> Tensor | Grid:
-    """An (h, w) or (C, h, w) kernel, a grid, or a (C, d, h, w) PSF, in float32 and summing to 1.
-
-    With `dims=None`, a file of several pages or slices is a PSF.
-    """
+def _from_file(path: Path, dims: int | None, linear: bool) -> Described:
     if grid := read_grid(path, takes_plain_array=dims == 2):
         if dims == 3:
             raise ValueError(f"{path} is a grid of kernels, which does not apply to volumes")
-        return grid
-    values = _from_image(path, dims) if path.suffix.lower() in SUFFIXES else read_table(path)[None]
+        return Described(grid)
+    if path.suffix.lower() in SUFFIXES:
+        values, found = _from_image(path, dims, linear)
+    else:
+        values, found = read_table(path)[None], Described(torch.empty(0))
     sides = tuple(range(1, values.ndim))
     if not np.isfinite(values).all():
         raise ValueError(f"{path}: the kernel contains NaN or infinite values")
@@ -64,15 +103,7 @@ def read_kernel(path: Path, dims: int | None = 2) -> Tensor | Grid:
     values = values / totals
     if values.ndim == 3 and (values == values[0]).all():
         values = values[0]
-    return _with_dims(torch.from_numpy(values).float(), path, dims)
-
-
-def voxel_size(source: str | Path) -> tuple[float, ...] | None:
-    """That of a PSF along (z, y, x), in microns, if its file states it."""
-    if not (Path(source).is_file() and SUFFIXES.get(Path(source).suffix.lower()) == "tiff"):
-        return None
-    series = read_image(Path(source))[0].series
-    return series.spacing if series and series.has_unit else None
+    return found._replace(kernel=_with_dims(torch.from_numpy(values).float(), path, dims))
 
 
 def _with_dims(kernel: Tensor, source: str | Path, dims: int | None) -> Tensor:
@@ -100,31 +131,43 @@ def encode_kernel(kernel: Tensor | Grid, path: Path) -> bytes:
     return encode_image([Picture.of(np.ascontiguousarray(values).reshape(*values.shape, 1))], path)
 
 
-def _from_image(path: Path, dims: int | None) -> np.ndarray:
+def _from_image(path: Path, dims: int | None, linear: bool) -> tuple[np.ndarray, Described]:
+    """(C, h, w) or (C, d, h, w) values, and what else the file says."""
     picture, *others = pictures = read_image(path)
-    if others or (picture.series and (dims == 3 or "Z" in squeezed(picture.series)[1])):
-        return _from_stack(path, pictures, dims)
+    found, series = Described(torch.empty(0), picture.pixel, picture.bottom_up), picture.series
+    axes = squeezed(series.shape, series.axes)[1] if series else ""
+    if axes == "CYX" and dims != 3:
+        return np.stack([each.samples[..., 0] for each in pictures]).astype(float), found
+    if others or (series and (dims == 3 or "Z" in axes)):
+        spacing = series.spacing if series and series.has_unit else None
+        return _from_stack(path, pictures, axes, dims), found._replace(
+            pixel=spacing and (spacing, "µm")
+        )
     if picture.colours == "cmyk":
         raise ValueError(f"{path}: a kernel must be grey or RGB")
     planes = np.moveaxis(picture.samples.astype(float, order="C"), 2, 0) / picture.white
     values = planes[: picture.channels]
     values = 1 - values if picture.colours == "inverted grey" else values
+    if linear and picture.is_srgb:
+        values = to_linear(torch.from_numpy(values)).numpy()
+        found = found._replace(notes=("the kernel's picture is sRGB, and was made linear",))
     weighted = picture.alpha and not picture.premultiplied
-    return np.ascontiguousarray(values * planes[picture.channels] if weighted else values)
+    return np.ascontiguousarray(values * planes[picture.channels] if weighted else values), found
 
 
-def _from_stack(path: Path, pictures: list[Picture], dims: int | None) -> np.ndarray:
+def _from_stack(path: Path, pictures: list[Picture], axes: str, dims: int | None) -> np.ndarray:
     """(C, d, h, w). Unnamed axes are read in that order."""
-    axes = squeezed(pictures[0].series)[1] if pictures[0].series else ""
     is_unnamed = set(axes[:-2]) <= set("QI") or (dims == 3 and "Z" not in axes)
     given = "CZYX"[-len(axes) :] if is_unnamed and len(axes) > 2 and axes[-1] == "X" else None
     try:
-        volumes = find_volumes(pictures, given)
+        source, *others = volumes_in(pictures, given, Scratch())
     except ValueError:
         raise ValueError(
             f"{path} has the axes {axes or 'of several arrays'}, but a PSF needs ZYX, or CZYX for "
             "several channels; --dims 3 reads it in that order"
         ) from None
-    if len(volumes) != volumes[0].channels:
+    parts = list(source.parts(3, ""))
+    if others or len(parts) != parts[0].channels:
         raise ValueError(f"{path} holds several times or series, where one PSF is needed")
-    return np.stack([volume.voxels for volume in volumes]).astype(np.float32)
+    volumes = [source.as_channels(source.read(each.region), 3) for each in parts]
+    return np.concatenate(volumes).astype(np.float32)

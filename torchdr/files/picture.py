@@ -8,7 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-Colours = Literal["grey", "inverted grey", "rgb", "cmyk", "bands"]
+Colours = Literal["grey", "inverted grey", "rgb", "cmyk", "bands", "mosaic"]
+
+MICRONS = {"m": 1e6, "cm": 1e4, "mm": 1e3, "nm": 1e-3, "pm": 1e-6, "Å": 1e-4, "inch": 25400.0}
+MICRONS |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00B5m", "micrometer"), 1.0)
+MICRONS |= {"meter": 1e6, "centimeter": 1e4, "millimeter": 1e3, "nanometer": 1e-3, "angstrom": 1e-4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,18 @@ class Picture:
     """What only the file's own format can store again."""
     nodata: float | None = None
     """The value that the file says stands for no measurement."""
+    valid: np.ndarray | None = None
+    """(H, W, 1), if the file has a mask of the pixels that are data."""
+    top: float | None = None
+    """The stored value of white, where the type does not say it, as for 12 bits in 16."""
+    pixel: tuple[tuple[float, ...], str] | None = None
+    """A pixel's height and width in the scene, and their unit."""
+    bottom_up: bool | None = None
+    """Whether its first row is the lowest, if the file says."""
+    is_srgb: bool = False
+    """Whether the file says that its values follow the sRGB curve."""
+    notes: tuple[str, ...] = ()
+    """What the user should know of how it was read, or of what cannot be written again."""
 
     @classmethod
     def of(cls, samples: np.ndarray, **details: Any) -> Self:
@@ -70,12 +86,39 @@ class Picture:
     @property
     def white(self) -> float:
         """The stored value that 1.0 stands for."""
-        return float(np.iinfo(self.samples.dtype).max) if self.has_white else 1.0
+        return self.top or (float(np.iinfo(self.samples.dtype).max) if self.has_white else 1.0)
 
     def tensor(self) -> Tensor:
-        """The (C, H, W) image without alpha, in float32. Integers are divided by `white`."""
-        planes = np.moveaxis(self.samples[..., : self.channels], 2, 0)
-        return torch.from_numpy(np.array(planes, np.float32, order="C")).div_(self.white)
+        """The (C, H, W) image without alpha, over `white`. It is float32 unless that loses it."""
+        planes, dtype = np.moveaxis(self.samples[..., : self.channels], 2, 0), np.dtype("f4")
+        if not np.can_cast(planes.dtype, dtype):
+            low, high = (float(end.reduce(planes, None)) for end in (np.fmin, np.fmax))
+            size = max(-low, high)
+            dtype = np.dtype("f8") if size > 1e30 or 0 < 256 * (high - low) < size else dtype
+        return torch.from_numpy(np.array(planes, dtype, order="C")).div_(self.white)
+
+    def as_floats(self) -> Self:
+        """The same values in float32, which have no upper limit."""
+        if self.samples.dtype == np.float32:
+            return self
+        return replace(self, samples=self.samples.astype(np.float32), top=self.white)
+
+    def remade(self, samples: np.ndarray) -> "Picture":
+        """For a result of another shape, of which the file's own description is no longer true."""
+        is_alike = samples.shape[2] == self.channels
+        colours: Colours = (
+            "grey" if samples.shape[2] == 1 else "rgb" if samples.shape[2] == 3 else "bands"
+        )
+        has_more = self.alpha or self.exif or {"tiff", "fits"} & set(self.native or ())
+        note = "the result has another shape, so any alpha and the file's metadata were dropped"
+        return Picture(
+            samples,
+            self.colours if is_alike else colours,
+            icc=self.icc if is_alike else None,
+            top=self.top,
+            native={"is_remade": True},
+            notes=(note,) * bool(has_more),
+        )
 
     def seen(self) -> np.ndarray | None:
         """(H, W, C), false for nodata, NaN and full transparency. None if all is data."""
@@ -89,6 +132,7 @@ class Picture:
                 )
         if self.alpha and self.has_transparency:
             seen = seen & (self.samples[..., self.channels, None] != 0)
+        seen = seen if self.valid is None else seen & self.valid
         return None if seen.all() else np.broadcast_to(seen, values.shape)
 
     def overflows(self, image: Tensor, counts_white: bool) -> int:
@@ -98,8 +142,11 @@ class Picture:
         low = (np.iinfo(self.samples.dtype).min - 0.5) / self.white
         high = 1 + (-0.5 if counts_white else 0.5) / self.white
         planes = zip(image.cpu().numpy(), np.moveaxis(self.samples, 2, 0), strict=False)
+        is_alike = image.shape[1:] == self.samples.shape[:2]
         return sum(
-            int((((new < low) | (new > high)) & (old != self.white)).sum()) for new, old in planes
+            int((((new < low) | (new > high)) & (old != self.white if is_alike else True)).sum())
+            for new, old in planes
+            if new.min() < low or new.max() > high
         )
 
     def unit_range(self) -> Tensor:
@@ -110,21 +157,24 @@ class Picture:
             return image
         return (image - low) / (high - low)
 
-    def with_tensor(self, image: Tensor) -> Self:
+    def with_tensor(self, image: Tensor) -> "Picture":
         """The inverse of `tensor()`: the same picture, depth and alpha, with other pixels.
 
         Pixels that are not data stay as they are, and no other pixel becomes nodata.
         """
+        if image.shape != (self.channels, *self.samples.shape[:2]):
+            shape = (*image.shape[1:], len(image))
+            return self.remade(np.zeros(shape, self.samples.dtype)).with_tensor(image)
         samples, seen = self.samples.copy(), self.seen()
         for channel, plane in enumerate(image.detach().cpu().numpy()):
             if samples.dtype.kind != "f":
                 # Past 2⁵³ the largest integer rounds up as a float, and would wrap.
                 top = np.nextafter(self.white, 0) if self.white > 2**53 else self.white
-                plane = np.rint(plane.astype(float) * self.white).clip(
-                    np.iinfo(samples.dtype).min, top
-                )
+                plane = np.multiply(plane, self.white, dtype=np.promote_types(samples.dtype, "f4"))
+                np.rint(plane, plane).clip(np.iinfo(samples.dtype).min, top, plane)
             else:
-                plane = plane.clip(np.finfo(samples.dtype).min, np.finfo(samples.dtype).max)
+                limit = min(float(np.finfo(each).max) for each in (samples.dtype, plane.dtype))
+                plane = (plane * self.white).clip(-limit, limit)
             if self.nodata is not None and self.has_white:
                 plane[plane == self.nodata] += -1 if self.nodata > 0 else 1
             elif self.nodata is not None:

@@ -6,13 +6,24 @@ Each process appends to its own journal, so a kill loses nothing and no two proc
 import json
 import threading
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from torchdr.files.atomic import write_atomically
+from torchdr.files.atomic import staged, write_atomically, write_through
 
 FORMAT_VERSION = 1
 REPORT_NAME = "torchdr-report.jsonl"
+_FOR_RERUNS = (
+    "status",
+    "input",
+    "source",
+    "settings",
+    "kernel",
+    "input_stamp",
+    "output_stamp",
+    "replaces",
+)
 
 Record = dict[str, Any]
 
@@ -28,12 +39,21 @@ class Journal:
 
 
 def merge_journals(folder: Path) -> dict[str, Record]:
-    """Fold all journals into the report, and return its latest record for each output."""
+    """Fold all journals into the report. For each output, return what a rerun needs to know."""
     report, journals = folder / REPORT_NAME, sorted(folder.glob(f".{REPORT_NAME}.*"))
-    paths = [report, *journals] if report.exists() else journals
-    records = {record["output"]: record for path in paths for record in _records(path)}
+    records, places = {}, {}
+    for path in [report, *journals] if report.exists() else journals:
+        for place, record in _records(path):
+            records[record["output"]] = {key: record[key] for key in _FOR_RERUNS if key in record}
+            places[record["output"]] = path, place
     if journals:
-        write_report(report, (records[output] for output in sorted(records)))
+        with staged(report) as partial, ExitStack() as stack:
+            files = {path: stack.enter_context(path.open("rb")) for path in dict(places.values())}
+            with partial.open("wb") as merged:
+                for path, place in (places[output] for output in sorted(places)):
+                    files[path].seek(place)
+                    merged.write(files[path].readline().rstrip() + b"\n")
+            write_through(partial)
         for journal in journals:
             journal.unlink()
     return records
@@ -49,8 +69,9 @@ def _line(record: Record) -> bytes:
     return text.encode(errors="backslashreplace") + b"\n"
 
 
-def _records(path: Path) -> Iterator[Record]:
-    for line in path.read_bytes().splitlines():
+def _records(path: Path) -> Iterator[tuple[int, Record]]:
+    """Each with the place where its line starts."""
+    for place, line in _lines(path):
         try:
             record = json.loads(line)
         except ValueError:
@@ -61,4 +82,10 @@ def _records(path: Path) -> Iterator[Record]:
                     f"{path} has format version {record.get('format_version')}, and this torchdr "
                     f"reads version {FORMAT_VERSION}; upgrade torchdr"
                 )
-            yield record
+            yield place, record
+
+
+def _lines(path: Path) -> Iterator[tuple[int, bytes]]:
+    with path.open("rb") as file:
+        while line := file.readline():
+            yield file.tell() - len(line), line

@@ -124,8 +124,9 @@ def _refuse_ambiguity(path: Path, cells: list[list[str]], delimiter: str | None)
     if any("," in cell for cell in marked) and any("." in cell for cell in marked):
         raise ValueError(f"{path} mixes decimal commas and points")
     plain = [cell for cell in every if cell not in marked and cell != "0"]
-    if marked and plain and all(_GROUPED_THOUSANDS.fullmatch(c) and "," in c for c in marked):
-        raise ValueError(f"{path}: the comma in {marked[0]!r} may mark decimals or thousands")
+    if marked and plain and all(map(_GROUPED_THOUSANDS.fullmatch, marked)):
+        mark = "comma" if "," in marked[0] else "point"
+        raise ValueError(f"{path}: the {mark} in {marked[0]!r} may mark decimals or thousands")
     if delimiter == "," and not marked and any(re.fullmatch(r"0\d+", cell) for cell in every):
         raise ValueError(f"{path} seems to use commas both between and inside numbers")
     # Beside fractions, or over four places, no blur counts up from its edge.

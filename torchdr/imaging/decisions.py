@@ -13,6 +13,7 @@ from torchdr.imaging.measure.scene import Moments, Scene, measure
 from torchdr.imaging.models.base import Model, Task
 from torchdr.imaging.options import Details, Options, per_image
 
+STUCK = "{} pixels were taken for stuck ones, and replaced by their neighbours"
 _CORNER_CAUTION = (
     "the kernel seems to be centred on its corner, as for an FFT, but its centre must be its "
     "middle pixel; use torch.fft.fftshift(kernel, dim={dims}), or numpy.fft.fftshift"
@@ -101,7 +102,7 @@ def _read(scene: Scene, kernel: Tensor, weight: Tensor | None, seen: Tensor | No
 
 def _details(facts: _Facts, stuck: int, blown: int, task: Task, model: Model) -> Details:
     found = {
-        "stuck": (stuck, "{} pixels were taken for stuck ones, and replaced by their neighbours"),
+        "stuck": (stuck, STUCK),
         "highlights": (blown, "{} pixels at the brightest value were taken for blown highlights"),
         "jpeg": (facts.seams, "the seams of JPEG blocks raised the noise to {:.3g}"),
         "offset": (facts.black, "the level {:.4g} was taken for the camera's offset"),

@@ -37,6 +37,26 @@ def layout(
     return [slices, *(spans(sides[d], tile or room - taps[d], taps[d] // 4) for d in (1, 2))]
 
 
+def cores(
+    sides: Sequence[int], taps: Sequence[int], tile: int | None, voxels: int
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """For tiles that are read and written one by one: their cores' sides, and their context."""
+    contexts = tuple(16 + n // 2 if len(sides) == 3 else 24 + n for n in taps)
+    if len(sides) == 2:
+        most = [tile or math.isqrt(voxels // 2)] * 2
+    elif tile:
+        most = [tile // 2, tile, tile]
+    else:
+        depth = min(sides[0], _MOST_SLICES)
+        most = [depth, *(math.isqrt(voxels // (depth + taps[0])) - n for n in taps[1:])]
+    found = []
+    for side, length, context in zip(sides, most, contexts, strict=True):
+        length = max(length, 4 * context)
+        count = 1 if side <= length else math.ceil((side - 2 * context) / (length - 2 * context))
+        found.append(math.ceil(side / count / _GRID) * _GRID)
+    return tuple(found), contexts
+
+
 def blending(tile: Sequence[Span], like: Tensor) -> Tensor:
     """The weight of each pixel of a tile."""
     return functools.reduce(lambda a, b: a[..., None] * b, (span.weights.to(like) for span in tile))

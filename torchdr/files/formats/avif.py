@@ -7,6 +7,7 @@ import numpy as np
 from PIL import AvifImagePlugin
 
 from torchdr.files.formats.pillow import described
+from torchdr.files.formats.png import colour_codes
 from torchdr.files.picture import Picture
 
 
@@ -20,9 +21,12 @@ def decode(kind: str, path: Path) -> list[Picture]:
         if image.is_animated:
             raise ValueError("it is an animation; save its frames as separate images")
         levels, info = np.asarray(image), image.info
-    deep = imagecodecs.avif_decode(path.read_bytes())
+    deep = imagecodecs.avif_decode(content := path.read_bytes())
+    # Neither library tells the colours either, which follow this mark.
+    codes = content.partition(b"colrnclx")[2][1:4:2]
+    native = colour_codes(*codes) if len(codes) == 2 and not info.get("icc_profile") else None
     if deep.dtype == np.uint16:
         # Neither library tells the depth, but Pillow's 8 bits of the same image show it.
         white = min((1023, 4095), key=lambda top: abs(deep.max() / top - levels.max() / 255))
         levels = np.rint(deep * (65535 / white)).astype(np.uint16)
-    return [described(Picture.of(levels), info)]
+    return [described(Picture.of(levels, native=native), info)]

@@ -1,7 +1,6 @@
 """EXIF blocks, reduced to what stays true of a restored, upright image."""
 
 import contextlib
-import warnings
 
 from PIL import ExifTags, Image
 
@@ -23,7 +22,7 @@ DESCRIPTIVE = (
 def parse(block: bytes | None) -> Image.Exif:
     """A damaged block reads as empty: it should not cost the image."""
     tags = Image.Exif()
-    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+    with contextlib.suppress(Exception):
         tags.load(block or b"")
     return tags
 

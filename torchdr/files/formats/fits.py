@@ -1,7 +1,7 @@
 """FITS, through astropy. Each plane of each image extension is a page, and all headers are kept."""
 
 import io
-import warnings
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,30 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from torchdr.files.contents import images_among, note_on_copies
 from torchdr.files.formats.extras import required
 from torchdr.files.picture import Picture, Series
 
-# By convention, these extensions describe the science image, so they are copied as they are.
-_NO_IMAGES = {
-    "ERR",
-    "ERROR",
-    "DQ",
-    "MASK",
-    "VAR",
-    "VARIANCE",
-    "IVAR",
-    "UNCERT",
-    "WHT",
-    "WEIGHT",
-    "CON",
-    "CTX",
-    "FLAGS",
-}
+_MOSAIC_KEYS = ("BAYERPAT", "COLORTYP")
 
 
 def shapes(kind: str, path: Path) -> list[tuple[int, int, int]]:
     with _opened(path) as file:
-        found = [hdu.shape for hdu in file if _is_image(hdu)]
+        last = file.fileinfo(len(file) - 1)
+        # The padding of the last block may be missing, as some programs leave it out.
+        if last["datLoc"] + last["datSpan"] - 2879 > path.stat().st_size:
+            raise ValueError("it is cut short, or truncated: it lists more data than it has")
+        found = [hdu.shape for hdu in _images(file)]
     if not found:
         raise ValueError("it holds no image of two or more dimensions")
     return [(shape[-2], shape[-1], 1) for shape in found for _ in range(int(np.prod(shape[:-2])))]
@@ -42,12 +32,17 @@ def decode(kind: str, path: Path) -> list[Picture]:
     pictures: list[Picture] = []
     native = {"fits": path.read_bytes()}
     with _opened(io.BytesIO(native["fits"])) as file:
-        for hdu in filter(_is_image, file):
+        images = _images(file)
+        others = [hdu.name for hdu in file if _is_array(hdu) and not any(hdu is a for a in images)]
+        for hdu in images:
             array, nodata = _values(hdu)
+            stated = _stated(hdu.header, file[0].header) | {"notes": tuple(note_on_copies(others))}
             planes = array.reshape(-1, *array.shape[-2:], 1)
             places = range(len(pictures), len(pictures) + len(planes))
             series = Series(places, array.shape, "YX".rjust(array.ndim, "Q"))
-            pictures += [Picture.of(p, series=series, native=native, nodata=nodata) for p in planes]
+            pictures += [
+                Picture(p, series=series, native=native, nodata=nodata, **stated) for p in planes
+            ]
     return pictures
 
 
@@ -64,7 +59,7 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
         return content.getvalue()
     remaining = iter(pictures)
     with _opened(io.BytesIO(original)) as file:
-        for hdu in filter(_is_image, file):
+        for hdu in _images(file):
             planes = [next(remaining).samples for _ in range(int(np.prod(hdu.shape[:-2])))]
             _store(hdu, np.stack(planes).reshape(hdu.shape))
         has_sums = any("CHECKSUM" in hdu.header or "DATASUM" in hdu.header for hdu in file)
@@ -76,16 +71,50 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
 def _opened(source: Any) -> Iterator[Any]:
     """With its data as stored, so that the scaling in the header stays true."""
     fits = required("astropy.io.fits", "fits")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", "File may have been truncated")
-        with fits.open(source, do_not_scale_image_data=True, memmap=False) as file:
-            yield file
+    with fits.open(source, do_not_scale_image_data=True, memmap=False) as file:
+        yield file
 
 
-def _is_image(hdu: Any) -> bool:
-    is_array = hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape)
-    return bool(is_array and hdu.name.upper().split("_")[0] not in _NO_IMAGES)
+def _is_array(hdu: Any) -> bool:
+    return bool(hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape))
+
+
+def _images(file: Any) -> list[Any]:
+    arrays = list(filter(_is_array, file))
+    names = ["" if hdu.name == "PRIMARY" else hdu.name for hdu in arrays]
+    return [arrays[i] for i in images_among(names, [i for i, name in enumerate(names) if not name])]
+
+
+def _stated(own: Any, primary: Any) -> dict[str, Any]:
+    """What the headers say of an image's colours, the order of its rows, and its pixels' size."""
+
+    def value(key: str) -> Any:
+        return own.get(key, primary.get(key))
+
+    def number(key: str, default: float = 0.0) -> float:
+        return float(found) if isinstance(found := value(key), int | float) else default
+
+    is_mosaic = any(
+        set(str(value(key)).strip().upper()) == set("RGB") and len(str(value(key)).strip()) > 3
+        for key in _MOSAIC_KEYS
+    )
+    degrees = [
+        math.hypot(number(f"CD1_{n}"), number(f"CD2_{n}"))
+        or abs(number(f"CDELT{n}"))
+        * math.hypot(number(f"PC1_{n}", n == 1), number(f"PC2_{n}", n == 2))
+        for n in (2, 1)
+    ]
+    is_sky = all(degrees) and str(value("CTYPE1")).startswith(("RA", "GLON", "ELON"))
+    sizes = (
+        [3600 * each for each in degrees]
+        if is_sky
+        else [number("PIXELSCL") or number("PIXSCALE")] * 2
+    )
+    pixel = (tuple(sizes), "arcsec") if min(sizes) > 0 else None
+    if pixel is None and number("OVERSAMP") > 1:
+        pixel = (1 / number("OVERSAMP"),) * 2, "pixels"
+    order = {"BOTTOM-UP": True, "TOP-DOWN": False}.get(str(value("ROWORDER")).strip().upper())
+    return {"colours": "mosaic" if is_mosaic else "grey", "pixel": pixel, "bottom_up": order}
 
 
 def _scaling(hdu: Any) -> tuple[float, float, np.dtype | None]:
@@ -111,6 +140,9 @@ def _values(hdu: Any) -> tuple[np.ndarray, float | None]:
 
 def _store(hdu: Any, values: np.ndarray) -> None:
     (scale, zero, unsigned), stored = _scaling(hdu), hdu.data
+    if values.dtype == np.float32 and stored.dtype.kind != "f":
+        _store_floats(hdu, values)
+        return
     if unsigned:
         values = (values ^ unsigned.type(zero)).view(stored.dtype.newbyteorder("="))
     elif (scale, zero) != (1, 0):
@@ -119,12 +151,18 @@ def _store(hdu: Any, values: np.ndarray) -> None:
         limits = np.iinfo(stored.dtype)
         if np.nanmin(values) < limits.min or np.nanmax(values) > limits.max:
             # Scaled integers only stand for floats, so a result that outgrows them becomes floats.
-            hdu.data = (values * scale + zero).astype(np.float32)
-            for key in ("BSCALE", "BZERO", "BLANK"):
-                hdu.header.remove(key, ignore_missing=True)
+            _store_floats(hdu, values * scale + zero)
             return
         values = np.where(np.isnan(values), stored, np.rint(values))
     stored[...] = values
     for key, end in (("DATAMIN", np.nanmin), ("DATAMAX", np.nanmax)):
         if key in hdu.header:
             hdu.header[key] = float(end(_values(hdu)[0]))
+
+
+def _store_floats(hdu: Any, values: np.ndarray) -> None:
+    if "BLANK" in hdu.header:
+        values = np.where(hdu.data == hdu.header["BLANK"], np.nan, values)
+    hdu.data = values.astype(np.float32)
+    for key in ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX"):
+        hdu.header.remove(key, ignore_missing=True)

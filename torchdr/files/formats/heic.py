@@ -8,6 +8,7 @@ import numpy as np
 from torchdr.files.formats import exif
 from torchdr.files.formats.extras import required
 from torchdr.files.formats.pillow import described
+from torchdr.files.formats.png import colour_codes
 from torchdr.files.picture import Picture
 
 
@@ -21,7 +22,11 @@ def decode(kind: str, path: Path) -> list[Picture]:
     file = _opened(path)
     # The decoder has turned the image upright, so EXIF must not do so again.
     info = file.info | {"exif": exif.without_orientation(file.info.get("exif"))[0]}
-    picture = Picture.of(np.array(file), premultiplied=bool(file.premultiplied_alpha))
+    codes = None if info.get("icc_profile") else info.get("nclx_profile")
+    native = codes and colour_codes(codes["color_primaries"], codes["transfer_characteristics"])
+    picture = Picture.of(
+        np.array(file), native=native, premultiplied=bool(file.premultiplied_alpha)
+    )
     return [described(picture, info)]
 
 

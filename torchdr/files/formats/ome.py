@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape, unescape
 
-_ENTITIES = {'"': "&quot;", "'": "&apos;"}
+_ENTITIES = {'"': "&quot;", "'": "&apos;", "\n": "&#10;", "\r": "&#13;", "\t": "&#9;"}
 _FILE_NAME = re.compile(r"""(\b(?:FileName|MetadataFile)\s*=\s*)(["'])(.*?)\2""", re.DOTALL)
 _FILE_UUID = re.compile(r"urn:uuid:[0-9a-fA-F-]+")
 
@@ -39,11 +39,21 @@ def renamed(xml: str, names: Mapping[str, str], own_name: str) -> str:
     def new_name(match: re.Match[str]) -> str:
         (old,) = file_names(match[0])
         new = own_name if old in own else names.get(old, old)
+        if re.search("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]", new):
+            raise ValueError(f"OME-XML cannot hold the name {new!r}; rename the file")
         return f"{match[1]}{match[2]}{escape(new, _ENTITIES)}{match[2]}"
 
     return _FILE_UUID.sub(
         lambda old: uuid.uuid5(uuid.NAMESPACE_URL, old[0]).urn, _FILE_NAME.sub(new_name, xml)
     )
+
+
+def as_floats(xml: str) -> str:
+    def described(pixels: re.Match[str]) -> str:
+        text = re.sub(r"""\sSignificantBits\s*=\s*["']\d+["']""", "", pixels[0])
+        return re.sub(r"""(\s(?:Pixel)?Type\s*=\s*["'])\w+""", r"\1float", text)
+
+    return re.sub(r"<(\w+:)?Pixels\s[^>]*>", described, xml)
 
 
 def own_axes(shape: tuple[int, ...], own: list[int], count: int) -> tuple[int, ...] | None:

@@ -35,7 +35,9 @@ def decode(kind: str, path: Path) -> list[Picture]:
         if getattr(image, "is_animated", False):
             raise ValueError("it is an animation; save its frames as separate images")
         mode = _working_mode(image)
-        picture = described(Picture.of(np.asarray(image.convert(mode))), image.info)
+        picture = described(
+            Picture.of(np.asarray(image.convert(mode)), is_srgb=kind == "jpeg"), image.info
+        )
     return [replace(picture, colours="cmyk", alpha=0) if mode == "CMYK" else picture]
 
 
@@ -61,7 +63,9 @@ def described(picture: Picture, info: dict[Any, Any]) -> Picture:
         block = b"Exif\0\0" + block
     across, down = map(float, info.get("dpi", (0, 0)))
     dpi = (across, down) if across > 0 and down > 0 else None
-    return replace(picture, icc=info.get("icc_profile"), exif=block, dpi=dpi).upright(orientation)
+    icc = info.get("icc_profile")
+    is_srgb = picture.is_srgb or b"sRGB" in (icc or b"").replace(b"\0", b"")
+    return replace(picture, icc=icc, exif=block, dpi=dpi, is_srgb=is_srgb).upright(orientation)
 
 
 def _working_mode(image: Image.Image) -> str:

@@ -16,6 +16,12 @@ _CHANNELS = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}
 _HEADER_END = 33
 _INCHES_PER_METRE = 1 / 0.0254
 _LARGEST_PROFILE = 2**26
+# On photographs this is several times as quick as libpng's default, for files of about its size.
+_QUICK = {
+    "level": 1,
+    "strategy": imagecodecs.PNG.STRATEGY.RLE,
+    "filter": imagecodecs.PNG.FILTER.PAETH,
+}
 
 
 def shapes(kind: str, path: Path) -> list[tuple[int, int, int]]:
@@ -41,7 +47,15 @@ def decode(kind: str, path: Path) -> list[Picture]:
             info["icc_profile"] = zlib.decompressobj().decompress(packed, _LARGEST_PROFILE)
     # XMP may repeat the orientation, which a viewer would then apply a second time.
     copied = [(n, data) for n, data in chunks if n in _COPIED and b"tiff:Orientation" not in data]
-    return [described(Picture.of(imagecodecs.png_decode(content), native={"png": copied}), info)]
+    is_srgb = any(name == b"sRGB" for name, _ in chunks)
+    picture = Picture.of(imagecodecs.png_decode(content), native={"png": copied}, is_srgb=is_srgb)
+    return [described(picture, info)]
+
+
+def colour_codes(primaries: int, curve: int) -> dict[str, object]:
+    """As `Picture.native`, for a format that names its colours by the numbers of ITU-T H.273."""
+    is_usual = primaries in (1, 2) and curve in (2, 13)  # sRGB, or not stated.
+    return {"png": [] if is_usual else [(b"cICP", bytes([primaries, curve, 0, 1]))]}
 
 
 def encode(kind: str, pictures: list[Picture]) -> bytes:
@@ -57,7 +71,7 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
     if picture.dpi:
         density = (min(round(each * _INCHES_PER_METRE), 2**31 - 1) for each in picture.dpi)
         chunks.append((b"pHYs", struct.pack(">IIB", *density, 1)))
-    content = bytes(imagecodecs.png_encode(np.ascontiguousarray(picture.samples), level=4))
+    content = bytes(imagecodecs.png_encode(np.ascontiguousarray(picture.samples), **_QUICK))
     packed = b"".join(
         len(data).to_bytes(4) + name + data + zlib.crc32(name + data).to_bytes(4)
         for name, data in chunks

@@ -3,14 +3,14 @@
 A file is written back directory by directory with its own descriptions, so its series stay.
 """
 
-import io
 import json
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
+import numpy as np
 import tifffile
 import torch
 from PIL import ExifTags
@@ -18,6 +18,7 @@ from tifffile import TiffFile, TiffPage
 
 from torchdr.files.formats import exif, ome, tiff_page, tiff_series
 from torchdr.files.picture import Picture, Series
+from torchdr.files.scratch import Scratch
 
 _LARGEST_CLASSIC_FILE = 2**31
 
@@ -48,7 +49,15 @@ def shapes(kind: str, path: Path) -> list[tuple[int, int, int]]:
         ]
 
 
-def decode(kind: str, path: Path) -> list[Picture]:
+def other_pixels(path: Path) -> list[int]:
+    """Those of each thumbnail, mask and level of a pyramid, which are decoded too."""
+    with TiffFile(path) as file:
+        pages = [page.aspage() for page in file.pages]
+        pages += [below.aspage() for page in pages for below in page.pages or ()]
+        return [page.imagelength * page.imagewidth for page in pages]
+
+
+def decode(kind: str, path: Path, scratch: Scratch) -> list[Picture]:
     with TiffFile(path) as file:
         pages = _pages(file)
         places = {tuple(page.treeindex): each for page, each in pages if each}
@@ -59,7 +68,17 @@ def decode(kind: str, path: Path) -> list[Picture]:
 
         def add(page: TiffPage, own: range, base: range, is_sub: bool = False) -> None:
             stacked = tiff_series.frames(file, page) if len(own) > 1 else None
-            found = tiff_page.read(path, page, stacked, keeps_indices)
+            pixel = tiff_series.pixel_size(file, page)
+            found = [
+                replace(each, samples=scratch.kept(each.samples), pixel=pixel)
+                for each in tiff_page.read(path, page, stacked, keeps_indices)
+            ]
+            if (
+                page.is_mask
+                and pictures
+                and pictures[-1].samples.shape[:2] == found[0].samples.shape[:2]
+            ):
+                pictures[-1] = replace(pictures[-1], valid=found[0].samples != 0)
             options = tiff_page.own_options(page, found[0])
             if own:
                 pictures.extend(found)
@@ -74,7 +93,12 @@ def decode(kind: str, path: Path) -> list[Picture]:
         for page, own in pages:
             add(page, own, places.get((bases.get(page.index, -1),), range(0)))
             for level in page.pages or ():
-                add(level.aspage(), range(0), own if level.aspage().is_reduced else range(0), True)
+                add(
+                    level.aspage(),
+                    range(0),
+                    own if level.aspage().is_reduced and not level.aspage().is_mask else range(0),
+                    True,
+                )
         series = tiff_series.series_of(file, places, pictures)
         if file.is_lsm:
             directories = _with_axes_described(directories, series.get(0)) or directories
@@ -93,20 +117,26 @@ def named(pictures: list[Picture], name: str, names: Mapping[str, str]) -> list[
                 if isinstance(tags.get(code), str):
                     tags[code] = tags[code].encode("latin-1", "replace")
             xml = tags[ExifTags.Base.ImageDescription].decode(errors="replace")
+            xml = ome.as_floats(xml) if picture.samples.dtype == np.float32 else xml
             tags[ExifTags.Base.ImageDescription] = ome.renamed(xml, names, name).encode()
             picture = replace(picture, exif=tags.tobytes())
         found.append(picture)
     return found
 
 
-def encode(kind: str, pictures: list[Picture]) -> bytes:
-    storage: Storage = (pictures[0].native or {}).get("tiff") or Storage([])
+def write(content: IO[bytes], pictures: list[Picture], scratch: Scratch) -> None:
+    native = pictures[0].native or {}
+    storage: Storage = native.get("tiff") or Storage([])
     if sum(len(d.pictures) for d in storage.directories if not d.preview) != len(pictures):
         storage = Storage([Directory({}, range(i, i + 1)) for i in range(len(pictures))])
+    if "is_remade" in native and len(pictures) > 1:
+        storage = Storage(
+            _with_axes_described(storage.directories, pictures[0].series) or storage.directories
+        )
     is_truncated = any(len(each.pictures) > 1 for each in storage.directories)
     size = sum(picture.samples.nbytes for picture in pictures)
     big = storage.big or (size > _LARGEST_CLASSIC_FILE and not is_truncated)
-    content, written = io.BytesIO(), []
+    written = []
     with tifffile.TiffWriter(content, bigtiff=big, byteorder=storage.byteorder) as writer:
         for directory in storage.directories:
             held = [pictures[index] for index in directory.pictures]
@@ -115,16 +145,16 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
             tiff_page.write(
                 writer, held, directory.options, with_exif=not (big or directory.is_sub)
             )
+            scratch.release()
             written += [] if directory.is_sub else held[:1]
     if not big:
         tiff_page.append_exif(content, written)
-    return content.getvalue()
 
 
 def _with_axes_described(
     directories: list[Directory], series: Series | None
 ) -> list[Directory] | None:
-    """Zeiss's own tag cannot be written, so the axes and the spacing go into a description."""
+    """For a file whose own record of its axes and spacing cannot be written, as Zeiss's."""
     whole = [each for each in directories if not each.preview]
     if series is None or len(series.pages) != len(whole):
         return None
@@ -136,14 +166,22 @@ def _with_axes_described(
 
 
 def _pages(file: TiffFile) -> list[tuple[TiffPage, range]]:
-    """Each page, with the places of its pictures. Thumbnails and a pyramid's levels have none."""
+    """Each page, with the places of its pictures. Thumbnails, masks and levels have none."""
     pages = [_full_size(page.aspage()) for page in file.pages]
     if not pages:
         raise ValueError("it has no pages")
     has_full_size, counts = not all(p.is_reduced for p in pages), tiff_series.frame_counts(file)
+    ends = [
+        a + n for p in pages for a, n in zip(p.dataoffsets, p.databytecounts, strict=False) if n
+    ]
+    ends += [pages[index].dataoffsets[0] + n * pages[index].nbytes for index, n in counts.items()]
+    if max(ends, default=0) > file.filehandle.size:
+        raise ValueError("it is cut short: it lists more pixels than it has")
     found, start, elements = [], 0, 0
     for page in pages:
-        count = 0 if page.is_reduced and has_full_size else counts.get(page.index, 1)
+        count = (
+            0 if page.is_mask or (page.is_reduced and has_full_size) else counts.get(page.index, 1)
+        )
         found.append((page, range(start, start + count)))
         start, elements = start + count, elements + max(count, 1) * page.size
     promised = sum(math.prod(each["shape"]) for each in file.shaped_metadata or ())
@@ -175,6 +213,7 @@ def _ends_early(file: TiffFile) -> bool:
 
 
 def _shrunk(picture: Picture, level: Picture) -> Picture:
+    level = level.as_floats() if picture.samples.dtype == np.float32 else level
     if picture.samples.shape[2] != level.samples.shape[2] or picture.white != level.white:
         return level
     small = torch.nn.functional.adaptive_avg_pool2d(picture.tensor(), level.samples.shape[:2])

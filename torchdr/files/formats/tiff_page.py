@@ -1,9 +1,11 @@
 """One directory of a TIFF file: its samples, its colours and its tags."""
 
-import io
+import os
 import struct
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import tifffile
@@ -16,27 +18,51 @@ from torchdr.files.picture import Colours, Picture
 _COLOURS: dict[int, tuple[Colours, int]] = {
     PHOTOMETRIC.MINISBLACK: ("grey", 1),
     PHOTOMETRIC.MINISWHITE: ("inverted grey", 1),
+    PHOTOMETRIC.MASK: ("grey", 1),
     PHOTOMETRIC.RGB: ("rgb", 3),
     PHOTOMETRIC.SEPARATED: ("cmyk", 4),
 }
-_PHOTOMETRIC = {colours: code for code, (colours, _) in _COLOURS.items()}
+_PHOTOMETRIC = {colours: code for code, (colours, _) in reversed(_COLOURS.items())}
 _UNITS_PER_INCH = {2: 1.0, 3: 2.54}
-_IMAGEJ_TAGS, _GEO_TAGS = (50838, 50839), (33550, 33922, 34264, 34735, 34736)
+_IMAGEJ_TAGS, _GEO_TAGS = (50838, 50839), (33550, 33920, 33922, 34264, 34735, 34736, 50844)
 # Beside text, these are known to hold no offsets into the file, so they can be copied.
-_PORTABLE_TAGS = (286, 287, 297, 700, *_IMAGEJ_TAGS, *_GEO_TAGS)
-_FIRST_USER_TAG = 65000
+_PORTABLE_TAGS = (286, 287, 297, 301, 318, 319, 700, 33723, *_IMAGEJ_TAGS, *_GEO_TAGS)
+# Those from here on are makers' and applications' own.
+_FIRST_PRIVATE_TAG, _FIRST_USER_TAG = 32768, 65000
 # tifffile repeats a tag only if it is given by name.
 _SECOND_DESCRIPTION = {270: "ImageDescription"}
 
 
 def read(
-    path: Path, page: tifffile.TiffPage, frames: np.ndarray | None, keeps_indices: bool
-) -> list[Picture]:
+    path: Path, page: tifffile.TiffPage, frames: Iterable[np.ndarray] | None, keeps_indices: bool
+) -> Iterator[Picture]:
     """The page's picture, or one for each of the `frames` that it stands for."""
     if page.imagedepth > 1:
         raise ValueError("it is a tiled volume; save it with one page for each slice")
-    block, stack = _exif_block(path, page), page.asarray() if frames is None else frames
-    return [_picture(page, each, block, keeps_indices) for each in stack.reshape(-1, *page.shaped)]
+    if (nodata := _nodata(page)) is not None and page.dtype is not None and page.dtype.kind == "f":
+        with np.errstate(over="ignore"):  # For the tiles that a sparse file leaves out.
+            page.nodata = page.dtype.type(nodata)
+    block = _exif_block(path, page)
+    for stored in [page.asarray()] if frames is None else frames:
+        picture = _picture(page, stored.reshape(page.shaped), block, keeps_indices)
+        yield replace(picture, notes=tuple(_notes(page, picture)))
+
+
+def _notes(page: tifffile.TiffPage, picture: Picture) -> Iterator[str]:
+    if (count := picture.alpha - picture.has_transparency) > 0:
+        yield f"{count} extra samples of no stated meaning were copied"
+    if picture.top:
+        yield f"its {page.bitspersample} bits are stored in 16, with white at {picture.top:g}"
+    rewritten = (34675, *exif.SUB_DIRECTORIES)
+    private = [a for a in page.tags if a.code >= _FIRST_PRIVATE_TAG and a.code not in rewritten]
+    is_turned = page.tags.valueof("Orientation", 1) != 1
+    if dropped := [tag.name for tag in private if is_turned or not _is_portable(tag)]:
+        yield f"tags that would not hold in a new file were dropped: {', '.join(dropped)}"
+
+
+def _is_portable(tag: tifffile.TiffTag) -> bool:
+    is_text = tag.dtype == tifffile.DATATYPE.ASCII
+    return is_text or tag.code in _PORTABLE_TAGS or tag.code >= _FIRST_USER_TAG
 
 
 def own_options(page: tifffile.TiffPage, picture: Picture) -> dict[str, Any]:
@@ -67,12 +93,7 @@ def own_options(page: tifffile.TiffPage, picture: Picture) -> dict[str, Any]:
     options["extratags"] = [
         (_SECOND_DESCRIPTION.get(tag.code, tag.code), *tag.astuple()[1:4], True)
         for tag in page.tags
-        if tag not in travelling
-        and (
-            tag.dtype == tifffile.DATATYPE.ASCII
-            or tag.code in _PORTABLE_TAGS
-            or tag.code >= _FIRST_USER_TAG
-        )
+        if tag not in travelling and _is_portable(tag)
     ]
     return options
 
@@ -83,14 +104,21 @@ def write(
     """Write one directory. Several pictures make a truncated stack, which cannot be compressed."""
     plain = _options(pictures[0], with_exif)
     options = plain | own | {"extratags": plain["extratags"] + own.get("extratags", [])}
-    if len(pictures) > 1:
-        samples = np.stack([picture.samples for picture in pictures])
-        options |= {"compression": None, "predictor": None, "truncate": True}
-    else:
-        samples = pictures[0].samples
-    if options["planarconfig"] == "separate":
-        samples = np.moveaxis(samples, -1, -3)
-    writer.write(samples if options["planarconfig"] else samples[..., 0], **options)
+    layout, planes = options["planarconfig"], [picture.samples for picture in pictures]
+    planes = [
+        np.moveaxis(a, 2, 0) if layout == "separate" else a if layout else a[..., 0] for a in planes
+    ]
+    if planes[0].dtype.kind == "f" and options.pop("colormap", None) is not None:
+        options["photometric"] = PHOTOMETRIC.MINISBLACK
+    if (options.get("subfiletype") or 0) & tifffile.FILETYPE.MASK:
+        planes, options = [planes[0] != 0], options | {"photometric": "mask", "predictor": None}
+    if len(planes) == 1:
+        writer.write(planes[0], **options)
+        return
+    options |= {"compression": None, "predictor": None, "truncate": True}
+    writer.write(
+        iter(planes), shape=(len(planes), *planes[0].shape), dtype=planes[0].dtype, **options
+    )
 
 
 def _picture(
@@ -133,6 +161,9 @@ def _picture(
         has_transparency=page.extrasamples[:1]
         in ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,)),
         nodata=_nodata(page),
+        top=2.0**page.bitspersample - 1
+        if page.bitspersample in range(9, 16) and samples.dtype == "u2"
+        else None,
         icc=page.iccprofile,
         exif=block,
         dpi=(resolution[0] * unit, resolution[1] * unit) if resolution and unit else None,
@@ -174,6 +205,8 @@ def _options(picture: Picture, with_exif: bool) -> dict[str, Any]:
     pointers = [
         (code + 1, "I", 1, 0, False) for code in exif.SUB_DIRECTORIES if code in tags and with_exif
     ]
+    if picture.top and picture.has_white:
+        pointers.append((281, "H", 1, int(picture.top), False))  # MaxSampleValue.
     alpha = EXTRASAMPLE.ASSOCALPHA if picture.premultiplied else EXTRASAMPLE.UNASSALPHA
     alpha = alpha if picture.has_transparency else EXTRASAMPLE.UNSPECIFIED
     others = picture.channels - 1 if picture.colours == "bands" else max(picture.alpha - 1, 0)
@@ -193,7 +226,7 @@ def _options(picture: Picture, with_exif: bool) -> dict[str, Any]:
     }
 
 
-def append_exif(content: io.BytesIO, pictures: list[Picture]) -> None:
+def append_exif(content: IO[bytes], pictures: list[Picture]) -> None:
     """Add the EXIF and GPS directories to a finished file, which has one page for each picture."""
     content.seek(0)
     with tifffile.TiffFile(content) as file:
@@ -209,7 +242,7 @@ def append_exif(content: io.BytesIO, pictures: list[Picture]) -> None:
             prefix=b"II" if order == "<" else b"MM", group=code
         )
         directory.update(_without_pointers(exif.parse(picture.exif).get_ifd(code)))
-        content.write(b"\0" * (content.seek(0, io.SEEK_END) % 2))
+        content.write(b"\0" * (content.seek(0, os.SEEK_END) % 2))
         start = content.tell()
         content.write(directory.tobytes(start))
         content.seek(place)

@@ -1,5 +1,6 @@
 """How the pages of a TIFF file make up arrays, by tifffile's, ImageJ's or OME's metadata."""
 
+from collections.abc import Iterator
 from typing import Any
 from xml.etree import ElementTree
 
@@ -7,10 +8,7 @@ import numpy as np
 from tifffile import PLANARCONFIG, TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
 from torchdr.files.formats.ome import own_axes
-from torchdr.files.picture import Picture, Series
-
-_MICRONS = {"m": 1e6, "cm": 1e4, "mm": 1e3, "nm": 1e-3, "pm": 1e-6, "Å": 1e-4, "inch": 25400.0}
-_MICRONS |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00B5m"), 1.0)
+from torchdr.files.picture import MICRONS, Picture, Series
 
 
 def frame_counts(file: TiffFile) -> dict[int, int]:
@@ -18,8 +16,21 @@ def frame_counts(file: TiffFile) -> dict[int, int]:
     return {s.keyframe.index: s.size // s.keyframe.size for s in file.series if s.is_truncated}
 
 
-def frames(file: TiffFile, page: TiffPage) -> np.ndarray:
-    return next(each for each in file.series if each.keyframe.index == page.index).asarray()
+def frames(file: TiffFile, page: TiffPage) -> Iterator[np.ndarray]:
+    """Those of a truncated stack, which follow each other with no gap."""
+    for number in range(frame_counts(file)[page.index]):
+        file.filehandle.seek(page.dataoffsets[0] + number * page.nbytes)
+        yield file.filehandle.read_array(
+            np.dtype(page.dtype).newbyteorder(file.byteorder), page.size
+        )
+
+
+def pixel_size(file: TiffFile, page: TiffPage) -> tuple[tuple[float, ...], str] | None:
+    """That of a microscope's file of one series, in microns."""
+    if not (file.is_ome or file.is_imagej) or page.index or len(file.series) > 1:
+        return None
+    spacing, has_unit = _spacing(file, file.series[0], 0, "YX")
+    return (spacing, "µm") if spacing and has_unit else None
 
 
 def has_lookup_table(file: TiffFile, pictures: int) -> bool:
@@ -76,15 +87,15 @@ def _index(page: TiffPage | TiffFrame) -> tuple[int, ...]:
 
 
 def _spacing(
-    file: TiffFile, series: TiffPageSeries, number: int
+    file: TiffFile, series: TiffPageSeries, number: int, axes: str = "ZYX"
 ) -> tuple[tuple[float, ...] | None, bool]:
     """The voxel's size, unless it is missing or makes no sense, and whether it is in microns."""
     units: list[Any]
     try:
         if series.kind == "ome":
             pixels = ElementTree.fromstring(file.ome_metadata or "").findall("{*}Image/{*}Pixels")
-            sizes = [float(pixels[number].attrib[f"PhysicalSize{axis}"]) for axis in "ZYX"]
-            units = [pixels[number].get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
+            sizes = [float(pixels[number].attrib[f"PhysicalSize{axis}"]) for axis in axes]
+            units = [pixels[number].get(f"PhysicalSize{axis}Unit", "µm") for axis in axes]
         elif lsm := file.lsm_metadata:
             sizes, units = [float(lsm[f"VoxelSize{axis}"]) for axis in "ZYX"], ["m"] * 3
         else:
@@ -95,7 +106,8 @@ def _spacing(
             units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in ("z", "y", "")]
     except (LookupError, ValueError, ZeroDivisionError, ElementTree.ParseError):
         return None, False
-    spacing = tuple(size * _MICRONS.get(str(u), 1) for size, u in zip(sizes, units, strict=True))
+    sizes, units = sizes[-len(axes) :], units[-len(axes) :]
+    spacing = tuple(size * MICRONS.get(str(u), 1) for size, u in zip(sizes, units, strict=True))
     if not all(0 < each < np.inf for each in spacing):
         return None, False
-    return spacing, all(each in _MICRONS for each in units)
+    return spacing, all(each in MICRONS for each in units)

@@ -1,6 +1,7 @@
 """What is measured once on each whole image, so that all its tiles are treated alike."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -48,6 +49,23 @@ class Moments(NamedTuple):
         pairs = images[..., 1::2].maximum(images[..., :-1:2]) if images.shape[-1] > 1 else images
         ends = images.amin(dims), images.amax(dims), pairs.amin(dims)
         return cls(*ends, means.mean((1, 2)), covariance)
+
+    @classmethod
+    def joined(cls, pieces: Sequence[tuple["Moments", float]]) -> "Moments":
+        """Those of an image, from those of its pieces and their numbers of pixels."""
+        low, high, pair, means, covariances = map(
+            torch.stack, zip(*(a for a, _ in pieces), strict=True)
+        )
+        shares = means.new_tensor([count for _, count in pieces])[:, None]
+        mean = (means * (shares := shares / shares.sum())).sum(0)
+        spreads = covariances + (means - mean).square()[..., None, None]
+        return cls(
+            low.amin(0),
+            high.amax(0),
+            pair.amin(0),
+            mean,
+            (shares[..., None, None] * spreads).sum(0),
+        )
 
     def needs_double(self) -> bool:
         if self.mean.dtype == torch.float64 or not readable(self.mean):

@@ -1,0 +1,1 @@
+"""What a job does to its images: deblurring, or a function of the user's."""

@@ -1,0 +1,113 @@
+"""A function or a network of the user's, as what a job does."""
+
+import contextlib
+import copy
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdr.batch.processors.base import Layout, OnTile, Processor, Recipe, Survey, Work
+from torchdr.batch.regions import Tiling
+from torchdr.batch.settings import FunctionSettings
+from torchdr.core.memory import lacks_memory
+from torchdr.files.reports import Record
+from torchdr.imaging.chunks import Advance
+
+
+class Function(Processor, Recipe, Work):
+    """It does the same to every image, so it is its own recipe and work."""
+
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], settings: FunctionSettings, device: torch.device
+    ) -> None:
+        if isinstance(function, type) or not callable(function):
+            raise TypeError(f"function must be a function or a module's instance, not {function!r}")
+        owner = getattr(function, "__self__", function)
+        self.module = owner if isinstance(owner, nn.Module) else None
+        self.settings, self.dims = settings, 3 if settings.axes else settings.dims or 2
+        named: Any = function if hasattr(function, "__qualname__") else type(function)
+        name = named.__qualname__ if settings.version is None else None
+        self.fingerprint = settings.digest(
+            function=name, dims=self.dims, weights=_digest(self.module)
+        )
+        if function is self.module and any(t.device != device for t in _tensors(function)):
+            function = self.module = copy.deepcopy(self.module).to(device)
+        self.function = function
+
+    def recipe_for(self, name: Path) -> Recipe:
+        return self
+
+    def work_for(self, layout: Layout) -> Work:
+        return self
+
+    def tiling(self) -> Tiling | None:
+        tile, overlap = self.settings.tile, self.settings.overlap
+        return None if tile is None else Tiling((tile,) * self.dims, (overlap,) * self.dims)
+
+    def run(
+        self, batch: Sequence[Work], images: Tensor, seen: Tensor | None, advance: Advance
+    ) -> tuple[Tensor, list[Record]]:
+        tiling, sides, result = self.tiling(), images.shape[2:], None
+        for tile in (tiles := tiling.tiles(sides) if tiling else []):
+            values, place, whole = tile.cut(self._called(images[(..., *tile.read)].clone()), sides)
+            result = values.new_empty(*values.shape[:2], *whole) if result is None else result
+            if result.shape[1:] != (values.shape[1], *whole):
+                raise ValueError("the function gives its tiles different channels or sizes")
+            result[(..., *place)] = values
+            advance(1 / len(tiles))
+        if result is None:
+            result = self._called(images)
+            advance(1)
+        return result, [{} for _ in batch]
+
+    def on_tiles(self, survey: Survey | None) -> OnTile:
+        return lambda images, seen: (self._called(images), {})
+
+    def _called(self, images: Tensor) -> Tensor:
+        try:
+            with torch.no_grad(), _evaluating(self.module):
+                result = self.function(images.float())
+        except Exception as error:
+            if lacks_memory(error) or isinstance(error, torch.AcceleratorError):
+                raise
+            raise ValueError(f"the function raised {type(error).__name__}: {error}") from error
+        if not isinstance(result, Tensor) or result.is_complex():
+            kind = result.dtype if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(f"the function must return a real tensor, not {kind}")
+        if result.ndim != images.ndim or len(result) != len(images) or not result.numel():
+            raise ValueError(
+                f"the function got shape {tuple(images.shape)} and returned {tuple(result.shape)}, "
+                "which must have the same batch and as many dimensions"
+            )
+        if not torch.stack((result := result.detach().float()).aminmax()).isfinite().all():
+            raise ValueError("the function returned NaN or infinite values")
+        return result
+
+
+def _tensors(module: Any) -> list[Tensor]:
+    return [*module.parameters(), *module.buffers()]
+
+
+def _digest(module: nn.Module | None) -> str:
+    digest = hashlib.sha256()
+    for tensor in _tensors(module) if module is not None else ():
+        values = tensor.detach().cpu().to_dense().resolve_conj().contiguous()
+        digest.update(values.view(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+@contextlib.contextmanager
+def _evaluating(module: nn.Module | None) -> Iterator[None]:
+    """In training, batch normalisation would mix the files, and change the weights."""
+    learning = [] if module is None else [each for each in module.modules() if each.training]
+    for each in learning:
+        each.training = False
+    try:
+        yield
+    finally:
+        for each in learning:
+            each.training = True
