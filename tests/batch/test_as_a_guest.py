@@ -14,7 +14,8 @@ import torch
 import torch.distributed as dist
 
 from tests.pictures import KERNEL, save_blurred
-from torchdr.batch import deblur_files, job, pages
+from torchdr.batch import deblur_files, runner
+from torchdr.batch.processors import deblurring
 from torchdr.core import distributed
 
 
@@ -26,7 +27,7 @@ def source(tmp_path):
 
 
 def test_a_batch_that_ran_out_of_memory_is_freed_before_the_retry(source, tmp_path, monkeypatch):
-    restore, held = pages.restore, []
+    restore, held = deblurring.deblurred, []
 
     def limited(images, *arguments, **options):
         if len(images) > 1:
@@ -36,7 +37,7 @@ def test_a_batch_that_ran_out_of_memory_is_freed_before_the_retry(source, tmp_pa
         assert held[0]() is None
         return restore(images, *arguments, **options)
 
-    monkeypatch.setattr(pages, "restore", limited)
+    monkeypatch.setattr(deblurring, "deblurred", limited)
     assert deblur_files(source, tmp_path / "out", KERNEL).done == 4
 
 
@@ -45,7 +46,7 @@ def test_a_broken_device_stops_the_job(source, tmp_path, monkeypatch):
         raise torch.AcceleratorError("an illegal memory access")
 
     with monkeypatch.context() as patch:
-        patch.setattr(pages, "restore", broken)
+        patch.setattr(deblurring, "deblurred", broken)
         with pytest.raises(torch.AcceleratorError):
             deblur_files(source, tmp_path / "out", KERNEL)
     assert deblur_files(source, tmp_path / "out", KERNEL).done == 4
@@ -142,8 +143,18 @@ with distributed.team("cpu") as crew:
     assert distributed._PATIENCE.total_seconds() <= 600
 
 
-def test_the_processes_of_a_caller_s_group_take_turns_at_a_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(job, "has_process_group", lambda: True)
-    monkeypatch.setattr(job.dist, "get_world_size", lambda: 2)
-    with job._turn_at(tmp_path), pytest.raises(filelock.Timeout):
-        job._turn_at(tmp_path).acquire(timeout=0)
+def test_jobs_take_turns_at_a_folder(tmp_path):
+    with runner._turn_at(tmp_path), pytest.raises(filelock.Timeout):
+        filelock.FileLock(tmp_path / ".torchdr.lock").acquire(timeout=0)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_script_may_run_one_job_after_another(source, tmp_path):
+    code = """
+import time
+from torchdr.batch import deblur_files
+for job in range(4):
+    time.sleep(0.2 * (job % 2 == rank))
+    print(deblur_files("in", f"out{job}", "gaussian:1", iterations=1).done)
+"""
+    assert in_two_processes(code, tmp_path) == ["4"] * 4

@@ -16,7 +16,8 @@ from tests.commands import torchdr
 from tests.imaging.test_flux import beads
 from tests.imaging.test_masks import GAUSSIAN, OBSERVED, SHARP
 from torchdr import deblur, kernels
-from torchdr.batch import deblur_files, pages
+from torchdr.batch import deblur_files
+from torchdr.batch.processors import deblurring
 from torchdr.files.images import read_image
 from torchdr.files.kernels import read_kernel
 
@@ -194,7 +195,7 @@ def test_every_file_that_looks_like_an_image_is_read_or_named(tmp_path):
     pillow_heif.from_bytes("RGB", (86, 86), RGB.tobytes()).save("in/c.HEIC", quality=-1, chroma=444)
     for name in ("d.btf", "e.tf8", "f.lsm", "g.NEF", "h.scan"):
         tifffile.imwrite(f"in/{name}", RGB, bigtiff=name < "f")
-    for name in ("i.czi", "j.gif", "notes.txt"):
+    for name in ("i.oib", "j.gif", "notes.txt"):
         (tmp_path / "in" / name).write_text("BM")
     result = torchdr("deblur", "in", "-k", "gaussian:1.6", "-o", "out")
     assert "6 restored, 0 skipped, 0 failed, 4 passed over" in result.output
@@ -242,7 +243,7 @@ def test_a_kernel_table_with_row_numbers(text, tmp_path):
 )
 def test_a_hopeless_job_is_refused_before_any_solving(output, kernel, message, monkeypatch):
     tifffile.imwrite("in/a.tif", GREY)
-    monkeypatch.setattr(pages, "restore", pytest.fail)
+    monkeypatch.setattr(deblurring, "deblurred", pytest.fail)
     monkeypatch.setenv("RANK", "3")
     result = torchdr("deblur", "in/a.tif", "-k", kernel, "-o", output)
     assert result.exit_code
@@ -254,7 +255,7 @@ def test_a_huge_kernel_and_a_lack_of_memory_get_one_sentence(monkeypatch):
     assert (
         "far larger than the image" in deblur_files("in", "out", "gaussian:150").failed["in/a.tif"]
     )
-    monkeypatch.setattr(pages, "restore", lambda *arguments, **options: torch.empty(2**50))
+    monkeypatch.setattr(deblurring, "deblurred", lambda *arguments, **options: torch.empty(2**50))
     assert deblur_files("in", "out", GAUSSIAN).failed["in/a.tif"].startswith("there is not enough")
 
 

@@ -5,7 +5,7 @@ import pytest
 import safetensors.torch
 import torch
 
-from torchdr.batch.settings import settings_from
+from torchdr.batch.settings import Settings, settings_from
 from torchdr.core.weights import PACKAGED
 from torchdr.files.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
 from torchdr.imaging.models.base import Architecture
@@ -65,7 +65,10 @@ def test_the_packaged_model_is_small_and_is_that_of_its_config():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_configs_however_they_were_saved(tmp_path, encoding):
-    readers = {"[tf]*.toml": read_train_config, "deblur-*": lambda path: settings_from(path, {})}
+    readers = {
+        "[tf]*.toml": read_train_config,
+        "deblur-*": lambda path: settings_from(path, {}, Settings),
+    }
     for pattern, read in readers.items():
         paths = list(CONFIGS.glob(pattern))
         assert paths

@@ -6,7 +6,8 @@ import tifffile
 
 from tests.files.test_images import noise, through_tensors
 from torchdr.files.images import read_header, read_image
-from torchdr.files.volumes import find_volumes
+from torchdr.files.scratch import Scratch
+from torchdr.files.stacks import volumes_in
 
 LUT = np.outer([1, 0, 1], np.arange(256))
 IMAGEJ = {
@@ -129,12 +130,19 @@ def test_a_tiled_volume_is_refused_by_name(tmp_path):
 )
 def test_volumes_are_found_from_the_metadata(tmp_path, name, order, channels, spacing):
     path = written(tmp_path / "a.tif", name)
-    volumes, expected = find_volumes(read_image(path)), tifffile.imread(path).transpose(order)
-    np.testing.assert_equal([v.voxels for v in volumes], expected.reshape(-1, *expected.shape[-3:]))
-    assert [v.channel for v in volumes] == list(range(channels)) * (len(volumes) // channels)
-    assert volumes[0].series.spacing == (spacing and pytest.approx(spacing))
+    (source,), expected = (
+        volumes_in(read_image(path), None, Scratch()),
+        tifffile.imread(path).transpose(order),
+    )
+    parts = sorted(source.parts(3, ""), key=lambda each: [each.region[i].start for i in order])
+    volumes = [source.as_channels(source.read(each.region), 3)[0] for each in parts]
+    np.testing.assert_equal(volumes, expected.reshape(-1, *expected.shape[-3:]))
+    assert [each.channel for each in parts] == list(range(channels)) * (len(parts) // channels)
+    assert source.spacing == (spacing and pytest.approx(spacing))
 
 
 def test_a_stack_written_slice_by_slice_is_one_volume(tmp_path):
-    (volume,) = find_volumes(read_image(written(tmp_path / "a.tif", "slice by slice")))
-    assert volume.voxels.shape == (5, 20, 24)
+    (source,) = volumes_in(
+        read_image(written(tmp_path / "a.tif", "slice by slice")), None, Scratch()
+    )
+    assert (source.shape, source.axes) == ((5, 20, 24), "ZYX")

@@ -31,7 +31,9 @@ def test_a_climb_ends_near_the_summit_or_at_its_limit():
         return -(torch.tensor(point) - torch.tensor([2.4, -5.0])).square().sum()
 
     moves = (1, 0), (-1, 0), (0, 1), (0, -1)
-    assert climbed(height, (0, 0), moves, (0, -1)) == pytest.approx((2.4, -1))
+    assert climbed(lambda points: map(height, points), (0, 0), moves, (0, -1)) == pytest.approx(
+        (2.4, -1)
+    )
 
 
 def test_the_criterion_allows_for_a_lens_s_own_softness():
@@ -91,7 +93,11 @@ class Verdicts:
 def test_a_richer_blur_must_pay_its_price(of_disk, of_shake, kind, monkeypatch):
     simple = [families.gaussian(0.5), disk := families.disk(4), families.streak(3, 0)]
     monkeypatch.setattr(families, "best_of_each", lambda *_: simple)
-    monkeypatch.setattr(choice, "_free_form", lambda *_: choice.Hypothesis("shake", 15, SHAKE))
+    monkeypatch.setattr(
+        choice._FreeForm, "likeliest", lambda _: choice.Hypothesis("shake", 15, SHAKE)
+    )
+    for check in ("_leaves_blur", "_leaves_rings"):
+        monkeypatch.setattr(choice, check, lambda *_: False)
     evidence = Verdicts({len(disk.kernel): of_disk, len(SHAKE): of_shake})
     assert choice.uniform(whole(photograph()), evidence, None).chosen.kind == kind
 
@@ -105,7 +111,7 @@ def test_more_sizes_are_tried_only_if_the_first_two_disagree(turn, count, monkey
         return SimpleNamespace(up_to=lambda scale: kernel)
 
     monkeypatch.setattr(free_form, "Fit", fit)
-    choice._free_form(whole(photograph()), Verdicts({}), None)
+    choice._FreeForm(whole(photograph()), Verdicts({}), None).likeliest()
     assert len(found) == count
 
 

@@ -37,7 +37,9 @@ def test_only_whole_patches_of_white_are_blown():
     with_a_lamp = sharp_cat()
     with_a_lamp[:, 20:28, 30:38] = 1
     for image, is_blown in ((noisy_white, False), (with_a_lamp, True)):
-        assert faults.has_blown_highlights(image[None], scene_of(image)).item() == is_blown
+        assert (
+            any(faults.blown_pixels(image[None], GAUSSIAN[None, None], scene_of(image))) == is_blown
+        )
 
 
 def test_the_allowance_for_the_kernel_keeps_a_slightly_wrong_one_from_ringing():
@@ -88,7 +90,7 @@ def test_a_wide_psf_is_cropped_only_for_a_large_stack(sides, taps):
 
 @pytest.mark.parametrize(("slices", "count"), [(250, 1), (1000, 5)])
 def test_a_deep_stack_is_cut_along_z(slices, count):
-    assert len(tiles.layout((slices, 64, 64), (9, 9, 9), None, 768)[0]) == count
+    assert len(tiles.layout((slices, 64, 64), (9, 9, 9), None, 768, 2**25)[0]) == count
 
 
 def test_channels_of_like_contrast_share_their_edges():
@@ -139,6 +141,6 @@ def test_a_stuck_pixel_is_found_on_the_finest_texture_and_little_else_is():
     slightly = kernels.gaussian(5, 0.8)
     image = blurred(torch.rand(1, 96, 96), slightly)[None]
     image[..., 40, 50] = 1.2
-    mended = faults.without_stuck_pixels(image, slightly[None, None], torch.tensor([1e-3]))
+    mended, _ = faults.without_stuck_pixels(image, slightly[None, None], torch.tensor([1e-3]))
     assert mended[..., 40, 50] < 0.8
     assert (mended != image).float().mean() < 0.003

@@ -61,7 +61,7 @@ def test_a_pair_of_stuck_pixels_is_mended():
     sky = 0.2 + 0.005 * torch.randn(1, 1, 32, 32)
     spoilt = sky.clone()
     spoilt[..., 9, 9:11] = 1
-    mended = without_stuck_pixels(spoilt, GAUSSIAN[None, None], torch.tensor([0.005]))
+    mended, _ = without_stuck_pixels(spoilt, GAUSSIAN[None, None], torch.tensor([0.005]))
     torch.testing.assert_close(mended, sky, atol=0.02, rtol=0)
 
 
@@ -69,7 +69,7 @@ def test_pairs_of_stuck_pixels_are_mended_on_a_photograph():
     observed = blurred(sharp_cat(), KERNEL, 0.01)[None]
     spoilt = observed.clone()
     spoilt[..., 8::16, 8::16] = spoilt[..., 8::16, 9::16] = 1
-    mended = without_stuck_pixels(spoilt, KERNEL[None, None], torch.tensor([0.01]))
+    mended, _ = without_stuck_pixels(spoilt, KERNEL[None, None], torch.tensor([0.01]))
     assert (mended == 1).sum() < 0.1 * (spoilt == 1).sum()
 
 
@@ -79,7 +79,7 @@ def test_pairs_of_stuck_pixels_are_mended_on_a_photograph():
 )
 def test_stars_are_not_stuck_pixels(kernel):
     observed = blurred(stars(0.05, 5), kernel, 0.003)[None]
-    mended = without_stuck_pixels(observed, kernel[None, None], torch.tensor([0.003]))
+    mended, _ = without_stuck_pixels(observed, kernel[None, None], torch.tensor([0.003]))
     torch.testing.assert_close(mended, observed, atol=0.02, rtol=0)
 
 
@@ -153,7 +153,10 @@ def test_a_float_file_has_no_white(tmp_path, model):
     np.testing.assert_allclose(found, other_units, atol=2e-3)
     assert found.max() > 1
     assert restored_file(tmp_path, image, model=model, bounds=(0, 0.5)).max() == 0.5
-    assert deblur(torch.tensor(image), GAUSSIAN, model).max() == 1
+    assert deblur(torch.tensor(image), GAUSSIAN, model).max() == pytest.approx(
+        found.max(), rel=1e-3
+    )
+    assert deblur((255 * torch.tensor(image)).round() / 255, GAUSSIAN, model).max() <= 1
 
 
 @every_model

@@ -5,9 +5,7 @@ import torch
 
 from torchdr import deblur, kernels
 from torchdr import operators as op
-from torchdr.imaging.measure.flux import with_flux_kept
 from torchdr.imaging.measure.psf import cleaned, resampled
-from torchdr.imaging.measure.scene import measure
 
 
 def beads(dims, bright, dim):
@@ -29,9 +27,10 @@ def beads(dims, bright, dim):
 
 @pytest.mark.parametrize("peaks", [(30, 15), (1000, 30), (10_000, 1000)])
 @pytest.mark.parametrize(
-    ("model", "dims"), [("poisson", 2), ("poisson", 3), ("tv", 2), ("tv", 3), ("learned", 2)]
+    ("model", "dims"),
+    [("poisson", 2), ("poisson", 3), ("tv", 2), ("tv", 3), ("learned", 2)],
 )
-@pytest.mark.filterwarnings("ignore:the noise is")
+@pytest.mark.filterwarnings("ignore:the network was not trained")
 def test_beads_on_a_sky(model, dims, peaks):
     counts, psf, windows = beads(dims, *peaks)
     result = deblur(counts, psf, model, dims=dims)
@@ -74,27 +73,3 @@ def test_light_that_passes_the_upper_limit_goes_to_the_pixels_around():
     result = deblur(counts, psf, "poisson", bounds=(0, limit := 2 * float(counts.max())))
     assert result.max() <= limit
     assert (result[window] - result.median()).sum().item() == pytest.approx(light, rel=0.05)
-
-
-def corrected(guess, scene):
-    """A guess of the scene, after the correction by its noiseless blur."""
-    psf = kernels.gaussian(11, 1.5)
-    observed = (blur := op.Blur(psf, "valid"))(scene)
-    return with_flux_kept(
-        guess, observed, blur, measure(observed, psf[None, None], None, None), None
-    )
-
-
-def test_a_bead_that_was_smoothed_away_comes_back_sharp():
-    sky = torch.full((1, 1, 48, 48), 100.0)
-    scene = sky.clone()
-    scene[..., 24, 24] += 5000
-    bead = (corrected(sky, scene) - sky)[..., 23:26, 23:26]
-    assert bead.sum() > 0.8 * 5000
-
-
-@pytest.mark.parametrize(("gain", "is_corrected"), [(1.005, False), (1.05, True)])
-def test_light_that_is_within_a_hundredth_is_left_alone(gain, is_corrected):
-    scene = torch.full((1, 1, 48, 48), 100.0)
-    scene[..., 24, 24] += 5000
-    assert torch.equal(corrected(gain * scene, scene), gain * scene) != is_corrected

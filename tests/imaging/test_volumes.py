@@ -86,14 +86,11 @@ def test_a_few_photons_are_kept(dims, border):
 
 @pytest.mark.parametrize("dims", [2, 3])
 @pytest.mark.parametrize("offset", [0, 100, 2000])
-def test_a_cameras_offset_and_read_noise(dims, offset, monkeypatch):
+def test_a_cameras_offset_and_read_noise(dims, offset):
     psf = kernels.gaussian(9, (1.5,) * dims)
     volume = cells((28, 120, 120), count=14)
     counts, sharp = photographed(volume if dims == 3 else volume[14], psf.numpy(), 200, 0.0)
-    # On a sky of exactly 0 the correction of flux gains 2 dB more, from errors that noise hides.
-    with monkeypatch.context() as patch:
-        patch.setattr("torchdr.imaging.measure.flux.with_flux_kept", lambda x, *_: x)
-        plain = deblur(counts, psf, "poisson", dims=dims)
+    plain = deblur(counts, psf, "poisson", dims=dims)
     read = counts + 2 * torch.randn_like(counts) + offset
     result = deblur(read, psf, "poisson", dims=dims) - offset
     assert psnr(result, sharp) > psnr(plain, sharp) - 1

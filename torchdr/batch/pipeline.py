@@ -183,8 +183,8 @@ class Pipeline:
             raise ValueError("it was changed while the job ran; pass --overwrite to replace it")
         if clipped := record.get("clipped"):
             overflow = (
-                f"{clipped} values no longer fit the file's integers, and were held at their "
-                "limit; --dtype float32 keeps their true height"
+                f"{clipped} values no longer fit {record['type']}, and were held at its limit; "
+                "--dtype float32 keeps their true height"
             )
             record["warning"] = "; ".join(filter(None, (record.get("warning"), overflow)))
         record = record | {"output_stamp": ledger.stamp(partial), "replaces": standing}

@@ -50,7 +50,9 @@ def stored(picture: Picture, result: Tensor, record: Record) -> tuple[Picture, R
     """The picture with the (C, ...) result in it, and the record with what did not fit."""
     planes, record = result.flatten(0, -3), dict(record)
     clipped = picture.overflows(planes, counts_white=record.pop("minds_white", False))
-    return picture.with_tensor(planes), record | {"clipped": clipped}
+    return picture.with_tensor(planes), record | {"clipped": clipped} | (
+        {"type": str(picture.samples.dtype)} if clipped else {}
+    )
 
 
 def merged(records: Iterable[Record]) -> Record:
@@ -58,6 +60,7 @@ def merged(records: Iterable[Record]) -> Record:
     parts = list(records)
     record = parts[0] | {"warning": next(filter(None, (a.get("warning") for a in parts)), None)}
     record |= {key: sum(a.get(key, 0) for a in parts) for key in ("masked", "clipped")}
+    record |= next(({"type": a["type"]} for a in parts if "type" in a), {})
     if any("guesses" in a for a in parts):
         record["guesses"] = {k: v for a in parts[::-1] for k, v in a.get("guesses", {}).items()}
     return record | {"notes": list(dict.fromkeys(n for a in parts for n in a.get("notes", ())))}

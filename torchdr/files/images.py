@@ -133,7 +133,11 @@ def read_header(path: Path, max_pixels: int | None = MAX_PIXELS) -> Header:
             raise ValueError(advice)
         if found is None:
             known = ", ".join(each.name.upper() for each in FORMATS)
-            raise ValueError(f"it is not one of {known}" if path.stat().st_size else "it is empty")
+            raise ValueError(
+                f"it is not {' or '.join(known.rsplit(', ', 1))}"
+                if path.stat().st_size
+                else "it is empty"
+            )
         header, limit = Header(found, found.code.shapes(found.name, path)), max_pixels or MAX_PIXELS
         pixels, others = header.pixels, tiff.other_pixels(path) if found.name == "tiff" else []
         if max_pixels is None and found.name == "tiff":

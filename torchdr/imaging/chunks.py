@@ -46,10 +46,12 @@ def solve_in_chunks(model: Model, task: Task, tile: int | None, advance: Advance
         result[samples][window].add_(x if weights is None else x * weights)
         if advance:
             advance(len(x) / (len(observed) * count))
+    lower, upper = per_sample(task.scene.lower, result), per_sample(task.scene.upper, result)
+    result.clamp_min_(lower)
     if keeps_light:
         result = _with_light_kept(result, task, *light)
-    lower, upper = per_sample(task.scene.lower, result), per_sample(task.scene.upper, result)
-    return result.clamp_min_(lower).clamp_max_(upper)
+        result = _with_all_photons(result, task) if model.photons else result
+    return result.clamp_max_(upper)
 
 
 @trusting_values()
@@ -89,3 +91,12 @@ def _with_light_kept(x: Tensor, task: Task, missing: Tensor, objects: Tensor) ->
     doubt = task.scene.noise[:, None].square() * x[0, 0].numel()
     gain = ratio(missing * objects, objects.square() + doubt).clamp(-0.5, 1)
     return x + gain.view(*gain.shape, *[1] * (x.ndim - 2)) * _objects(x, task)
+
+
+def _with_all_photons(x: Tensor, task: Task) -> Tensor:
+    """Well under a photon to the pixel, nothing tells which came from outside, so all count."""
+    scene, dims = task.scene, tuple(range(2, x.ndim))
+    is_starved = per_sample(scene.noise - 2 * (scene.brightness - scene.black), x) > 0
+    black = per_sample(scene.black, x)
+    seen, found = ((each - black).sum(dims, keepdim=True) for each in (task.observed, x))
+    return (x - black).mul_(ratio(seen, found).where(is_starved & (found > 0), 1)).add_(black)

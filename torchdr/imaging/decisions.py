@@ -108,6 +108,8 @@ def _details(facts: _Facts, stuck: int, blown: int, task: Task, model: Model) ->
         "offset": (facts.black, "the level {:.4g} was taken for the camera's offset"),
     }
     caution = model.caution(facts.darkest, facts.brightest, facts.noise)
+    if task.is_peaky and not task.is_blown:
+        caution = model.peaky_caution or caution
     if facts.has_corner_kernel:
         caution = _CORNER_CAUTION.format(dims=tuple(range(-len(task.gains), 0)))
     return Details(

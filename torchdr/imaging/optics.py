@@ -36,7 +36,7 @@ def microscope(
 
     Example:
         >>> kernels.microscope(1.4, 0.52, (0.2, 0.08, 0.08), index=1.515).shape
-        torch.Size([11, 67, 67])
+        torch.Size([13, 69, 69])
     """
     for name, value in (("aperture", aperture), ("wavelength", wavelength), ("index", index)):
         as_positive(name, value)

@@ -14,14 +14,14 @@ from torchdr.imaging.checked_kernel import Blurring, checked
 from torchdr.imaging.chunks import Advance, share_of, solve_in_chunks
 from torchdr.imaging.decisions import decide
 from torchdr.imaging.measure import masks
-from torchdr.imaging.measure.scene import Moments
+from torchdr.imaging.measure.scene import Moments, is_level_of_a_byte
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.options import Details, Options, per_image
 from torchdr.operators.grid import Grid
 
 # Channels whose contrasts differ by more than this factor share no noise level or weight.
 _UNLIKE_CHANNELS = 6
-# An image that stays below this shows no sign that 1 is white.
+# An image that stays below this, and is not of 8 bits, shows no sign that 1 is white.
 _FAR_FROM_WHITE = 0.8
 
 _APART = "its channels differ so much in contrast that each was restored by itself"
@@ -163,7 +163,8 @@ def _with_range_checked(
     if not readable(result):
         return details
     dims = tuple(range(1, result.ndim))
-    ends = torch.stack([result.amin(dims), result.amax(dims), moments.brightest], 1).tolist()
+    brightest = moments.brightest.masked_fill(is_level_of_a_byte(moments.brightest), 1)
+    ends = torch.stack([result.amin(dims), result.amax(dims), brightest], 1).tolist()
     if not all(math.isfinite(value) for each in ends for value in each):
         raise ValueError(f"image has values too large or small to restore in {result.dtype}")
     is_guessed = options.white is None and options.bounds is None

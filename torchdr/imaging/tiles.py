@@ -41,11 +41,11 @@ def cores(
     sides: Sequence[int], taps: Sequence[int], tile: int | None, voxels: int
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """For tiles that are read and written one by one: their cores' sides, and their context."""
-    contexts = tuple(16 + n // 2 if len(sides) == 3 else 24 + n for n in taps)
+    contexts = tuple(10 + n // 2 if len(sides) == 3 else 24 + n for n in taps)
     if len(sides) == 2:
         most = [tile or math.isqrt(voxels // 2)] * 2
     elif tile:
-        most = [tile // 2, tile, tile]
+        most = [tile // 3, tile, tile]
     else:
         depth = min(sides[0], _MOST_SLICES)
         most = [depth, *(math.isqrt(voxels // (depth + taps[0])) - n for n in taps[1:])]

@@ -74,11 +74,13 @@ def fitted(
 ) -> tuple[Tensor, list[str], bool]:
     """The (C, ...) kernel on the image's pixels, what was done, and whether it had a background."""
     notes, dims = list(found.notes), kernel.ndim - 1
-    if len(kernel) > 1 and layout.channels > 1:
+    if len(kernel) > 1 and (layout.channels > 1 or dims == 3):
         if len(kernel) != layout.channels:
             raise ValueError(
                 f"it has {layout.channels} channels, and the PSF {len(kernel)}; "
                 "if its axes are misread, name them with --axes"
+                + ", and for the PSF of a volume use --dims 3"
+                * (dims == 2)
             )
         kernel = kernel[layout.channel, None]
     if {found.bottom_up, layout.bottom_up} == {True, False}:

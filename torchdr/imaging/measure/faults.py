@@ -5,10 +5,11 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn.functional import pad
 
-from torchdr.core.batch import per_sample
+from torchdr.core.batch import flat, per_sample
 from torchdr.core.checks import readable
 from torchdr.core.linalg import laplacian
 from torchdr.imaging.canvas import Canvas
+from torchdr.imaging.measure.noise import quantum
 from torchdr.imaging.measure.scene import Scene
 from torchdr.operators import Blur
 
@@ -65,7 +66,15 @@ def without_stuck_pixels(
     values, neighbours, mended, beyond, span = (
         each[is_stuck] for each in (values, neighbours, mended, beyond, span)
     )
-    beyond = beyond - least[places[0]].maximum(_STUCK_IN_NOISES * _noise_around(images, places))
+    # A pair is stuck only at an end of the range. Elsewhere it is the trail of a star.
+    ends = (each[places[0]] for each in flat(images).aminmax(dim=1))
+    has_twin = (values[:, None] == neighbours).any(1) & (
+        (values == next(ends)) | (values == next(ends))
+    )
+    beyond = beyond.where(has_twin, (values - neighbours[:, -1]).maximum(neighbours[:, 0] - values))
+    beyond = beyond - least[places[0]].maximum(
+        _STUCK_IN_NOISES * _noise_around(images, places, noise)
+    )
     if not (is_stuck := beyond > _STUCK_IN_RANGES * span).any():
         return untouched
 
@@ -74,26 +83,32 @@ def without_stuck_pixels(
     share = (_MISS_MARGIN * star_share).clamp_min(_LEAST_MISS).expand(images.shape[:2])
     miss, share = misses[places] / (values - mended), share[places[:2]]
     # Two stuck pixels side by side predict each other, so they must stand out beyond doubt.
-    has_twin = (values[:, None] == neighbours).any(1)
     ranges = torch.where(has_twin, _TWIN_IN_RANGES, _STARK_IN_RANGES)
     is_stark = (beyond > ranges * span) & (share < 1)
     is_stuck = is_stuck & (((miss > share) & (miss < _MOST_MISS)) | is_stark)
-    counts = torch.bincount(places[0][is_stuck], minlength=len(images)).tolist()
+    samples = places[0][is_stuck].tolist()
+    counts = [samples.count(sample) for sample in range(len(images))]
     return images.index_put(places, mended.where(is_stuck, values)), counts
 
 
 @torch.no_grad()
-def _noise_around(images: Tensor, places: tuple[Tensor, ...]) -> Tensor:
+def _noise_around(images: Tensor, places: tuple[Tensor, ...], noise: Tensor) -> Tensor:
     """Photon noise grows with the light, and in the dark it is as large as one photon."""
-    near, (sample, channel, row, column) = torch.arange(-4, 5, device=images.device), places
-    rows = (row[:, None, None] + near[:, None]).clamp(0, images.shape[2] - 1)
-    columns = (column[:, None, None] + near).clamp(0, images.shape[3] - 1)
-    windows = images[sample[:, None, None], channel[:, None, None], rows, columns]
+    sample, channel, *centres = places
+    rows, columns = (
+        (centre - 4).clamp(0, max(side - 9, 0))[:, None]
+        + torch.arange(min(side, 9), device=images.device)
+        for centre, side in zip(centres, images.shape[2:], strict=True)
+    )
+    windows = images[
+        sample[:, None, None], channel[:, None, None], rows[..., None], columns[:, None]
+    ]
     # A mixed fourth difference leaves little of a blurred scene, and 6 times the noise.
-    rough = windows.diff(2, 1).diff(2, 2).abs().flatten(1).sort().values[:, 24] / (6 * 0.6745)
-    steps = images.diff().abs_().flatten(1)
-    quantum = steps.masked_fill_(steps == 0, torch.inf).amin(1).nan_to_num(0, 0)
-    return rough.maximum(1.5 * quantum[sample])
+    rough = windows.diff(2, 1).diff(2, 2).abs().flatten(1).quantile(0.5, 1) / (6 * 0.6745)
+    step, sky = quantum(images), flat(images[..., ::4, ::4]).sort().values
+    may_be_counts = 2 * noise.square() > step * sky[:, sky.shape[1] // 2]
+    photons = step[sample] * images[places].relu() * may_be_counts[sample]
+    return rough.maximum(1.5 * step[sample]).maximum(photons.sqrt())
 
 
 def ceiling(scene: Scene) -> Tensor:
@@ -125,11 +140,11 @@ def blown_pixels(images: Tensor, kernels: Tensor, scene: Scene) -> list[int]:
 
 
 def _is_noisy(image: Tensor, clipped: Tensor) -> bool:
-    """Whether its slopes zigzag, down and across. Those of white noise do at 40% of the pixels."""
-    shares = []
+    """Whether its slopes zigzag by more than rounding does, both down and across."""
+    shares, least = [], (1.5 * quantum(image)).maximum(1e-4 * image.abs().max())
     for lines in (image, image.mT):
         slopes = lines[..., :: lines.shape[-2] // 256 + 1, :].diff()
-        signs = slopes.sign() * (slopes.abs() > 1e-4 * image.abs().max())
+        signs = slopes.sign() * (slopes.abs() > least)
         turns = signs[..., 1:] * signs[..., :-1] < 0
         shares.append((turns[..., 1:] & turns[..., :-1]).float().mean())
     return bool(torch.minimum(*shares) > 0.03 * (~clipped).float().mean())

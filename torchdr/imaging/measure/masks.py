@@ -70,7 +70,7 @@ def without_padding(images: Tensor, kernels: Tensor | None, seen: Tensor | None)
 def _padding_of(differences: Tensor, kernel: Tensor | None) -> Tensor | None:
     """What rays from the border cross before they leave the value, if they leave it by a jump."""
     differs = differences.ne(0).any(0)
-    region, profiles = torch.zeros_like(differs), []
+    region, profiles, usual = torch.zeros_like(differs), [], []
     for dim, side in enumerate(differs.shape):
         shape = [-1 if d == dim else 1 for d in range(differs.ndim)]
         places = torch.arange(side, device=differs.device).view(shape)
@@ -79,6 +79,9 @@ def _padding_of(differences: Tensor, kernel: Tensor | None) -> Tensor | None:
         region |= (places < first) | (places > last)
         if kernel is not None and _keeps_edges(kernel, dim):
             continue
+        is_inside = differs & differs.roll(2, dim)
+        steps = (differences - differences.roll(2, dim + 1)).abs() * is_inside
+        usual.append(float(steps.sum() / is_inside.sum().clamp_min(1)))
         for start, way, has_left in ((first, 1, first > 0), (last, -1, last < side - 1)):
             index = [(start + way * k).clamp(0, side - 1) for k in (0, 1, 3)]
             met = [differences.take_along_dim(each[None], dim + 1) for each in index]
@@ -88,6 +91,8 @@ def _padding_of(differences: Tensor, kernel: Tensor | None) -> Tensor | None:
     one, two, four = torch.cat(profiles, 2)
     jump = two.abs().sum()
     if one.shape[1] < _LEAST_RUN or not jump > _JUMP * (four - two).abs().sum():
+        return None
+    if not jump / one.shape[1] > _JUMP / 2 * max(usual):  # The scene's own edges are as steep.
         return None
     if one.abs().sum() < _WHOLE * jump:
         if differences.max() <= 0:  # A far brighter background is clipped to just such an edge.

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdr.core.batch import flat, median_of, precise, ratio
 from torchdr.core.checks import readable
@@ -73,6 +74,17 @@ def noise_of_lone_photons(images: Tensor, kernels: Tensor) -> Tensor:
     return variance.sqrt() * (2 * is_dark.sum(1) > is_dark.shape[1])
 
 
+def quantum(images: Tensor) -> Tensor:
+    """(B,): the least step between neighbours, which is one level or one photon, or else tiny."""
+    rows = images.detach().flatten(1, -2)
+    steps = flat(rows[:, :: math.ceil(images[0].numel() / _MOST_SEAM_SAMPLES)].diff().abs_())
+    return (
+        pad(steps.masked_fill_(steps == 0, math.inf), (0, 1), value=math.inf)
+        .amin(1)
+        .nan_to_num(0, 0)
+    )
+
+
 def estimate_offset(images: Tensor, kernels: Tensor, seen: Tensor | None = None) -> Tensor:
     """The (B,) level at which images of photon counts would have no noise.
 
@@ -88,11 +100,14 @@ def estimate_offset(images: Tensor, kernels: Tensor, seen: Tensor | None = None)
     (low, low_noise), (high, high_noise) = (
         [median_of(each, group) for each in (means, quiet)] for group in (dark, bright)
     )
+    # Bare counts have a variance of their mean. A steeper slope is then the detail of a star.
+    step = quantum(images)
+    is_bare = ((low_noise / (_QUIET_FREQUENCIES * step * low)).log().abs() < 0.3) | (low < 8 * step)
     # Two standard errors of each median, in the direction that lowers the root.
     low_doubt, high_doubt = ((_QUIET_FREQUENCIES / 12 * g.sum(1)) ** -0.5 for g in (dark, bright))
     low_noise, high_noise = low_noise * (1 + low_doubt), high_noise * (1 - high_doubt)
     zero = low - ratio(low_noise * (high - low), high_noise - low_noise)
-    return zero.where((high_noise > low_noise) & (zero > _LEAST_OFFSET * low) & (low > 0), 0)
+    return zero.where((high_noise > low_noise) & (zero > _LEAST_OFFSET * low) & ~is_bare, 0)
 
 
 def _energies(
@@ -161,12 +176,15 @@ def noise_of_jpeg(images: Tensor) -> Tensor:
     # A pattern that repeats every 8 pixels is blurred, so it is steep beside its edges too.
     beside = (steep.roll(1, -1) + steep.roll(-1, -1)).gather(-1, phase[..., None])[..., 0]
     has_seams = (seam > (1.05 + chance) * usual) & (beside < 2 * _MOST_BESIDE * steep.mean(-1))
-    return _NOISE_OF_SEAMS * seam.sub(usual, alpha=0.5).mean(1) * has_seams.all(1)
+    # A JPEG's seams are alike down and across, and a few edges that lie in step are not.
+    is_alike = (seam - usual).amin(1) > (seam - usual).amax(1) / 4
+    return _NOISE_OF_SEAMS * seam.sub(usual, alpha=0.5).mean(1) * (has_seams.all(1) & is_alike)
 
 
 def _by_phase(differences: Tensor) -> Tensor:
-    """(B, 8): their mean size, for each position along a line modulo 8."""
-    return differences.unfold(3, _SIDE, _SIDE).abs().mean((1, 2, 3))
+    """(B, 8): their mean size, for each place modulo 8. A few strong edges count for little."""
+    sizes = differences.unfold(3, _SIDE, _SIDE).abs()
+    return sizes.minimum(4 * sizes.mean((1, 2, 3, 4), keepdim=True)).mean((1, 2, 3))
 
 
 def _blocks(images: Tensor) -> Tensor:

@@ -72,11 +72,13 @@ def without_background(psf: Tensor) -> tuple[Tensor, Tensor]:
     """
     rim, inner = _rim(psf.detach()), _rim(psf.detach()[..., 1:-1, 1:-1])
     order = (levels := rim.mean(-1)).argsort(-1)
+    # An exact PSF is often symmetric, and noise never is.
+    lopsided = (rim - _rim(psf.detach().flip(-2, -1))).square().mean(-1).sqrt()
     darkest = max(psf.shape[2] // 4, 1)
     spreads, rises = rim.diff().square().mean(-1).div(2).sqrt(), inner.mean(-1) - rim.mean(-1)
     level, noise, rise, variance, least = (
         each.gather(-1, order)[..., :darkest].mean(-1)[..., None, None, None]
-        for each in (levels, spreads, rises, rim.var(-1), rim.amin(-1))
+        for each in (levels, spreads.minimum(lopsided), rises, rim.var(-1), rim.amin(-1))
     )
     # Noise that is not small beside the level reaches 0. Fine rings of diffraction do not.
     noise = noise.where(least <= 0, noise.minimum(level / 3))

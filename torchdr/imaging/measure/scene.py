@@ -166,9 +166,15 @@ def measure(
     has_floor = leeway.minimum(mean) >= -low_pair
     if white or (white is None and "white" in guesses):
         has_top = has_floor & (high <= 1 + leeway.clamp_max(0.6))
-        # Sharpened stars rise far above the image's range, unless the sensor has clipped them.
-        upper.masked_fill_(has_top if white else has_top & ~(scene.is_peaky & (high != 1)), 1)
+        # Sharpened stars rise far above the image's range, which only an 8-bit picture's limits.
+        upper.masked_fill_(
+            has_top if white else has_top & ~(scene.is_peaky & ~is_level_of_a_byte(high)), 1
+        )
     return scene._replace(lower=black if photons else lower.masked_fill_(has_floor, 0))
+
+
+def is_level_of_a_byte(value: Tensor) -> Tensor:
+    return (255 * value - (255 * value).round()).abs() < 1e-4
 
 
 def _is_peaky(brightest: Tensor, mean: Tensor, contrast: Tensor) -> Tensor:

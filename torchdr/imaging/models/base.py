@@ -83,6 +83,7 @@ class Model:
     iterations: int
     peaky_iterations: ClassVar[int] = 0
     """The fewest that leave no rings round a star."""
+    peaky_caution: ClassVar[str | None] = None
     volume_iterations: ClassVar[int | None] = None
     """The default for volumes, if the model applies to them."""
     masked_iterations: ClassVar[int] = 0

@@ -9,6 +9,7 @@ from torchdr.core.checks import readable
 from torchdr.core.tables import share_between_streams
 from torchdr.imaging.measure.scene import Scene
 from torchdr.imaging.models.base import Model, Network, Task
+from torchdr.imaging.models.variational import TV
 
 # An estimate of the noise is not exact, so it may stray this far before there is a warning.
 _LEEWAY = 1.25
@@ -17,11 +18,16 @@ _LEEWAY = 1.25
 class Learned(Model):
     """Is shared by all callers, so it keeps a copy of its network for each device and dtype."""
 
+    peaky_caution = "the network was not trained on stars or beads, so the model 'tv' was used"
+
     def __init__(self, network: Network) -> None:
         self.network = network.eval()
         self.copies: dict[tuple[torch.device, torch.dtype], Network] = {}
         self.iterations = network.architecture.layers
         self.blown_iterations = self.iterations if network.recovers_highlights else None
+
+    def iterations_for(self, task: Task) -> int:
+        return TV().iterations_for(task) if task.is_peaky and not task.is_blown else self.iterations
 
     def caution(self, darkest: float, brightest: float, noise: float) -> str | None:
         if darkest == brightest:
@@ -40,6 +46,9 @@ class Learned(Model):
         return None
 
     def solve(self, task: Task) -> Tensor:
+        if task.is_peaky and not task.is_blown:  # The network would lose the sky between stars.
+            weight = TV().weight(task.scene, task.observed.shape[1])
+            return TV().solve(task._replace(weight=weight))
         place = (task.observed.device, task.observed.dtype)
         if (network := self.copies.get(place)) is None:
             with torch.inference_mode(False):  # A later caller may want gradients.

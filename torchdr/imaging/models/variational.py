@@ -31,7 +31,7 @@ class TV(Model):
     """½‖Kx − b‖² + weight·TV(x) on a box. A clipped pixel of b is only a lower bound on Kx."""
 
     iterations, volume_iterations, blown_iterations = 14, 50, 80
-    masked_iterations, peaky_iterations = 40, 120
+    masked_iterations, peaky_iterations = 40, 160
 
     def weight(self, scene: Scene, channels: int, dims: int = 2) -> Tensor:
         factor = 0.4 * channels**_CHANNEL_POWER if dims == 2 else _VOLUME_WEIGHT["tv"]
