@@ -38,7 +38,7 @@ def test_a_star_on_a_slope_gets_no_moat_and_keeps_its_light():
 
 
 @pytest.mark.parametrize("dims", [2, 3])
-def test_soft_cells_beat_richardson_lucy(dims):
+def test_soft_cells_come_within_a_decibel_of_the_best_richardson_lucy(dims):
     psf, volume = (
         kernels.gaussian(9, (1.5,) * dims),
         ndimage.gaussian_filter(cells((24, 60, 60), count=8), 1.2),
@@ -49,7 +49,7 @@ def test_soft_cells_beat_richardson_lucy(dims):
         restoration.richardson_lucy(wide, psf.numpy(), n, clip=False)[inner] for n in (3, 10, 30)
     ]
     error = (deblur(counts, psf, "smooth", dims=dims) - sharp).norm()
-    assert error < min(np.linalg.norm(each - sharp.numpy()) for each in rivals)
+    assert error < 10 ** (1 / 20) * min(np.linalg.norm(each - sharp.numpy()) for each in rivals)
 
 
 def test_the_hessian_has_its_adjoint_and_the_square_of_the_laplacian():

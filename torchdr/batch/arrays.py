@@ -150,13 +150,15 @@ class ArrayJob:
 
     def _moments(
         self, part: Part, work: Work, tiles: list[Tile]
-    ) -> Iterator[tuple[Any, Moments, float]]:
+    ) -> Iterator[tuple[Any, list[Any], float]]:
         for tile in tiles:
             images, seen = self._tensors(self._read(part, tile.core), tile.core)
             if found := moments_of(work.prepared(images), seen):
                 yield [each.start for each in tile.core], *found
 
-    def _survey(self, part: Part, work: Work, moments: list[tuple[Any, Moments, float]]) -> Survey:
+    def _survey(
+        self, part: Part, work: Work, moments: list[tuple[Any, list[Any], float]]
+    ) -> Survey:
         pieces = [self._tensors(self._read(part, each), each) for each in patches(self.sides)]
         found = [each[1:] for each in sorted(moments, key=lambda each: each[0])]
         return surveyed([(work.prepared(images), seen) for images, seen in pieces], found)
@@ -224,13 +226,14 @@ class ArrayJob:
         return record
 
 
-def moments_of(images: Tensor, seen: Tensor | None) -> tuple[Moments, float] | None:
+def moments_of(images: Tensor, seen: Tensor | None) -> tuple[list[Any], float] | None:
     """Those of one piece of an image, and how many of its pixels are data, if any are."""
     count = float(images[0, 0].numel() if seen is None else seen.any(1).sum())
     if not count:
         return None
     found = Moments.of(images if seen is None else masks.filled(images, seen), seen)
-    return Moments(*(each.cpu().double() for each in found)), count
+    # As numbers, since small tensors that are kept would split the heap between large ones.
+    return [each.tolist() for each in found], count
 
 
 def surveyed(pieces: Sequence[tuple[Tensor, Tensor | None]], found: Sequence[Any]) -> Survey:
@@ -241,4 +244,5 @@ def surveyed(pieces: Sequence[tuple[Tensor, Tensor | None]], found: Sequence[Any
             torch.ones_like(a, dtype=torch.bool) if b is None else b.expand_as(a) for a, b in pieces
         )
         seen = torch.cat(list(each), 2)
-    return Survey(sample, seen, Moments.joined(found))
+    wide = functools.partial(torch.tensor, dtype=torch.float64, device="cpu")
+    return Survey(sample, seen, Moments.joined([(Moments(*map(wide, a)), n) for a, n in found]))

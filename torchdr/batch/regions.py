@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdr.files.stacks import Region
 
 # A survey samples about so many pixels, in patches of these sides.
-_SAMPLE, _PATCH = 2**21, (4, 96, 96)
+_SAMPLE, _PATCH = 2**20, (4, 96, 96)
 
 
 class Tile(NamedTuple):

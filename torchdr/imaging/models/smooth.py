@@ -37,7 +37,7 @@ class Smooth(Poisson):
     voxels = Poisson.voxels // 8
 
     def weight(self, scene: Scene, channels: int, dims: int = 2) -> Tensor:
-        return 2.2 / dims * scene.noise
+        return (1.1 if dims == 2 else 0.9) * scene.noise
 
     @trusting_values()
     def solve(self, task: Task) -> Tensor:
@@ -51,7 +51,10 @@ class Smooth(Poisson):
         sharpness = task.kernel.square().sum(canvas.dims, keepdim=True).sqrt()
         weight = per_sample(task.weight, guess) * sharpness * (mean / level).sqrt()
         bends = _hessian(pad(task.kernel, [2, 2] * len(task.gains)), task.gains)
-        price = 2 * torch.linalg.vector_norm(bends, dim=1).sum(canvas.dims, keepdim=True).sqrt()
+        price = (
+            len(task.gains)
+            * torch.linalg.vector_norm(bends, dim=1).sum(canvas.dims, keepdim=True).sqrt()
+        )
         parts = [
             photon_fit(task, canvas, guess, task.scene.counts),
             fn.Box((per_sample(task.scene.lower, guess) - pedestal).clamp_min(0)),
