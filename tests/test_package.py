@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 import torchdr
@@ -23,7 +24,7 @@ LAYERS = [
     {"kernels", "files"},
     {"api"},
     {"training", "batch"},
-    {"cli", "interop", "testing"},
+    {"cli", "interop", "testing", "public"},
     {"__init__", "__main__"},
 ]
 TREES = {
@@ -50,11 +51,32 @@ def imported_modules(tree):
 
 
 def test_import_loads_no_plotting_codec_or_command_line_library():
-    code = (
-        "import sys, torch; old = set(sys.modules); import torchdr; print(*set(sys.modules) - old)"
-    )
+    code = "import sys, torch; old = set(sys.modules); from torchdr import *"
+    code += "; print(*set(sys.modules) - old)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert {name.split(".")[0] for name in loaded} - sys.stdlib_module_names <= {"torchdr", "torch"}
+
+
+@pytest.mark.parametrize("flags", ["--help", "--version", "deblur --help", "deblur --kernal x"])
+def test_help_and_a_mistyped_flag_need_no_torch(flags):
+    command = [sys.executable, "-X", "importtime", "-m", "torchdr", *flags.split()]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == (2 if "kernal" in flags else 0)
+    assert not re.search(r"\| +(torch|numpy)$", result.stderr, re.MULTILINE)
+
+
+def test_the_order_of_imports_does_not_matter():
+    code = """
+from torchdr.operators import Radon
+from torchdr.solvers.types import Point
+import torch, sys
+Radon(torch.tensor([0.0, 1.0]), 6)(torch.ones(1, 1, 4, 4))
+assert "torchdr.backends.rays" in sys.modules
+import torchdr
+assert torchdr.api.deblur is torchdr.deblur and "deblur" in dir(torchdr)
+assert not hasattr(torchdr, "blurb")
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_imports_run_one_way():
@@ -100,4 +122,4 @@ def test_only_the_readers_of_old_files_import_legacy_code():
         for module, tree in TREES.items()
         if any(".legacy." in each for each in imported_modules(tree))
     }
-    assert users == {"torchdr.__init__", "torchdr.files.checkpoints"}
+    assert users == {"torchdr.files.checkpoints"}

@@ -1,40 +1,31 @@
 """Boţ and Hendrich's Douglas-Rachford primal-dual methods, as solvers and as networks."""
 
-from torchdr import functions, kernels, operators
-from torchdr.api import deblur, estimate_kernel, find_blur
-from torchdr.backends import rays as _ray_kernels
-from torchdr.imaging.blind.finding import Finding
-from torchdr.legacy import paths as _old_paths
-from torchdr.networks.reconstruction import ReconstructionNet
-from torchdr.operators.scanners.coils import estimate_coils
-from torchdr.problem import Problem, Term
-from torchdr.solvers.gradients.unrolled import Unrolled
-from torchdr.solvers.methods.dr1 import DR1
-from torchdr.solvers.methods.dr2 import DR2
-from torchdr.solvers.methods.fbf import FBF
-from torchdr.solvers.types import ConvergenceWarning, Solution, Status
+import importlib
+from typing import TYPE_CHECKING, Any
 
-_old_paths.install()
-_ray_kernels.install()
+from torchdr.core import old_paths
 
-__version__ = "0.3.0"
-__all__ = [
-    "DR1",
-    "DR2",
-    "FBF",
-    "ConvergenceWarning",
-    "Finding",
-    "Problem",
-    "ReconstructionNet",
-    "Solution",
-    "Status",
-    "Term",
-    "Unrolled",
-    "deblur",
-    "estimate_coils",
-    "estimate_kernel",
-    "find_blur",
-    "functions",
-    "kernels",
-    "operators",
-]
+old_paths.install()
+
+__version__ = "0.4.0"
+
+if TYPE_CHECKING:
+    from torchdr.public import *  # noqa: F403
+else:
+    # Importing torch takes seconds, and the command's help does without it.
+    def __getattr__(name: str) -> Any:
+        if name in ("functions", "kernels", "operators"):  # The package's own modules ask too.
+            return importlib.import_module(f"torchdr.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            _load()
+        if name not in globals():
+            raise AttributeError(f"module 'torchdr' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        _load()
+        return list(globals())
+
+    def _load() -> None:
+        public = importlib.import_module("torchdr.public")
+        globals().update({name: getattr(public, name) for name in [*public.__all__, "__all__"]})

@@ -10,9 +10,9 @@ from PIL import Image
 
 from tests.released.test_released import assert_a_rerun_skips
 from torchdr import DR1, Status, deblur, kernels
+from torchdr.core.old_paths import MOVED, RENAMED
 from torchdr.files.checkpoints import load_checkpoint
 from torchdr.imaging.models.base import Architecture
-from torchdr.legacy.paths import MOVED, RENAMED
 from torchdr.training.config import read_train_config
 from torchdr.training.starts import new_network
 from torchdr.training.train import train

@@ -1,7 +1,5 @@
 """Giving `Radon` the backends' kernels, which also serve it outside any solver."""
 
-import functools
-
 import torch
 from torch import Tensor
 
@@ -11,14 +9,18 @@ from torchdr.backends.triton.backend import Triton
 from torchdr.backends.triton.faults import Faults, tried
 from torchdr.core.checks import is_captured
 from torchdr.core.kernel_slot import Fused
-from torchdr.operators.scanners.rays import Geometry, Rays, project, spread, trace
+from torchdr.operators.scanners import rays as definitions
+from torchdr.operators.scanners.rays import Geometry, Rays, trace
 
 FAULTS: Faults = {}
 
 
-def install() -> None:
-    project.kernel = functools.partial(_on_backend, False)
-    spread.kernel = functools.partial(_on_backend, True)
+def project(fused: Fused, x: Tensor, rays: Rays) -> Tensor | None:
+    return _on_backend(False, fused, x, rays)
+
+
+def spread(fused: Fused, y: Tensor, rays: Rays) -> Tensor | None:
+    return _on_backend(True, fused, y, rays)
 
 
 def _on_backend(transposed: bool, fused: Fused, x: Tensor, rays: Rays) -> Tensor | None:
@@ -41,6 +43,7 @@ def _agrees(like: Tensor) -> bool:
     ramp = torch.arange(35, dtype=like.dtype, device=like.device)
     geometry = Geometry(ramp[:3].view(1, 3, 1), ramp[:1].view(1, 1, 1), 9, 1.0, 12.0)
     x, rays = ramp.square().sin().view(1, 1, 5, 7), trace(geometry, (5, 7), like.dtype)
-    y = project.definition(x, rays)
-    pairs = (along_rays(x, rays, False), y), (along_rays(y, rays, True), spread.definition(y, rays))
+    y = definitions.project(False, x, rays)
+    back = definitions.spread(False, y, rays)
+    pairs = (along_rays(x, rays, False), y), (along_rays(y, rays, True), back)
     return all(torch.allclose(*pair, atol=1e-3) for pair in pairs)

@@ -1,5 +1,6 @@
 """A place where a backend offers a quicker way to compute what a lower layer defines."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -28,14 +29,19 @@ def has_only_values(*arguments: Any) -> bool:
 
 
 class KernelSlot:
-    """Calls the `kernel` that a backend has put here, or else the definition in tensor ops."""
+    """Calls a backend's kernel, or else the definition in tensor ops.
 
-    def __init__(self, definition: Callable[..., Tensor]) -> None:
-        self.definition = definition
-        self.kernel: Callable[..., Tensor | None] | None = None
-        """It takes `fused` and the definition's arguments, and may decline with None."""
+    The kernel is the function of the same name in `module`. It takes `fused` and the definition's
+    arguments, and may decline with None.
+    """
+
+    def __init__(self, module: str, definition: Callable[..., Tensor]) -> None:
+        self.module, self.definition = module, definition
 
     def __call__(self, fused: Fused, *arguments: Any) -> Tensor:
-        may_use = self.kernel is not None and fused is not False and has_only_values(*arguments)
-        result = self.kernel(fused, *arguments) if self.kernel and may_use else None
-        return self.definition(*arguments) if result is None else result
+        if fused is not False and has_only_values(*arguments):
+            kernel = getattr(importlib.import_module(self.module), self.definition.__name__)
+            result: Tensor | None = kernel(fused, *arguments)
+            if result is not None:
+                return result
+        return self.definition(*arguments)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchdr.core import old_paths
 from torchdr.problem import Problem
 
 Schedule = float | Sequence[float] | Callable[[int], float]
@@ -232,3 +233,6 @@ class ConvergenceWarning(UserWarning):
         Traceback (most recent call last):
         torchdr.solvers.types.ConvergenceWarning: ...
     """
+
+
+old_paths.forward(__name__)

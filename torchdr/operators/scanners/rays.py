@@ -4,6 +4,7 @@ A ray takes one step in each row, or in each column if it is nearer to horizonta
 the image between two pixels, which is 0 beyond its edge.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -57,7 +58,11 @@ def trace(geometry: Geometry, sides: tuple[int, int], dtype: torch.dtype) -> Ray
     return Rays(torch.stack(torch.broadcast_tensors(*parts), 1).flatten(2), sides, geometry)
 
 
-@KernelSlot
+def _with_kernel(definition: Callable[..., Tensor]) -> KernelSlot:
+    return KernelSlot("torchdr.backends.rays", definition)
+
+
+@_with_kernel
 def project(x: Tensor, rays: Rays) -> Tensor:
     """From (B, P, H, W) to (B, P, rays)."""
     # Line k holds row k and then column k, each between zeros.
@@ -66,7 +71,7 @@ def project(x: Tensor, rays: Rays) -> Tensor:
     return gathered(lines, _taps(rays), rays.table.shape[-1])
 
 
-@KernelSlot
+@_with_kernel
 def spread(y: Tensor, rays: Rays) -> Tensor:
     """The adjoint of `project`."""
     height, width = rays.sides

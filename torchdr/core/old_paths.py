@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import pkgutil
 import sys
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -60,11 +61,13 @@ RENAMED = {
 
 
 def install() -> None:
-    """Call this once the package is imported, since some old names belong to living modules."""
     sys.meta_path.append(_OldModules())
-    for old in MOVED:
-        if module := sys.modules.get(f"torchdr.{old}"):
-            _forward(module)
+
+
+def forward(module: str) -> None:
+    """Let a module find the names that have left it. One that still exists calls this itself."""
+    find = functools.partial(_find, module.removeprefix("torchdr."))
+    vars(sys.modules[module])["__getattr__"] = find
 
 
 class _OldModules(MetaPathFinder, Loader):
@@ -74,16 +77,15 @@ class _OldModules(MetaPathFinder, Loader):
         return ModuleSpec(fullname, self, is_package=True) if is_ours else None
 
     def exec_module(self, module: ModuleType) -> None:
-        _forward(module)
-
-
-def _forward(module: ModuleType) -> None:
-    vars(module)["__getattr__"] = functools.partial(_find, module.__name__.removeprefix("torchdr."))
+        forward(module.__name__)
 
 
 def _find(old: str, name: str) -> Any:
     renamed = RENAMED.get(f"{old}.{name}")
-    for place in [renamed] if renamed else [f"{new}.{name}" for new in MOVED[old].split()]:
+    places = [renamed] if renamed else [f"{new}.{name}" for new in MOVED[old].split()]
+    # Python also asks for a submodule that it has yet to import. Searching then makes circles.
+    inside = pkgutil.iter_modules(vars(sys.modules[f"torchdr.{old}"]).get("__path__", []))
+    for place in [] if any(each.name == name for each in inside) else places:
         module, _, member = place.rpartition(".")
         members = vars(importlib.import_module(f"torchdr.{module}"))
         if member in members and not member.startswith("__"):
