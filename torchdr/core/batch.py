@@ -1,6 +1,7 @@
 """Arithmetic on batches, whose samples lie along dimension 0 and never mix."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -93,6 +94,12 @@ def to_channels(x: Tensor) -> Tensor:
 
 def from_channels(x: Tensor) -> Tensor:
     return torch.complex(*x.chunk(2, 1))
+
+
+def without_autocast(x: Tensor) -> AbstractContextManager[Any]:
+    """Entering autocast costs as much as a small product, so it is left alone if it is off."""
+    is_on = not x.is_meta and torch.is_autocast_enabled(x.device.type)
+    return torch.autocast(x.device.type, enabled=False) if is_on else nullcontext()
 
 
 def widest(device: torch.device) -> torch.dtype:

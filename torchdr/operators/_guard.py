@@ -1,6 +1,5 @@
 """Calling a user's operator in one way, whoever the caller is."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -8,7 +7,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import at_least_single
+from torchdr.core.batch import at_least_single, without_autocast
 from torchdr.operators.backward import apply_linear
 
 Method = TypeVar("Method", bound=Callable[..., Tensor])
@@ -28,7 +27,7 @@ def guarded(method: Method) -> Method:
         is_cast = torch.is_autocast_enabled(x.device.type)
         args = tuple(_copy(each, is_cast) for each in args)
         kwargs = {name: _copy(each, is_cast) for name, each in kwargs.items()}
-        with torch.autocast(x.device.type, enabled=False) if is_cast else contextlib.nullcontext():
+        with without_autocast(x):
             result: Tensor = _copy(_called(method, self, x, args, kwargs), False)
         return result
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchdr.core.batch import at_least_single, precise, squared
+from torchdr.core.batch import at_least_single, precise, squared, without_autocast
 from torchdr.core.checks import as_constant, check_choice
 from torchdr.core.linalg import smooth_size
 from torchdr.operators.base import LinearOperator, Shape, check_images
@@ -63,7 +63,7 @@ class Convolution(LinearOperator):
         patch, filters = self._as_patches(work)
         patches = work if patch == (1, 1) else functional.unfold(work, patch)
         patches = patches.reshape(len(x), filters.shape[1], -1, work.shape[-1] - patch[1] + 1)
-        with torch.autocast(x.device.type, enabled=False):
+        with without_autocast(x):
             if x.is_cpu:
                 return functional.conv2d(patches, filters).to(x.dtype)
             y = filters.flatten(1) @ patches.flatten(2)
@@ -76,7 +76,7 @@ class Convolution(LinearOperator):
         if self._uses_fft(y):
             return self._back_through_spectra(work, shape).to(y.dtype)
         patch, filters = self._as_patches(work)
-        with torch.autocast(y.device.type, enabled=False):
+        with without_autocast(y):
             if y.is_cpu:
                 x = functional.conv_transpose2d(work, filters)
             else:

@@ -6,7 +6,15 @@ from types import MappingProxyType
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import blank, flat, in_precision_of, in_space_of, shared_if_one, widest
+from torchdr.core.batch import (
+    blank,
+    flat,
+    in_precision_of,
+    in_space_of,
+    shared_if_one,
+    widest,
+    without_autocast,
+)
 from torchdr.core.checks import as_data, is_plain, readable
 from torchdr.operators.backward import apply_linear
 from torchdr.operators.base import LinearOperator, Shape
@@ -179,7 +187,7 @@ def _multiply(matrix: Tensor, rows: Tensor) -> Tensor:
             if matrix.is_complex()
             else (matrix.to(rows.dtype), rows)
         )
-    with torch.autocast(rows.device.type, enabled=False):
+    with without_autocast(rows):
         if matrix.is_sparse:
             return torch.sparse.mm(matrix, rows.T).T
         if matrix.is_sparse_csr:

@@ -6,7 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import at_least_single
+from torchdr.core.batch import at_least_single, without_autocast
 from torchdr.core.checks import check_count
 from torchdr.core.tables import tabulated
 from torchdr.operators.backward import apply_linear
@@ -127,7 +127,7 @@ class Haar(_Pyramid):
         bands = (-1, 2, rows // 2, 2, columns // 2), (1, 3, 0, 2, 4)
         (shape, order), (new_shape, new_order) = (bands, cells) if inverse else (cells, bands)
         fours, y = x.reshape(shape).permute(order), x.new_empty(x.shape)
-        with torch.autocast("cpu", enabled=False):
+        with without_autocast(x):
             mixed = _haar_of_a_cell(x) @ fours.reshape(4, -1)
         y.view(new_shape).permute(new_order).copy_(mixed.view(fours.shape))
         return y
@@ -177,7 +177,7 @@ class Wavelet(_Pyramid):
         if not x.is_cpu or self.dims != 2 or max(sides) > _MOST_DENSE:
             return super()._level(x, inverse)
         down, across = (_matrix(x, n, self.low_taps, self.high_taps, inverse) for n in sides)
-        with torch.autocast("cpu", enabled=False):
+        with without_autocast(x):
             return down @ x @ across.T
 
     def _taps(self) -> list[tuple[int, int, float, float]]:

@@ -61,7 +61,7 @@ GraphSpec = _structure(
     "GraphSpec",
     (c_int64, "samples channels dims depth height width is_double counts_photons"),
     (Constant, "observed spectrum trust clipped"),
-    (c_void_p, "laplacian numbers state input output"),
+    (c_void_p, "laplacian numbers state inputs output"),
     (c_double, "relaxation deep_gain down_gain across_gain"),
     (c_int64, "threads may_borrow_threads"),
 )

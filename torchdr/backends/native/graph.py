@@ -1,5 +1,8 @@
 """Steps on the graph: the engine's passes, with torch's FFTs between them."""
 
+from collections.abc import Callable
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,6 +11,9 @@ from torchdr.backends.memory import empty_like
 from torchdr.backends.native.binding import PACK, SOLVE, UPDATE_AND_PACK, Constant, GraphSpec, call
 from torchdr.backends.native.constants import Constants
 from torchdr.core.linalg import laplacian
+
+# More points than this in one FFT fall out of the cache, and take a third longer.
+_MOST_PER_FFT = 2**18
 
 
 def run_on_graph(
@@ -37,14 +43,19 @@ def run_on_graph(
     packed = torch.view_as_complex(empty_like(x[..., None].expand(*x.shape, 2)))
     spec.state, spec.output, spec.relaxation = state.data_ptr(), packed.data_ptr(), relaxation
 
-    result, dims = packed, tuple(range(2, x.ndim))
+    groups = packed.flatten(0, 1).split(max(_MOST_PER_FFT // size.numel(), 1))
+    dims, results = tuple(range(-len(size), 0)), list[Tensor]()
+    inputs, each_image = np.empty(x.shape[:2].numel(), np.uintp), packed[0, 0].nbytes
+    spec.inputs = inputs.ctypes.data
+
+    def transform(fft: Callable[..., Tensor], norm: str) -> None:
+        results.clear()  # So that the next FFT gets the same memory, which is still in the cache.
+        results.extend(fft(each, dim=dims, norm=norm).contiguous() for each in groups)
+        inputs[:] = [r.data_ptr() + k * each_image for r in results for k in range(r.shape[0])]
+
     for iteration in range(steps + 1):
         call("torchdr_graph", spec, UPDATE_AND_PACK if iteration else PACK)
-        del result  # So that the next FFT gets the same memory, which is still in the cache.
-        result = torch.fft.fftn(packed, dim=dims).contiguous()
-        spec.input = result.data_ptr()
+        transform(torch.fft.fftn, "backward")
         call("torchdr_graph", spec, SOLVE)
-        del result
-        result = torch.fft.ifftn(packed, dim=dims, norm="forward").contiguous()
-        spec.input = result.data_ptr()
-    return result.imag
+        transform(torch.fft.ifftn, "forward")
+    return torch.cat([each.imag for each in results]).view(x.shape)

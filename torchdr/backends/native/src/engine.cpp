@@ -184,9 +184,9 @@ void run_rays(const RaySpec& spec, bool transposed) {
             for (Index strip = 0; strip < strips[of_columns]; ++strip) {
                 if (transposed && strip != part) continue;
                 own[thread].choose(task / parts, of_columns, strip);
-                transposed ? own[thread].spread()
-                           : own[thread].project(part * spec.rays / parts,
-                                                 (part + 1) * spec.rays / parts);
+                transposed
+                    ? own[thread].spread()
+                    : own[thread].project(part * spec.rays / parts, (part + 1) * spec.rays / parts);
             }
         });
     });

@@ -108,7 +108,8 @@ struct GraphSpec {
     const void* laplacian;  // Its spectrum, as real rows of width / 2 + 1.
     const void* numbers;    // For each sample, those that graph.hpp names.
     void* state;            // (samples, 2 + dims, channels, depth, height, width).
-    void *input, *output;   // Complex images, from the caller's last FFT and for its next.
+    void* const* inputs;    // A complex image for each channel of each sample, from the last FFT.
+    void* output;           // Complex images for the caller's next FFT.
     double relaxation, deep_gain, down_gain, across_gain;
     int64_t threads, may_borrow_threads;
 };

@@ -35,7 +35,7 @@ class Graph {
             const T *z = state(kBlurred, channel, row), *u = state(kImage, channel, row);
             const T *down = state(kDown, channel, row), *across = state(kAcross, channel, row);
             const T* above = state(kDown, channel, in_slice(row, -1));
-            T* out = complex_row(spec_.output, channel, row);
+            T* out = output_row(channel, row);
             const auto write = [=](Index j, Index left) {
                 out[2 * j] = z[j];
                 out[2 * j + 1] = a_down * (above[j] - down[j]) +
@@ -63,10 +63,10 @@ class Graph {
         const T scale = T(0.5) / T(rows_ * width_);
         for (Index channel = 0; channel < spec_.channels; ++channel) {
             const T* k = Field<const T>(spec_.spectrum).of(sample_).line(channel, row);
-            const T* in = complex_row(spec_.input, channel, row);
-            const T* in_opposite = complex_row(spec_.input, channel, opposite);
-            T* out = complex_row(spec_.output, channel, row);
-            T* out_opposite = complex_row(spec_.output, channel, opposite);
+            const T* in = input_row(channel, row);
+            const T* in_opposite = input_row(channel, opposite);
+            T* out = output_row(channel, row);
+            T* out_opposite = output_row(channel, opposite);
             std::copy_n(in_opposite, 2, mirror);
             copy_reversed(in_opposite + 2 * half, half, mirror + 2);
 #pragma omp simd
@@ -128,7 +128,7 @@ class Graph {
         const T c = n_.image_gain, lower = c * n_.lower, upper = c * n_.upper;
         const T step = n_.step, relaxation = T(spec_.relaxation);
         for (Index channel = 0; channel < spec_.channels; ++channel) {
-            const T* in = complex_row(spec_.input, channel, row);
+            const T* in = input_row(channel, row);
             const T* b = Field<const T>(spec_.observed).of(sample_).line(channel, row);
             const T* trust = Field<const T>(spec_.trust).of(sample_).line(channel, row);
             const auto* clipped =
@@ -159,8 +159,8 @@ class Graph {
         const T a_deep = gain(spec_.deep_gain);
         const Index last = width_ - 1;
         for (Index channel = 0; channel < spec_.channels; ++channel) {
-            const T* x = complex_row(spec_.input, channel, row) + 1;
-            const T* below = complex_row(spec_.input, channel, in_slice(row, 1)) + 1;
+            const T* x = input_row(channel, row) + 1;
+            const T* below = input_row(channel, in_slice(row, 1)) + 1;
             T *down = state(kDown, channel, row), *across = state(kAcross, channel, row);
             const auto call = [=](Index j, Index right) {
                 f(j, down[j], a_down * (below[2 * j] - x[2 * j]));
@@ -170,7 +170,7 @@ class Graph {
             for (Index j = 0; j < last; ++j) call(j, j + 1);
             call(last, 0);
             if (!is_volume()) continue;
-            const T* behind = complex_row(spec_.input, channel, (row + height_) % rows_) + 1;
+            const T* behind = input_row(channel, (row + height_) % rows_) + 1;
             T* deep = state(kDeep, channel, row);
 #pragma omp simd
             for (Index j = 0; j <= last; ++j) f(j, deep[j], a_deep * (behind[2 * j] - x[2 * j]));
@@ -183,9 +183,14 @@ class Graph {
         return static_cast<T*>(spec_.state) + (plane * rows_ + row) * width_;
     }
 
-    T* complex_row(void* images, Index channel, Index row) const {
+    const T* input_row(Index channel, Index row) const {
+        const void* image = spec_.inputs[sample_ * spec_.channels + channel];
+        return static_cast<const T*>(image) + 2 * row * width_;
+    }
+
+    T* output_row(Index channel, Index row) const {
         const Index plane = sample_ * spec_.channels + channel;
-        return static_cast<T*>(images) + 2 * (plane * rows_ + row) * width_;
+        return static_cast<T*>(spec_.output) + 2 * (plane * rows_ + row) * width_;
     }
 
     const GraphSpec& spec_;
