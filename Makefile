@@ -4,7 +4,7 @@ TEST := pytest -n auto --maxprocesses 4 --dist worksteal
 # Installing builds the engine, so a change to its sources installs again.
 INSTALLED := pyproject.toml setup.py $(wildcard torchdr/backends/native/src/*)
 
-.PHONY: demo test test-floors lint kernels sanitize bench gallery
+.PHONY: demo test quick test-floors lint kernels sanitize bench gallery
 
 demo: .venv/.runtime
 	$(BIN)/torchdr demo
@@ -12,13 +12,16 @@ demo: .venv/.runtime
 test: .venv/.test
 	$(BIN)/$(TEST)
 
+quick: .venv/.test
+	$(BIN)/$(TEST) -m "not slow"
+
 # The tests on the oldest versions that pyproject.toml allows. ODL needs a newer NumPy.
 test-floors:
 	$(PYTHON) -m venv .venv-floors
 	sed -n '/^dependencies/,/^examples/p' pyproject.toml | grep -o '[A-Za-z-]*>=[0-9.]*' \
 		| sed 's/>=/==/' > .venv-floors/floors.txt
 	.venv-floors/bin/python -m pip install -c .venv-floors/floors.txt \
-		-e ".[deepinv,examples,fits,heic]" cvxpy pytest pytest-xdist
+		-e ".[dask,deepinv,examples,fits,hdf5,heic,microscopes,zarr]" cvxpy distributed pytest pytest-xdist
 	.venv-floors/bin/$(TEST)
 
 lint: .venv/.test

@@ -44,6 +44,7 @@ BENCHMARKS = {
         scaling.pixels,
         scaling.grid,
         scaling.files,
+        scaling.stacks,
     )
 }
 ON_PUBLIC_SETS = {each.__name__: each for each in (public_sets.known, public_sets.unknown)}

@@ -6,7 +6,9 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import tifffile
 import torch
+import zarr
 from PIL import Image
 from skimage import data
 
@@ -83,6 +85,26 @@ def files(device: str) -> None:
     table(
         ("RGB images", "size", "time (s)", "peak (MB)"), (_files_row(*job, device) for job in jobs)
     )
+
+
+def stacks(device: str) -> None:
+    """A volume in tiles of 96, with the guesses on, at two sizes. Each job has a new process."""
+    rows = (_stack_row(kind, count, device) for kind in ("tif", "zarr") for count in (1, 10))
+    table(("file", "voxels (millions)", "time (s)", "peak (MB)"), rows)
+
+
+def _stack_row(kind: str, count: int, device: str) -> tuple[object, ...]:
+    scene = np.tile(data.cell()[100:500, 50:450] + 20.0, (32, count, 1))
+    counts = np.random.default_rng(0).poisson(scene).astype("u2")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"stack.{kind}")
+        if kind == "tif":
+            tifffile.imwrite(path, counts)
+        else:
+            zarr.create_array(path, data=counts, chunks=(32, 80, 80))
+        job = functools.partial(timed_job, model="poisson", tile=96, iterations=5)
+        cost = in_new_process(job, path, path.with_name("out"), "gaussian:1:1", device)
+    return kind, counts.size / 1e6, *cost
 
 
 def _files_row(count: int, height: int, width: int, device: str) -> tuple[object, ...]:

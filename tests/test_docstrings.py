@@ -67,4 +67,6 @@ def signature(name):
     if (found := parameters(name)) is None:
         return ""
     plain = inspect.Signature([each.replace(annotation=each.empty) for each in found])
-    return re.sub(r"<function (\w+) at \w+>", r"\1", str(plain)).replace("'", '"')
+    return re.sub(r"<function (\w+) at \w+>|<class '[\w.]+\.(\w+)'>", r"\1\2", str(plain)).replace(
+        "'", '"'
+    )

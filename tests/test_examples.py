@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 
 # The arguments, and a test of the printed decimal numbers.
 EXAMPLES = {
+    "apply_network": (["images", "clean"], lambda n: Path("clean/cats/a.png").exists()),
     "block_in_a_network": ([], lambda n: n[-1] > n[0] + 2),
     "ct": (["--steps", "3"], lambda n: n[-1] > n[-2] + 1),
     "data_loader": (["images"], None),
@@ -33,6 +34,7 @@ EXAMPLES = {
     "robust_pca": ([], lambda n: n[1] < n[0] / 4),
     "varying_blur": (["varying.png"], lambda n: n[2] > n[1] + 2 and n[3] > n[0] + 0.5),
     "tgv": ([], lambda n: n[1] > n[0] + 1),
+    "training_pairs": (["images", "made"], lambda n: len(list(Path("made").rglob("a.png"))) == 2),
     "tv_model": ([], lambda n: n[0] < 1e-4),
     "self_supervised_ct": (["--steps", "2"], lambda n: n[2] > n[1] > n[0] + 3),
     "svm": ([], lambda n: n[-1] > 88),

@@ -24,6 +24,8 @@ from torchdr.imaging.chunks import Advance
 from torchdr.imaging.measure import masks
 from torchdr.imaging.measure.scene import Moments
 
+_COLOURS: dict[int, Colours] = {1: "grey", 3: "rgb"}
+
 
 class Progress:
     """The records of the steps that are done. With a `path`, they outlast a kill."""
@@ -165,9 +167,7 @@ class ArrayJob:
 
     def _work_for(self, part: Part) -> Work:
         source, channels = self.source, self.shape[0]
-        colours: Colours = (
-            {1: "grey", 3: "rgb"}.get(channels, "bands") if self.dims == 2 else "bands"
-        )  # type: ignore[assignment]
+        colours = _COLOURS.get(channels, "bands") if self.dims == 2 else "bands"
         is_mosaic = source.like is not None and source.like.colours == "mosaic"
         has_white = source.array.dtype.kind != "f" and not self.as_floats
         spacing = source.spacing and source.spacing[-self.dims :]
@@ -176,7 +176,7 @@ class ArrayJob:
             layout._replace(
                 spacing=spacing if spacing and len(spacing) == self.dims else None,
                 unit=source.unit,
-                bottom_up=source.like and source.like.bottom_up,
+                bottom_up=source.like.bottom_up if source.like else None,
             )
         )
 

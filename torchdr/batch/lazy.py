@@ -14,6 +14,7 @@ from torchdr.batch.processors.base import Survey
 from torchdr.batch.processors.deblurring import Restoring
 from torchdr.batch.regions import Tile, patches
 from torchdr.core.distributed import choose_device
+from torchdr.core.trees import map_tensors
 from torchdr.files.formats.extras import required
 from torchdr.imaging import tiles
 from torchdr.imaging.options import Options
@@ -109,7 +110,7 @@ def _restored(block: np.ndarray, tile: Tile, survey: Survey | None, task: Any) -
         choose_device(device),
     )
     if survey is not None and (seen is None or seen.any()):
-        sample, shown, seen = (a if a is None else a.to(place) for a in (*survey[:2], seen))
+        sample, shown, seen = map_tensors(lambda t: t.to(place), (survey.sample, survey.seen, seen))
         work = Restoring(kernel, find_model(model), options, sides)
         found = work.on_tiles(survey._replace(sample=sample, seen=shown))(images.to(place), seen)[0]
         result = found.to(result).where(result.isfinite(), result)

@@ -81,7 +81,7 @@ class PageRunner:
             raise ValueError(_BLANK)
 
     def _layouts(self, file: Loaded) -> Iterator[Layout]:
-        channels = {}
+        channels: dict[int, tuple[int, int]] = {}
         for series in dict.fromkeys(each.series for each in file.pictures if each.series):
             channels |= _channels_of_pages(series)
         sizes, unit = file.pictures[0].pixel or (None, None)
@@ -105,8 +105,9 @@ class PageRunner:
         started, works = time.perf_counter(), [work for *_, work in pages]
         pictures = [self._converted(file.pictures[index]) for file, index, _ in pages]
         results, records = works[0].run(works, *values.tensors(pictures, self.device), advance)
-        for (file, index, _), *each in zip(pages, pictures, results, records, strict=True):
-            picture, file.parts[index] = values.stored(*each)
+        finished = map(values.stored, pictures, results, records)
+        for (file, index, _), (picture, record) in zip(pages, finished, strict=True):
+            file.parts[index] = record
             if (old := file.pictures[index].series) and not picture.series:
                 picture = replace(picture, series=_resized(old, picture.samples.shape))
             file.pictures[index] = replace(picture, samples=file.scratch.kept(picture.samples))

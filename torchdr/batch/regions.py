@@ -14,6 +14,11 @@ from torchdr.files.stacks import Region
 _SAMPLE, _PATCH = 2**20, (4, 96, 96)
 
 
+def in_space(region: Sequence[slice]) -> Region:
+    """The index of a region in a (B, C, ...) tensor."""
+    return (slice(None), slice(None), *region)
+
+
 class Tile(NamedTuple):
     core: Region
     """The part that it gives the result of."""
@@ -34,7 +39,7 @@ class Tile(NamedTuple):
             own.append(slice(start - first, stop - first))
             place.append(slice(start, stop))
             whole.append(total)
-        return result[(..., *own)], tuple(place), tuple(whole)
+        return result[in_space(own)], tuple(place), tuple(whole)
 
 
 class Tiling(NamedTuple):

@@ -169,9 +169,8 @@ def deblur(
             if guesses is not None:
                 raise ValueError("--guesses and --no-guesses cannot go together")
             settings["guesses"] = False
-        summary = deblur_files(
-            progress=not settings.pop("quiet"), **settings | {"arrays": arrays or None}
-        )
+        settings["arrays"] = arrays or None
+        summary = deblur_files(progress=not settings.pop("quiet"), **settings)
     _report(summary, "restored", quiet)
 
 

@@ -73,7 +73,8 @@ def described_kernel(source: str | Path, dims: int | None, linear: bool = False)
         raise ValueError(f"the kernel {str(source)!r} must have the form {' or '.join(forms)}")
     numbers = [float(field) for field in fields]
     if name == "microscope":
-        kernel = microscope(*numbers[:2], (*numbers[3:], numbers[-1]), numbers[2])
+        aperture, wavelength, index, *sizes = numbers
+        kernel = microscope(aperture, wavelength, (*sizes, sizes[-1]), index)
     elif name != "gaussian":
         kernel = kernels.motion(*numbers) if name == "motion" else kernels.disk(*numbers)
     elif len(numbers) == 1 and dims != 3:
@@ -141,7 +142,7 @@ def _from_image(path: Path, dims: int | None, linear: bool) -> tuple[np.ndarray,
     if others or (series and (dims == 3 or "Z" in axes)):
         spacing = series.spacing if series and series.has_unit else None
         return _from_stack(path, pictures, axes, dims), found._replace(
-            pixel=spacing and (spacing, "µm")
+            pixel=(spacing, "µm") if spacing else None
         )
     if picture.colours == "cmyk":
         raise ValueError(f"{path}: a kernel must be grey or RGB")

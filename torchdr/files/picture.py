@@ -90,11 +90,11 @@ class Picture:
 
     def tensor(self) -> Tensor:
         """The (C, H, W) image without alpha, over `white`. It is float32 unless that loses it."""
-        planes, dtype = np.moveaxis(self.samples[..., : self.channels], 2, 0), np.dtype("f4")
+        planes, dtype = np.moveaxis(self.samples[..., : self.channels], 2, 0), "f4"
         if not np.can_cast(planes.dtype, dtype):
             low, high = (float(end.reduce(planes, None)) for end in (np.fmin, np.fmax))
             size = max(-low, high)
-            dtype = np.dtype("f8") if size > 1e30 or 0 < 256 * (high - low) < size else dtype
+            dtype = "f8" if size > 1e30 or 0 < 256 * (high - low) < size else dtype
         return torch.from_numpy(np.array(planes, dtype, order="C")).div_(self.white)
 
     def as_floats(self) -> Self:

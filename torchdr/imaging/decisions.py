@@ -58,8 +58,8 @@ def decide(
 
     def measured(moments: Moments) -> Scene:
         error = options.kernel_error * model.allows_for_kernel
-        rules = {"photons": model.photons, "white": options.white, "guesses": guesses}
-        return measure(observed, kernel, noise, options.bounds, seen, moments, error, **rules)
+        given = observed, kernel, noise, options.bounds, seen, moments, error
+        return measure(*given, photons=model.photons, white=options.white, guesses=guesses)
 
     scene, stuck, blown = measured(moments), [0] * batch, [0] * batch
     if "stuck" in guesses and model.minds_outliers:

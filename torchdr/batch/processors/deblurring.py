@@ -158,7 +158,7 @@ class Restoring(Work):
     def _record(self, details: Details) -> Record:
         guesses = {"background": BACKGROUND_NOTE} if self.had_background else {}
         guesses |= details.guesses
-        record = {
+        record: Record = {
             "noise": _rounded(details.noise),
             "weight": None if details.weight is None else _rounded(details.weight),
             "iterations": details.iterations,

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdr.batch.processors.base import Layout, OnTile, Processor, Recipe, Survey, Work
-from torchdr.batch.regions import Tiling
+from torchdr.batch.regions import Tiling, in_space
 from torchdr.batch.settings import FunctionSettings
 from torchdr.core.memory import lacks_memory
+from torchdr.core.trees import copied
 from torchdr.files.reports import Record
 from torchdr.imaging.chunks import Advance
 
@@ -53,11 +54,13 @@ class Function(Processor, Recipe, Work):
     ) -> tuple[Tensor, list[Record]]:
         tiling, sides, result = self.tiling(), images.shape[2:], None
         for tile in (tiles := tiling.tiles(sides) if tiling else []):
-            values, place, whole = tile.cut(self._called(images[(..., *tile.read)].clone()), sides)
+            values, place, whole = tile.cut(
+                self._called(images[in_space(tile.read)].clone()), sides
+            )
             result = values.new_empty(*values.shape[:2], *whole) if result is None else result
             if result.shape[1:] != (values.shape[1], *whole):
                 raise ValueError("the function gives its tiles different channels or sizes")
-            result[(..., *place)] = values
+            result[in_space(place)] = values
             advance(1 / len(tiles))
         if result is None:
             result = self._called(images)
@@ -95,8 +98,8 @@ def _tensors(module: Any) -> list[Tensor]:
 def _digest(module: nn.Module | None) -> str:
     digest = hashlib.sha256()
     for tensor in _tensors(module) if module is not None else ():
-        values = tensor.detach().cpu().to_dense().resolve_conj().contiguous()
-        digest.update(values.view(-1).view(torch.uint8).numpy().data)
+        values = tensor.detach().cpu().to_dense().resolve_conj().flatten()
+        digest.update(copied(values).view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 

@@ -36,7 +36,8 @@ def decode(kind: str, path: Path) -> list[Picture]:
         others = [hdu.name for hdu in file if _is_array(hdu) and not any(hdu is a for a in images)]
         for hdu in images:
             array, nodata = _values(hdu)
-            stated = _stated(hdu.header, file[0].header) | {"notes": tuple(note_on_copies(others))}
+            stated = _stated(hdu.header, file[0].header)
+            stated["notes"] = tuple(note_on_copies(others))
             planes = array.reshape(-1, *array.shape[-2:], 1)
             places = range(len(pictures), len(pictures) + len(planes))
             series = Series(places, array.shape, "YX".rjust(array.ndim, "Q"))

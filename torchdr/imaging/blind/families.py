@@ -48,7 +48,7 @@ def best_of_each(evidence: Evidence, most: int) -> list[Hypothesis]:
 
 
 def _best(
-    evidence: Evidence, most: int, make: Callable[..., Hypothesis], grid: list[Point]
+    evidence: Evidence, most: int, make: Callable[..., Hypothesis], grid: Sequence[Point]
 ) -> Hypothesis:
     """The best point of the grid, improved. A point is the logarithm of a size, and any angle."""
 

@@ -1,6 +1,6 @@
 """The variational models of `deblur`. Each is stated so that the image's units do not matter.
 
-docs/deblurring.md says which photographs the constants were fitted on.
+docs/deblurring.md says what the constants were fitted on.
 """
 
 import math
