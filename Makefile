@@ -13,7 +13,10 @@ test: .venv/.test
 	$(BIN)/$(TEST)
 
 quick: .venv/.test
-	$(BIN)/$(TEST) -m "not slow"
+	$(BIN)/$(TEST) tests/operators tests/functions tests/files tests/released tests/test_docstrings.py \
+		$(addprefix tests/solvers/test_,loop.py adaptation.py implicit.py) \
+		$(addprefix tests/imaging/test_,deblur.py guesses.py measures.py) \
+		$(addprefix tests/batch/test_,job.py function.py) --ignore tests/functions/test_inner_solvers.py
 
 # The tests on the oldest versions that pyproject.toml allows. ODL needs a newer NumPy.
 test-floors:

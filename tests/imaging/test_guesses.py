@@ -37,7 +37,7 @@ def as_jpeg():
 
 
 def fine_stripes():
-    return blurred(0.05 + 2.5 * (torch.arange(96) % 12 < 1).expand(1, 96, 96), noise=0.002)
+    return blurred(0.05 + 1.4 * (torch.arange(96) % 12 < 1).expand(1, 96, 96), noise=0.002)
 
 
 FAULTY = {
@@ -128,7 +128,7 @@ def test_a_guess_that_changes_data_is_warned_of_and_a_wrong_name_is_refused():
 
 
 def test_one_pixel_below_zero_keeps_the_lower_bound_and_a_subtracted_sky_does_not():
-    counts = torch.poisson(blurred(stars(50, 1e4)))
+    counts = torch.poisson(blurred(stars(50.0, 1e4)))
     counts[0, 5, 5] = -500
     for image, lower in ((counts, 0), (counts - 100, -math.inf)):
         assert deblur(image, GAUSSIAN, guesses=False, details=True)[1][0].bounds[0] == lower

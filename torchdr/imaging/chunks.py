@@ -51,6 +51,7 @@ def solve_in_chunks(model: Model, task: Task, tile: int | None, advance: Advance
     if keeps_light:
         result = _with_light_kept(result, task, *light)
         result = _with_all_photons(result, task) if model.photons else result
+        result = _spilled(result, upper) if task.is_peaky else result
     return result.clamp_max_(upper)
 
 
@@ -91,6 +92,21 @@ def _with_light_kept(x: Tensor, task: Task, missing: Tensor, objects: Tensor) ->
     doubt = task.scene.noise[:, None].square() * x[0, 0].numel()
     gain = ratio(missing * objects, objects.square() + doubt).clamp(-0.5, 1)
     return x + gain.view(*gain.shape, *[1] * (x.ndim - 2)) * _objects(x, task)
+
+
+def _spilled(x: Tensor, upper: Tensor, most_rounds: int = 100) -> Tensor:
+    """A star that is too bright for the bound becomes wider, and so keeps its light."""
+    for _ in range(most_rounds):
+        excess = (x - upper).relu()
+        is_over = (excess > 0.01 * upper.abs()).flatten(1).any(1)
+        if not is_over.any():
+            break
+        excess = excess * per_sample(is_over.to(x), x)
+        for dim in range(2, x.ndim):
+            edged = torch.cat([excess.narrow(dim, 0, 1), excess, excess.narrow(dim, -1, 1)], dim)
+            excess = edged.unfold(dim, 3, 1).mean(-1)
+        x = x.minimum(upper) + excess
+    return x
 
 
 def _with_all_photons(x: Tensor, task: Task) -> Tensor:

@@ -28,6 +28,8 @@ class Shrink(fn.Function):
 
 
 class Draw(random.Random):
+    taps, levels = (4, 11, 40), (1, 2, 3, 4, 70)
+
     def shape(self):
         return (
             self.randint(1, 3),
@@ -75,7 +77,7 @@ class Draw(random.Random):
         for side in shape[-2:]:
             limits = {"valid": side, "reflect": 2 * side - 1, "zero": 99, "replicate": 99}
             size.append(
-                self.randint(1, min(limits.get(boundary, 2 * side + 1), self.choice([4, 11, 40])))
+                self.randint(1, min(limits.get(boundary, 2 * side + 1), self.choice(self.taps)))
             )
         batch = [self.choice([1, side]) for side in shape[:2]]
         kernel = self.tensor([*batch, *size]) - 0.2
@@ -93,7 +95,7 @@ class Draw(random.Random):
             op.Identity,
             lambda: op.Diagonal(self.data(shape) - 0.5),
             *[lambda: op.Gradient(self.randint(1, min(3, len(shape) - 1)))] * 2,
-            *[lambda: op.Haar(self.choice([1, 2, 3, 4, 70]))] * (2 if len(shape) > 2 else 0),
+            *[lambda: op.Haar(self.choice(self.levels))] * (2 if len(shape) > 2 else 0),
             *[lambda: self.blur(shape)] * (5 if len(shape) == 4 else 0),
         ]
         operator = self.choice(choices)()

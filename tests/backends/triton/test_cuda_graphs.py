@@ -129,7 +129,8 @@ def test_under_capture_triton_runs_once_it_is_warm_and_says_so_before(method, ta
 
 @pytest.mark.parametrize("model", ["tv", "paper", "poisson", "learned"])
 def test_a_captured_deblur_moves_nothing_and_says_what_it_skips(model, gpu, monkeypatch):
-    monkeypatch.setattr("torchdr.imaging.restore.require", lambda *arguments: None)
+    # The pretended GPU launches nothing, so its results hold anything.
+    monkeypatch.setattr("torchdr.imaging.restore._with_range_checked", lambda *given: given[2])
     image, kernel = blurred_cat(side=32)[0].cuda(), KERNEL.float().cuda()
     with warnings.catch_warnings(action="ignore"):
         deblur(image, kernel, model)
@@ -138,7 +139,7 @@ def test_a_captured_deblur_moves_nothing_and_says_what_it_skips(model, gpu, monk
         deblur(image, kernel, model)
     with pytest.warns(UserWarning, match="stuck pixels"):
         deblur(image, kernel, model, 0.01, None if model == "learned" else 0.002, bounds=(0, 2))
-    with pytest.raises(ValueError, match="give the kernel"):
+    with pytest.raises(ValueError, match="give a kernel"):
         deblur(image)
 
 

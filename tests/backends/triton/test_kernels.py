@@ -15,6 +15,14 @@ from torchdr import operators as op
 pytestmark = pytest.mark.filterwarnings("error:a Triton kernel", "ignore::RuntimeWarning")
 
 
+@pytest.fixture(autouse=True)
+def _short_loops(monkeypatch, device):
+    """The interpreter takes each tap and level in Python. Some still exceed the image."""
+    if device.type == "cpu":
+        monkeypatch.setattr(Draw, "taps", (4, 7, 12))
+        monkeypatch.setattr(Draw, "levels", (1, 2, 3, 4, 6))
+
+
 def assert_same_iterates(method, problem, x0, iterations=2):
     solutions = [
         method(sigma=0.4, tol=0, max_iter=iterations, fused=fused)(problem, x0)

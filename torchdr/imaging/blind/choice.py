@@ -147,6 +147,9 @@ def varying(frame: Region, rivals: Uniform, is_expected: bool) -> Hypothesis:
     own, round_blur = evidence.for_each([chosen.kernel, rivals.gaussian.kernel])
     if is_expected or lower_confidence_bound(own, round_blur) < _PRICE_OF_FREE_FORM:
         found = lens.fitted(evidence.part(_FITTED), frame.grey.shape, rivals.gaussian.size)
+        # A lens's corners can pass for a streak. If the two tie, the lens need only beat no blur.
+        if chosen.kind == "streak" and (evidence.in_place(found.kernels_at) - own).mean() > -price:
+            own = evidence.for_each([frame.grey.new_ones(1, 1)])[0]
         if _wins(evidence, found.kernels_at, own, nodes, price):
             return Hypothesis("lens", max(found[1:]), _as_grid(found.kernels_at(nodes)))
 

@@ -105,8 +105,8 @@ def _solve_with_variation(task: Task, fit: Term, start: Tensor) -> Tensor:
     """Minimise the fit plus the total variation on a periodic canvas, by DR2 on the graph."""
     assert task.weight is not None
     variation = Term(fn.L21(task.weight, _COUPLED), _gradient(task, "circular"))
-    # A blown highlight may be far brighter than white.
-    problem = Problem(_box(task, has_top=not task.is_blown), [fit, variation])
+    # A blown highlight, or a star, may be far brighter than white.
+    problem = Problem(_box(task, has_top=not (task.is_blown or task.is_peaky)), [fit, variation])
     # In a volume, at a star or behind a blown highlight, x has far to go, so it takes longer steps.
     noisiness, is_volume = task.scene.noisiness, len(task.gains) > 2
     fit_sigma = noisiness**0.6 / (15 if task.is_blown or task.is_peaky or is_volume else 1.3)
