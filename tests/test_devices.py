@@ -75,7 +75,7 @@ def like_mps(monkeypatch):
 @pytest.mark.parametrize("name", sorted(OPERATORS.keys() - {"sparse", "callable"}))
 def test_solvers_need_no_float64(name, like_mps):
     problem = Problem(fn.Box(0, 1), [Term(fn.L1(), OPERATORS[name]())], linear=1.0)
-    steps = 11 if name == "gradient" else 2  # Steps first adapt at 10, alike for any operator.
+    steps = 11 if name == "gradient 2" else 2  # Steps first adapt at 10, alike for any operator.
     for solver in (DR1(max_iter=steps), DR2(0.1, max_iter=1), Unrolled(DR2, 1, 1)):
         assert like_mps(lambda x, solver=solver: solver(problem, x).x, SHAPE).is_cuda
 

@@ -125,7 +125,7 @@ def squared(x: Tensor) -> Tensor:
 
 
 def flat(x: Tensor) -> Tensor:
-    return x.reshape(x.shape[0], -1)
+    return x.flatten(1) if x.ndim > 1 else x.reshape(-1, 1)
 
 
 def total(x: Tensor) -> Tensor:
@@ -159,7 +159,7 @@ def group_norms(x: Tensor, dim: tuple[int, ...]) -> Tensor:
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or 0 where the denominator is 0, with finite gradients."""
     zero = denominator == 0
-    return torch.where(zero, 0, numerator / torch.where(zero, 1, denominator))
+    return (numerator / denominator.masked_fill(zero, 1)).masked_fill(zero, 0)
 
 
 def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

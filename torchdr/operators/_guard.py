@@ -43,8 +43,8 @@ def _called(method: Callable[..., Tensor], self: Any, x: Tensor, args: Any, kwar
             return result
     except RuntimeError:  # If the gradient is not the cause, it is raised again.
         result = method(self, args[0].detach().copy_(x.detach()), *args[1:])
-    transposed = {"forward": lambda y: self.adjoint_for(y, x), "adjoint": self, "gram": self.gram}
-    return apply_linear(lambda _: result, transposed[method.__name__], x)
+    transposed = {"forward": lambda y: self.adjoint_for(y, x), "gram": self.gram}
+    return apply_linear(lambda _: result, transposed.get(method.__name__, self), x)
 
 
 def _copy(value: Any, widens: bool) -> Any:

@@ -10,12 +10,14 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from torchdr.core.batch import (
     Scalar,
+    at_least_single,
     blank,
     in_precision_of,
     in_space_of,
     per_sample,
     precise,
     squared,
+    without_autocast,
 )
 from torchdr.core.checks import as_data, is_plain
 from torchdr.core.component import Component, is_builtin
@@ -77,26 +79,31 @@ class LinearOperator(Component):
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         """L*y, where `shape` is the shape of L's input."""
-        return self._by_autograd(y, y.new_zeros(tuple(shape)))
+        return self._by_autograd(y, blank(y, shape))
 
     def adjoint_for(self, y: Tensor, x: Tensor) -> Tensor:
         """L*y for inputs like `x`. It is real if they are, even where L maps them to complex."""
         if self._lacks_adjoint:
-            return self._by_autograd(y, torch.zeros_like(x))
+            return self._by_autograd(y, blank(x, x.shape))
         return in_space_of(x, self.adjoint(y, x.shape))
 
     @property
     def _lacks_adjoint(self) -> bool:
         return type(self).adjoint is LinearOperator.adjoint
 
-    @guarded
     def _by_autograd(self, y: Tensor, zeros: Tensor) -> Tensor:
+        if not y.is_meta and torch.is_autocast_enabled(y.device.type):
+            y, zeros = at_least_single(y), at_least_single(zeros)
+        with without_autocast(y):  # The gradient may be y itself, or a view of it.
+            return self._pulled_back(y, zeros).clone(memory_format=torch.contiguous_format)
+
+    def _pulled_back(self, y: Tensor, zeros: Tensor) -> Tensor:
         if self._recording is not None and not torch.is_grad_enabled() and is_plain(y):
             # The graph of a linear map is the same at every x, so one forward pass serves a solve.
             key = (zeros.shape, zeros.dtype)
             if key not in self._recording:
                 with torch.enable_grad():
-                    self._recording[key] = zeros.requires_grad_(), self(zeros.clone())
+                    self._recording[key] = (x := zeros.clone().requires_grad_()), self(x.clone())
             x, image = self._recording[key]
             if image.requires_grad:
                 return torch.autograd.grad(image, x, in_space_of(image, y), retain_graph=True)[0]
@@ -105,10 +112,10 @@ class LinearOperator(Component):
         ):  # `checkpoint` refuses torch.func.
             records = torch.is_grad_enabled()
             with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, Tensor.detach):
-                image = self((x := zeros.detach().requires_grad_()).clone())
+                image = self((x := zeros.clone().requires_grad_()).clone())
             if image.requires_grad:
                 return torch.autograd.grad(image, x, in_space_of(image, y), create_graph=records)[0]
-        image, pull_back = torch.func.vjp(self, zeros.detach())[:2]
+        image, pull_back = torch.func.vjp(self, zeros.clone())[:2]
         result: Tensor = pull_back(in_space_of(image, y))[0]
         return result
 

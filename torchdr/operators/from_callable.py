@@ -45,10 +45,12 @@ class FromCallable(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x)
 
-    @guarded
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        if self.adjoint_function is None:
-            return super().adjoint(y, shape)
+        return super().adjoint(y, shape) if self._lacks_adjoint else self._given_adjoint(y)
+
+    @guarded
+    def _given_adjoint(self, y: Tensor) -> Tensor:
+        assert self.adjoint_function is not None
         return self.adjoint_function(y)
 
     @property

@@ -67,12 +67,14 @@ def distances(position: tuple[Tensor, ...], anchor: tuple[Tensor, ...]) -> Tenso
 
 
 def next_sigma(sigma: Tensor, moves: Tensor, norms: Tensor, product: float) -> Tensor:
-    wanted = math.sqrt(product) * ratio(moves[:, 1:], norms * moves[:, :1])
+    of_x, of_duals = moves.tensor_split([1], 1)
+    wanted = ratio(of_duals, norms * of_x) * math.sqrt(product)
     # A term whose dual did not change, like a slack constraint, must leave room for the others.
-    room = (wanted * norms.square()).sum(1, keepdim=True) * _IDLE_SHARE / norms.square()
+    squares = norms.square()
+    room = (wanted * squares).sum(1, keepdim=True) * _IDLE_SHARE / squares
     wanted = torch.where(wanted > 0, wanted, sigma.minimum(room))
     # If x did not change, raise σ, since only the dual variables can move it.
-    change = _or(wanted / sigma, 1.0).masked_fill((moves[:, :1] == 0) & (moves[:, 1:] > 0), 10)
+    change = _or(wanted / sigma, 1.0).masked_fill((of_x == 0) & (of_duals > 0), 10)
     change = change.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     return sigma * change**_SMOOTHING
 
@@ -118,4 +120,4 @@ def _slope(h: MonotoneOperator, like: Tensor, length: Tensor) -> Tensor:
 
 
 def _or(value: Tensor, fallback: Tensor | float) -> Tensor:
-    return torch.where((value > 0) & value.isfinite(), value, fallback)
+    return torch.where((value > 0) & (value < math.inf), value, fallback)

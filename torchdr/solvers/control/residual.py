@@ -66,7 +66,7 @@ def measure(
     `gains` are the operators' norms, which bring each term's numbers to the units of f's.
     """
     gains = pad(gains.to(norms), (1, 0), value=1)
-    units = torch.stack([gains, 1 / gains] * 2, -1)
+    units = torch.stack([gains, gains.reciprocal()] * 2, -1)
     sizes, errors = (norms * units).amax(1).chunk(2, 1)
     if problem.linear is not None:
         linear = problem.linear.to(x).expand_as(x) * (scales.columns if scales else 1)
@@ -78,7 +78,7 @@ def measure(
 def relative(errors: Tensor, sizes: Tensor, peaks: Tensor) -> Measurement:
     floored = sizes.maximum(max(_FLOOR, _FLOOR_IN_EPS * torch.finfo(errors.dtype).eps) * peaks)
     residual = ratio(errors, floored.maximum(errors)).amax(1)
-    finite = (floored + errors).isfinite().all(1)
+    finite = ((floored + errors) < math.inf).all(1)
     return Measurement(torch.where(finite, residual, math.nan), errors, sizes, peaks)
 
 

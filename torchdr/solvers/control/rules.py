@@ -72,11 +72,12 @@ def rollback(
     now: Draft, problem: Problem, anchor: tuple[Tensor, ...], last_sigma: Tensor, limits: Limits
 ) -> tuple[Draft, Tensor]:
     """Undoes adapted steps that have doubled the objective, and narrows their range for good."""
-    drift = (last_sigma / limits.first_sigma).log()
     has_stalled = now.error > _STALLED * limits.residual
-    suspect = has_stalled & (drift.abs().amax(1) > _MIN_DRIFT_FOR_ROLLBACK)
-    if not (readable(suspect) and suspect.any()):
-        return now, torch.zeros_like(suspect)
+    if not (readable(has_stalled) and has_stalled.any()):
+        return now, torch.zeros_like(has_stalled)
+    drift = (last_sigma / limits.first_sigma).log()
+    if not (suspect := has_stalled & (drift.abs().amax(1) > _MIN_DRIFT_FOR_ROLLBACK)).any():
+        return now, suspect
     before, after = (merit(problem, x, now.position.v) for x in (anchor[0], now.position.x))
     acts, drift = suspect & (after > before + before.abs()), softshrink(drift, _RETREAT)
     position = now.position._replace(x=anchor[0], v=anchor[1:])

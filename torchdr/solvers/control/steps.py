@@ -126,7 +126,7 @@ def coefficients(steps: Steps, norms: Tensor, point: Iterate, tolerance: float) 
     x = point.x
 
     def shaped(values: Tensor, ndim: int) -> Tensor:
-        return values.to(x.dtype).expand(len(x)).contiguous().view(-1, *[1] * (ndim - 1))
+        return values.to(x.dtype).expand(x.shape[0]).contiguous().view(-1, *[1] * (ndim - 1))
 
     ndims = list(enumerate(v.ndim for v in point.v))
     gamma: tuple[Tensor, ...] = ()
