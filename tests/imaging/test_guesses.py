@@ -152,3 +152,11 @@ def test_the_command_tells_its_guesses_for_a_single_file_and_takes_their_switche
     assert "stuck" in torchdr(*command, "--guesses", "stuck,jpeg").output
     for flags in (["--no-guesses"], ["--guesses", "jpeg"]):
         assert "stuck" not in torchdr(*command, *flags).output
+
+
+def test_stuck_pixels_are_mended_alike_all_down_a_large_image():
+    image = blurred(torch.linspace(0.2, 0.6, 8192).expand(1, 300, -1), noise=0.005)
+    image[0, rows := [0, 254, 255, 256, 299], columns := [5, 99, 200, 300, 8191]] = 1
+    result, (told,) = deblur(image, GAUSSIAN, iterations=1, details=True)
+    assert told.guesses["stuck"].startswith("5 pixels")
+    assert result[0, rows, columns].max() < 0.7

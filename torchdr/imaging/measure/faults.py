@@ -1,5 +1,8 @@
 """Two things that a sensor does after the blur: it has stuck pixels, and it clips highlights."""
 
+import operator
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
@@ -43,9 +46,25 @@ def without_stuck_pixels(
     kept if it is a star: those are spread like the kernel, so the other pixels predict them.
     Volumes are returned as they are.
     """
-    untouched = images, [0] * len(images)
+    result, counts = images, [0] * len(images)
     if images.ndim > 4 or min(images.shape[-2:]) < 3 or not readable(images):
-        return untouched
+        return result, counts
+    # In bands of rows, since the prediction takes ten times the memory of what it looks at.
+    context, ends = 16 + kernels.shape[2], flat(images).aminmax(dim=1)
+    height = max(2**21 // images.shape[3], 4 * context)
+    for top in range(0, images.shape[2], height):
+        above, core = min(top, context), images[:, :, top : top + height]
+        band = images[:, :, top - above : top + height + context]
+        if (mended := _mended(band, kernels, noise, ends)) is not band:
+            mended = mended[:, :, above : above + height]
+            result = result.clone() if result is images else result
+            result[:, :, top : top + height] = mended
+            counts = list(map(operator.add, counts, _count(mended != core).tolist()))
+    return result, counts
+
+
+def _mended(images: Tensor, kernels: Tensor, noise: Tensor, ends: Iterable[Tensor]) -> Tensor:
+    """`ends` are the least and the largest value of each whole image."""
     padded = pad(images, (1, 1, 1, 1), "reflect")
     least = _STUCK_IN_NOISES * noise.detach()
     around = padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1]
@@ -53,7 +72,7 @@ def without_stuck_pixels(
     is_suspect = around.sub_(images, alpha=4).abs_() > per_sample(4 * least, images)
     places = is_suspect.nonzero(as_tuple=True)
     if not len(places[0]):
-        return untouched
+        return images
 
     values, neighbours = images[places], _sorted_neighbours(_windows(padded)[places])
     low, high = neighbours[:, 1], neighbours[:, -2]
@@ -61,22 +80,22 @@ def without_stuck_pixels(
     beyond, span = (values - high).maximum(low - values), high - low
     is_stuck = beyond - least[places[0]] > _STUCK_IN_RANGES * span
     if not is_stuck.any():
-        return untouched
+        return images
     places = tuple(each[is_stuck] for each in places)
     values, neighbours, mended, beyond, span = (
         each[is_stuck] for each in (values, neighbours, mended, beyond, span)
     )
     # A pair is stuck only at an end of the range. Elsewhere it is the trail of a star.
-    ends = (each[places[0]] for each in flat(images).aminmax(dim=1))
+    darkest, brightest = (each[places[0]] for each in ends)
     has_twin = (values[:, None] == neighbours).any(1) & (
-        (values == next(ends)) | (values == next(ends))
+        (values == darkest) | (values == brightest)
     )
     beyond = beyond.where(has_twin, (values - neighbours[:, -1]).maximum(neighbours[:, 0] - values))
     beyond = beyond - least[places[0]].maximum(
         _STUCK_IN_NOISES * _noise_around(images, places, noise)
     )
     if not (is_stuck := beyond > _STUCK_IN_RANGES * span).any():
-        return untouched
+        return images
 
     trial = images.index_put(places, mended.where(is_stuck, values))
     misses, star_share = _prediction_misses(images.detach(), trial.detach(), kernels.detach())
@@ -86,9 +105,7 @@ def without_stuck_pixels(
     ranges = torch.where(has_twin, _TWIN_IN_RANGES, _STARK_IN_RANGES)
     is_stark = (beyond > ranges * span) & (share < 1)
     is_stuck = is_stuck & (((miss > share) & (miss < _MOST_MISS)) | is_stark)
-    samples = places[0][is_stuck].tolist()
-    counts = [samples.count(sample) for sample in range(len(images))]
-    return images.index_put(places, mended.where(is_stuck, values)), counts
+    return images.index_put(places, mended.where(is_stuck, values))
 
 
 @torch.no_grad()
@@ -130,7 +147,7 @@ def blown_pixels(images: Tensor, kernels: Tensor, scene: Scene) -> list[int]:
     clipped = images >= per_sample(scene.brightest, images)
     solid = clipped[..., 2:] & clipped[..., 1:-1] & clipped[..., :-2]
     solid = solid[..., 2:, :] & solid[..., 1:-1, :] & solid[..., :-2, :]
-    counts = torch.stack([each.flatten(1).count_nonzero(1) for each in (solid, clipped)], 1)
+    counts = torch.stack([_count(solid), _count(clipped)], 1)
     found = [count * (patches > _SOLID_SHARE * count) for patches, count in counts.tolist()]
     for i, image in enumerate(images.split(1)):
         if found[i] and not _is_noisy(image, clipped[i : i + 1]):
@@ -139,15 +156,20 @@ def blown_pixels(images: Tensor, kernels: Tensor, scene: Scene) -> list[int]:
     return found
 
 
+def _count(mask: Tensor) -> Tensor:
+    """(B,). In pieces, since torch first widens each flag to eight bytes."""
+    return torch.stack([each.sum(1) for each in flat(mask).split(2**22, 1)]).sum(0)
+
+
 def _is_noisy(image: Tensor, clipped: Tensor) -> bool:
     """Whether its slopes zigzag by more than rounding does, both down and across."""
-    shares, least = [], (1.5 * quantum(image)).maximum(1e-4 * image.abs().max())
+    shares, least = [], (1.5 * quantum(image)).maximum(1e-4 * image.max().maximum(-image.min()))
     for lines in (image, image.mT):
         slopes = lines[..., :: lines.shape[-2] // 256 + 1, :].diff()
         signs = slopes.sign() * (slopes.abs() > least)
         turns = signs[..., 1:] * signs[..., :-1] < 0
         shares.append((turns[..., 1:] & turns[..., :-1]).float().mean())
-    return bool(torch.minimum(*shares) > 0.03 * (~clipped).float().mean())
+    return bool(torch.minimum(*shares) > 0.03 * (1 - _count(clipped) / clipped.numel()))
 
 
 def _ends_steeply(image: Tensor, clipped: Tensor, kernel: Tensor) -> bool:

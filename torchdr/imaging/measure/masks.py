@@ -60,7 +60,7 @@ def without_padding(images: Tensor, kernels: Tensor | None, seen: Tensor | None)
         kernel = None if kernels is None else kernels[sample % len(kernels)].detach()
         for index in counts.argsort(descending=True, stable=True)[:_MOST_CANDIDATES]:
             value = values[:, index].view(-1, *[1] * (image.ndim - 1))
-            if (region := _padding_of((image - value).nan_to_num(0, 0, 0), kernel)) is not None:
+            if (region := _padding_of((image - value).nan_to_num_(0, 0, 0), kernel)) is not None:
                 padding[sample, 0] |= region
     if not padding.any():
         return seen
@@ -79,8 +79,10 @@ def _padding_of(differences: Tensor, kernel: Tensor | None) -> Tensor | None:
         region |= (places < first) | (places > last)
         if kernel is not None and _keeps_edges(kernel, dim):
             continue
-        is_inside = differs & differs.roll(2, dim)
-        steps = (differences - differences.roll(2, dim + 1)).abs() * is_inside
+        stride = differs.numel() // 2**20 + 1
+        lines = differences.movedim(dim + 1, -1)[..., ::stride, :]
+        is_inside = (is_scene := lines.ne(0).any(0)) & is_scene.roll(2, -1)
+        steps = (lines - lines.roll(2, -1)).abs() * is_inside
         usual.append(float(steps.sum() / is_inside.sum().clamp_min(1)))
         for start, way, has_left in ((first, 1, first > 0), (last, -1, last < side - 1)):
             index = [(start + way * k).clamp(0, side - 1) for k in (0, 1, 3)]
