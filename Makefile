@@ -21,7 +21,7 @@ quick: .venv/.test
 # The tests on the oldest versions that pyproject.toml allows. ODL needs a newer NumPy.
 test-floors:
 	$(PYTHON) -m venv .venv-floors
-	sed -n '/^dependencies/,/^examples/p' pyproject.toml | grep -o '[A-Za-z-]*>=[0-9.]*' \
+	sed -n '/^dependencies/,/^examples/p' pyproject.toml | sed 's,\[array],,' | grep -o '[A-Za-z0-9-]*>=[0-9.]*' \
 		| sed 's/>=/==/' > .venv-floors/floors.txt
 	.venv-floors/bin/python -m pip install -c .venv-floors/floors.txt \
 		-e ".[dask,deepinv,examples,fits,hdf5,heic,microscopes,zarr]" cvxpy distributed pytest pytest-xdist

@@ -79,7 +79,8 @@ def spread(
 ) -> None:  # fmt: skip
     """A thread has one pixel, and in each view asks the rays near its shadow for their weights."""
     plane, pixel, exists = f.place(height * width, BLOCK)
-    kind, count = y.dtype.element_ty, views.to(tl.int64) * detectors
+    kind: tl.constexpr = y.dtype.element_ty
+    count = views.to(tl.int64) * detectors
     row, column = (pixel // width).to(kind), (pixel % width).to(kind)
     down, across = row - (height - 1).to(kind) * 0.5, column - (width - 1).to(kind) * 0.5
     y, table = y + plane * count, table + plane // sharing * 4 * count
