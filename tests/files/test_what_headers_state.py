@@ -82,8 +82,10 @@ def test_a_psf_is_brought_to_the_image_s_order_of_rows():
 
 def test_colour_codes_reach_the_png():
     levels = np.dstack([SOFT * 900] * 3).astype("u2")
-    content = imagecodecs.avif_encode(levels, bitspersample=10, primaries=12, transfer=18)
-    Path("a.avif").write_bytes(content)
+    head, box, rest = bytes(imagecodecs.avif_encode(levels, bitspersample=10)).partition(
+        b"colrnclx"
+    )
+    Path("a.avif").write_bytes(head + box + struct.pack(">HH", 12, 18) + rest[4:])
     job("a.avif")
     assert b"cICP" + struct.pack("BB", 12, 18) in Path("out/a.png").read_bytes()
 
@@ -116,7 +118,11 @@ def test_an_absent_tile_stays_nodata():
 
 
 def test_ten_bits_keep_their_white():
-    tifffile.imwrite("a.tif", (SOFT * 1023).astype("u2"), bitspersample=10)
+    bits = (SOFT * 1023).astype("u2")[..., None] >> np.arange(9, -1, -1) & 1
+    tifffile.imwrite("a.tif", np.packbits(bits.reshape(len(SOFT), -1), 1), metadata=None)
+    with tifffile.TiffFile("a.tif", mode="r+b") as file:
+        file.pages[0].tags["ImageWidth"].overwrite(SOFT.shape[1])
+        file.pages[0].tags["BitsPerSample"].overwrite(10)
     assert "1023" in job("a.tif")
     assert is_sharper(tifffile.imread("out/a.tif") / 1023)
 

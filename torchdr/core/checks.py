@@ -73,6 +73,11 @@ def is_unwrapped(tensor: Tensor) -> bool:
     return tensor.layout != torch.strided or unpack_dual(tensor).tangent is None
 
 
+def listed(vector: Tensor) -> list[Any]:
+    """`tolist`, which torch 2.9 lacks under `torch.func`."""
+    return vector.tolist() if is_unwrapped(vector) else [each.item() for each in vector]
+
+
 def outside_graphs(loop: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Keep a loop that stops on its data uncompiled, since tracing would unroll all of it.
 
@@ -137,7 +142,7 @@ def _check_range(
     values = torch.func.debug_unwrap(values.detach())
     if not readable(values):  # A real tensor gives fake results where those are being made.
         return
-    low, high = [values.item()] * 2 if values.ndim == 0 else torch.stack(values.aminmax()).tolist()
+    low, high = [values.item()] * 2 if values.ndim == 0 else listed(torch.stack(values.aminmax()))
     if allow_infinite and math.isnan(low):
         raise ValueError(f"{name} contains NaN")
     if not allow_infinite and not (math.isfinite(low) and math.isfinite(high)):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import precise
-from torchdr.core.checks import readable
+from torchdr.core.checks import listed, readable
 from torchdr.core.trees import copied, map_tensors, merged, taken
 from torchdr.problem import Problem
 from torchdr.solvers.control import balance, residual, rules
@@ -127,7 +127,7 @@ class StepControl:
         """A line for each rule that has acted on any sample."""
         if self.acts is None or not readable(self.acts):
             return []
-        acted = dict(zip(rules.NOTES, self.acts.tolist(), strict=True))
+        acted = dict(zip(rules.NOTES, listed(self.acts), strict=True))
         acted["long steps"] &= self.plan.spare_product > 0
         return [f"Step rule {name!r}: {rules.NOTES[name]}." for name in acted if acted[name]]
 
