@@ -1,7 +1,6 @@
 """Restoring a batch in three stages: measure each whole image, decide, and solve."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import at_least_single
-from torchdr.core.checks import readable
+from torchdr.core.checks import readable, require
 from torchdr.imaging.checked_kernel import Blurring, checked
 from torchdr.imaging.chunks import Advance, share_of, solve_in_chunks
 from torchdr.imaging.decisions import decide
@@ -164,13 +163,12 @@ def _with_range_checked(
         return details
     dims = tuple(range(1, result.ndim))
     brightest = moments.brightest.masked_fill(is_level_of_a_byte(moments.brightest), 1)
-    ends = torch.stack([result.amin(dims), result.amax(dims), brightest], 1).tolist()
-    if not all(math.isfinite(value) for each in ends for value in each):
-        raise ValueError(f"image has values too large or small to restore in {result.dtype}")
+    ends = torch.stack([result.amin(dims), result.amax(dims), brightest], 1).cpu()
+    require(ends.isfinite(), f"image has values too large or small to restore in {result.dtype}")
     is_guessed = options.white is None and options.bounds is None
     return [
         each.adding({"white": _WHITE})
         if is_guessed and peak >= each.bounds[1] and brightest < _FAR_FROM_WHITE
         else each
-        for each, (_, peak, brightest) in zip(details, ends, strict=True)
+        for each, (_, peak, brightest) in zip(details, ends.tolist(), strict=True)
     ]

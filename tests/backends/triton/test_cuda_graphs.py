@@ -13,6 +13,7 @@ from tests.pretend import pretended_gpu
 from torchdr import DR1, DR2, Problem, Term, deblur, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
+from torchdr.api import find_model
 
 
 def problem_for(b, taps=5):
@@ -130,7 +131,8 @@ def test_under_capture_triton_runs_once_it_is_warm_and_says_so_before(method, ta
 @pytest.mark.parametrize("model", ["tv", "paper", "poisson", "learned"])
 def test_a_captured_deblur_moves_nothing_and_says_what_it_skips(model, gpu, monkeypatch):
     # The pretended GPU launches nothing, so its results hold anything.
-    monkeypatch.setattr("torchdr.imaging.restore._with_range_checked", lambda *given: given[2])
+    monkeypatch.setattr("torchdr.imaging.restore.require", lambda *arguments: None)
+    monkeypatch.setattr(find_model("learned"), "copies", {})  # Later tests must not get this one.
     image, kernel = blurred_cat(side=32)[0].cuda(), KERNEL.float().cuda()
     with warnings.catch_warnings(action="ignore"):
         deblur(image, kernel, model)
