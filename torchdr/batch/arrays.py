@@ -110,13 +110,13 @@ class ArrayJob:
 
     def _whole(self, parts: list[Part]) -> Record:
         records, whole = [], tuple(slice(0, side) for side in self.sides)
-        loaded = [(part, self._work_for(part), self._read(part, whole)) for part in parts]
-        for part, _, picture in loaded:
+        loaded = []
+        for part in parts:
+            work, picture = self._work_for(part), self._read(part, whole)
             if self.recipe.takes_channels_apart and values.is_blank(picture):
                 records.append(self._write(part, picture, picture.tensor().view(self.shape), {}))
-        loaded = [
-            a for a in loaded if not (self.recipe.takes_channels_apart and values.is_blank(a[2]))
-        ]
+            else:
+                loaded.append((part, work, picture))
         for _, group in itertools.groupby(loaded, lambda each: each[1].kind):
             some, works, pictures = zip(*group, strict=True)
             images, seen = values.tensors(pictures, self.crew.device, self.shape)

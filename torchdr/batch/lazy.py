@@ -12,7 +12,7 @@ from torchdr.batch import values
 from torchdr.batch.arrays import moments_of, surveyed
 from torchdr.batch.processors.base import Survey
 from torchdr.batch.processors.deblurring import Restoring
-from torchdr.batch.regions import Tile, patches
+from torchdr.batch.regions import Tile, patches, tiles_between
 from torchdr.core.distributed import choose_device
 from torchdr.core.trees import map_tensors
 from torchdr.files.formats.extras import required
@@ -61,17 +61,11 @@ def deblur_array(
         sides, kernel.shape[-dims:], chosen.tile, find_model(model).voxels
     )
     chunks = array.rechunk((*array.chunks[:-dims], *cores)).chunks if chosen.tile else array.chunks
-    lines = [
-        [
-            (slice(a, b), slice(max(a - more, 0), min(b + more, side)))
-            for a, b in itertools.pairwise(itertools.accumulate(lengths, initial=0))
-        ]
-        for lengths, side, more in zip(chunks[-dims:], sides, contexts, strict=True)
-    ]
-    cut = [Tile(*zip(*each, strict=True)) for each in itertools.product(*lines)]
+    edges = [[0, *itertools.accumulate(lengths)] for lengths in chunks[-dims:]]
+    cut = tiles_between(edges, contexts)
     array = array.astype(np.float64 if array.dtype == np.float64 else np.float32)
 
-    blocks = np.empty((*leading, *map(len, lines)), object)
+    blocks = np.empty((*leading, *map(len, chunks[-dims:])), object)
     for index in np.ndindex(*leading):
         image, own = array[index], kernels[index[-1] % len(kernels) if index else 0]
         moments = [dask.delayed(_moments)(image[each.core]) for each in cut]

@@ -38,6 +38,12 @@ class Item(NamedTuple):
         return bool(self.format and self.format.is_container)
 
     @property
+    def is_shared(self) -> bool:
+        """Whether all processes work on it together."""
+        found = self.format
+        return bool(found and found.holds == "arrays" and found.code.Container.is_shared)
+
+    @property
     def samples(self) -> int:
         return sum(height * width * channels for height, width, channels in self.shapes)
 

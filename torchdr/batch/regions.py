@@ -49,14 +49,20 @@ class Tiling(NamedTuple):
     contexts: tuple[int, ...]
 
     def tiles(self, sides: Sequence[int]) -> list[Tile]:
-        lines = [
-            [
-                (slice(a, min(a + n, side)), slice(max(a - more, 0), min(a + n + more, side)))
-                for a in range(0, side, n)
-            ]
-            for side, n, more in zip(sides, *self, strict=True)
+        edges = [[*range(0, side, n), side] for side, n in zip(sides, self.cores, strict=True)]
+        return tiles_between(edges, self.contexts)
+
+
+def tiles_between(edges: Sequence[Sequence[int]], contexts: Sequence[int]) -> list[Tile]:
+    """The cores' `edges` along each dimension run from 0 to the image's side."""
+    lines = [
+        [
+            (slice(a, b), slice(max(a - more, 0), min(b + more, own[-1])))
+            for a, b in itertools.pairwise(own)
         ]
-        return [Tile(*zip(*each, strict=True)) for each in itertools.product(*lines)]
+        for own, more in zip(edges, contexts, strict=True)
+    ]
+    return [Tile(*zip(*each, strict=True)) for each in itertools.product(*lines)]
 
 
 def patches(sides: Sequence[int]) -> Iterator[Region]:

@@ -78,15 +78,10 @@ def _local(path: AnyPath) -> Path:
 
 def _work(pipeline: Pipeline, todo: list[Item], crew: Team, shown: bool) -> list[Record]:
     """Do this process's share, and return what the records of all have to tell."""
-    is_shared = [bool(each.format and each.format.name == "zarr") for each in todo]
-    shared = [each for each, flag in zip(todo, is_shared, strict=True) if flag]
-    own = [each for each, flag in zip(todo, is_shared, strict=True) if not flag][
-        crew.rank :: crew.size
-    ]
-    count, fields = (
-        len(shared) + len(own),
-        functools.partial(summary_fields, bool(pipeline.journal)),
-    )
+    shared = [each for each in todo if each.is_shared]
+    own = [each for each in todo if not each.is_shared][crew.rank :: crew.size]
+    count = len(shared) + len(own)
+    fields = functools.partial(summary_fields, bool(pipeline.journal))
     with tqdm(total=count, bar_format=_BAR, disable=not (shown and count)) as bar:
 
         def advance(part: float) -> None:

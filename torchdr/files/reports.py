@@ -5,12 +5,12 @@ Each process appends to its own journal, so a kill loses nothing and no two proc
 
 import json
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from torchdr.files.atomic import staged, write_atomically, write_through
+from torchdr.files.atomic import staged, write_through
 
 FORMAT_VERSION = 1
 REPORT_NAME = "torchdr-report.jsonl"
@@ -57,10 +57,6 @@ def merge_journals(folder: Path) -> dict[str, Record]:
         for journal in journals:
             journal.unlink()
     return records
-
-
-def write_report(path: Path, records: Iterable[Record]) -> None:
-    write_atomically(path, b"".join(map(_line, records)))
 
 
 def _line(record: Record) -> bytes:

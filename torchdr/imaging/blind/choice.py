@@ -147,10 +147,11 @@ def varying(frame: Region, rivals: Uniform, is_expected: bool) -> Hypothesis:
     own, round_blur = evidence.for_each([chosen.kernel, rivals.gaussian.kernel])
     if is_expected or lower_confidence_bound(own, round_blur) < _PRICE_OF_FREE_FORM:
         found = lens.fitted(evidence.part(_FITTED), frame.grey.shape, rivals.gaussian.size)
+        of_lens = evidence.in_place(found.kernels_at)
         # A lens's corners can pass for a streak. If the two tie, the lens need only beat no blur.
-        if chosen.kind == "streak" and (evidence.in_place(found.kernels_at) - own).mean() > -price:
+        if chosen.kind == "streak" and (of_lens - own).mean() > -price:
             own = evidence.for_each([frame.grey.new_ones(1, 1)])[0]
-        if _wins(evidence, found.kernels_at, own, nodes, price):
+        if _wins(evidence, found.kernels_at, of_lens, own, nodes, price):
             return Hypothesis("lens", max(found[1:]), _as_grid(found.kernels_at(nodes)))
 
     if not (is_expected or chosen.kind in ("streak", "shake")):
@@ -167,7 +168,7 @@ def varying(frame: Region, rivals: Uniform, is_expected: bool) -> Hypothesis:
         int(lower_confidence_bound(scores[1], scores[0]) > 0),
         coarse.for_each([chosen.kernel])[0],
     )
-    if not _wins(coarse, paths[best].kernels_at, own, nodes, price):
+    if not _wins(coarse, paths[best].kernels_at, scores[best], own, nodes, price):
         return chosen
     grid = _as_grid(paths[best].kernels_at(nodes))
     return Hypothesis("roll", max(grid.shape[2:]), grid)
@@ -176,12 +177,13 @@ def varying(frame: Region, rivals: Uniform, is_expected: bool) -> Hypothesis:
 def _wins(
     evidence: Evidence,
     kernels_at: Callable[[Tensor], Tensor],
+    scores: Tensor,
     uniform: Tensor,
     nodes: Tensor,
     price: float,
 ) -> bool:
     """A blur that varies must beat the `uniform` scores, and those of its own middle kernel."""
-    scores, middle = evidence.in_place(kernels_at), kernels_at(nodes[len(nodes) // 2, None])
+    middle = kernels_at(nodes[len(nodes) // 2, None])
     is_better = (scores - evidence.under(middle)[0]).mean() > price
     return bool(is_better) and lower_confidence_bound(scores, uniform) > price
 
