@@ -179,18 +179,24 @@ class SymmetricGradient(LinearOperator):
                 f"a symmetric gradient needs a field with its {dims} components in dimension 1, "
                 f"as Gradient returns, not shape {tuple(x.shape)}"
             )
-        slopes = self.gradient(x.flatten(0, 1)).unflatten(0, x.shape[:2])
-        mixed = ((slopes[:, i, j] + slopes[:, j, i]) * math.sqrt(0.5) for i, j in self._pairs())
-        return torch.stack([*(slopes[:, i, i] for i in range(dims)), *mixed], 1)
+        return apply_linear(self._strain, self._minus_divergence, x)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
+        return apply_linear(self._minus_divergence, self._strain, y)
+
+    def _strain(self, x: Tensor) -> Tensor:
+        slopes = self.gradient(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+        mixed = ((slopes[:, i, j] + slopes[:, j, i]) * math.sqrt(0.5) for i, j in self._pairs())
+        return torch.stack([*(slopes[:, i, i] for i in range(x.shape[1])), *mixed], 1)
+
+    def _minus_divergence(self, y: Tensor) -> Tensor:
         dims = self.gradient.dims
         entries = {(i, i): y[:, i] for i in range(dims)}
         for index, (i, j) in enumerate(self._pairs(), dims):
             entries[i, j] = entries[j, i] = y[:, index] * math.sqrt(0.5)
         slopes = torch.stack([entries[place] for place in sorted(entries)], 1)
         slopes = slopes.reshape(len(y) * dims, dims, *y.shape[2:])
-        return self.gradient.adjoint(slopes, (len(slopes), *shape[2:])).view(tuple(shape))
+        return self.gradient.adjoint(slopes, (len(slopes), *y.shape[2:])).unflatten(0, (-1, dims))
 
     def input_shape(self, output: Shape) -> Shape | None:
         return (output[0], self.gradient.dims, *output[2:])

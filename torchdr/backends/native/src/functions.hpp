@@ -64,11 +64,11 @@ struct PrimalUpdate {
 };
 
 // The gradient of a prox's result, which becomes that of its argument. Those of the constants are
-// added to, unless they are null.
+// added to, unless they are null. The steps' gradients need the prox itself, so it is written to
+// `result`, and the step's gradient is summed, unless that is null.
 template <class T>
 struct Pull {
-    Block<T> gradient, first, second;
-    bool wants_step;
+    Block<T> gradient, first, second, result;
 };
 
 template <class T>
@@ -119,12 +119,11 @@ class Elementwise final : public Function<T> {
     }
 
     double pull(const Patch& patch, In x, T step, const Pull<T>& to) override {
-        return pulled(patch, x, to, [=](T x, T a, T b) { return Formula::slopes(x, step, a, b); });
+        return pulled<Formula::prox, Formula::slopes>(patch, x, step, to);
     }
 
     double pull_conjugate(const Patch& patch, In x, T step, const Pull<T>& to) override {
-        const auto slopes = [=](T x, T a, T b) { return Formula::conjugate_slopes(x, step, a, b); };
-        return pulled(patch, x, to, slopes);
+        return pulled<Formula::prox_conjugate, Formula::conjugate_slopes>(patch, x, step, to);
     }
 
     bool update_primal(const Patch& patch, const PrimalUpdate<T>& update,
@@ -154,20 +153,25 @@ class Elementwise final : public Function<T> {
     }
 
    private:
-    template <class Of>
-    double pulled(const Patch& patch, In x, const Pull<T>& to, Of of) const {
+    template <auto prox, auto slopes>
+    double pulled(const Patch& patch, In x, T step, const Pull<T>& to) const {
+        const auto of = [=](T x, T a, T b) { return slopes(x, step, a, b); };
         const auto first = [=](T& out, T g, T x, T a, T b) { out += g * of(x, a, b).first; };
         const auto second = [=](T& out, T g, T x, T a, T b) { out += g * of(x, a, b).second; };
-        const auto step = [=](T g, T x, T a, T b) { return g * of(x, a, b).step; };
         const auto argument = [=](T& g, T x, T a, T b) { g *= of(x, a, b).x; };
+        const auto with_step = [=](T& g, T& p, T x, T a, T b) {
+            const T share = g * of(x, a, b).step;
+            argument(g, x, a, b), p = prox(x, step, a, b);
+            return share;
+        };
         if (to.first.data)
             each(patch, first, to.first, to.gradient, x, first_.at(patch), second_.at(patch));
         if (to.second.data)
             each(patch, second, to.second, to.gradient, x, first_.at(patch), second_.at(patch));
         double by_step = 0;
         const auto run = [&](auto a, auto b) {
-            if (to.wants_step) by_step = sum_of(patch, step, to.gradient, x, a, b);
-            each(patch, argument, to.gradient, x, a, b);
+            if (!to.result.data) return each(patch, argument, to.gradient, x, a, b);
+            by_step = sum_of(patch, with_step, to.gradient, to.result, x, a, b);
         };
         with_constants(patch, run, first_, second_);
         return by_step;
@@ -186,7 +190,7 @@ class L21 final : public Function<T> {
         : weight_(spec.first),
           members_(spec.group),
           groups_(largest.planes / members_),
-          scratch_(3 * groups_, largest.rows, largest.columns) {}
+          scratch_((3 + members_) * groups_, largest.rows, largest.columns) {}
 
     void prox(const Patch& patch, In x, T step, Block<T> out) override {
         scale_groups(patch, x, out, [=](T square, T w) { return 1 - shrinkage(square, step * w); });
@@ -198,11 +202,14 @@ class L21 final : public Function<T> {
 
     // The prox is x less its projection onto the ball of radius step·weight.
     double pull(const Patch& patch, In x, T step, const Pull<T>& to) override {
-        return pull_projection(patch, x, step, to, 1, -1);
+        pull_projection(patch, x, step, to, 1, -1);
+        const auto by_step = [](T by_radius, T weight) { return by_radius * weight; };
+        return sum_of(one_member(patch), by_step, scratch_.block, weight_.at(patch));
     }
 
     double pull_conjugate(const Patch& patch, In x, T, const Pull<T>& to) override {
-        return pull_projection(patch, x, 1, {to.gradient, to.first, {}, false}, 0, 1);
+        pull_projection(patch, x, 1, to, 0, 1);
+        return 0;
     }
 
     // Pairs, as of a gradient, fit in registers.
@@ -224,9 +231,9 @@ class L21 final : public Function<T> {
     // Total variation. The differences are free while the processor waits for the roots.
     bool update_dual_of_gradient(const Patch& patch, const DualUpdate<T>& d, Block<T> v,
                                  In x) override {
-        if (members_ != 2 || !weight_.is_uniform) return false;
-        const T weight = *weight_.of(patch.sample).data, step = d.sigma * d.gain;
-        const auto f = [=](T& v0, T& v1, T here, T below, T right) {
+        if (members_ != 2) return false;
+        const T step = d.sigma * d.gain;
+        const auto f = [=](T& v0, T& v1, T here, T below, T right, T weight) {
             update_pair(d, v0, v1, v0 + step * (below - here), v1 + step * (right - here), weight);
         };
         // The rows run as one line, so the last column is put aside first and done again after.
@@ -235,9 +242,13 @@ class L21 final : public Function<T> {
         const In edge = x.from(0, 0, patch.columns - 1);
         const auto copy = [](T& to0, T& to1, T from0, T from1) { to0 = from0, to1 = from1; };
         each(column, copy, saved, member(saved, 1), last, member(last, 1));
-        each(rows, f, v, member(v, 1), x, x.from(0, 1, 0), x.from(0, 0, 1));
-        each(column, copy, last, member(last, 1), saved, member(saved, 1));
-        each(column, f, last, member(last, 1), edge, edge.from(0, 1, 0), edge);
+        const auto run = [&](auto weight) {
+            each(rows, f, v, member(v, 1), x, x.from(0, 1, 0), x.from(0, 0, 1), weight);
+            each(column, copy, last, member(last, 1), saved, member(saved, 1));
+            each(column, f, last, member(last, 1), edge, edge.from(0, 1, 0), edge,
+                 weight.from(0, 0, patch.columns - 1));
+        };
+        with_constants(patch, run, weight_);
         return true;
     }
 
@@ -256,18 +267,12 @@ class L21 final : public Function<T> {
         return radius / std::sqrt(at_least(square, floor));
     }
 
-    // For kept·x + sign·(the projection of x).
-    double pull_projection(const Patch& patch, In x, T step, const Pull<T>& to, T kept, T sign) {
+    // For kept·x + sign·(the projection of x). It leaves the radius's gradient in the scratch.
+    void pull_projection(const Patch& patch, In x, T step, const Pull<T>& to, T kept, T sign) {
         const Patch one = one_member(patch);
-        const Block<T> factor = scratch_.block, bend = member(factor, 1),
-                       by_radius = member(bend, 1);
-        const In weight = weight_.at(patch);
-        const auto start = [](T& square, T& dot, T x, T g) { square = x * x, dot = x * g; };
-        const auto add = [](T& square, T& dot, T x, T g) { square += x * x, dot += x * g; };
-        each(one, start, factor, bend, x, to.gradient);
-        for (Index j = 1; j < members_; ++j)
-            each(one, add, factor, bend, member(x, j), member(to.gradient, j));
-
+        const Block<T> by_radius = scratch_.block, g = to.gradient;
+        const Block<T> result = to.result.data ? to.result : member(by_radius, 3);
+        // From a group's ‖x‖² and ⟨x, g⟩, to the numbers that `turn` takes.
         const auto derive = [=](T& factor, T& bend, T& by_radius, T weight) {
             const T square = factor, dot = bend, radius = step * weight;
             const T floor = at_least(radius * radius, std::numeric_limits<T>::min());
@@ -276,12 +281,28 @@ class L21 final : public Function<T> {
             bend = square > floor ? radius * inverse * along * inverse : 0;
             by_radius = at_least(square, floor) > radius * radius ? along : 0;
         };
-        each(one, derive, factor, bend, by_radius, weight);
-        const auto turn = [](T& g, T x, T factor, T bend) { g = factor * g - bend * x; };
-        for (Index j = 0; j < members_; ++j)
-            each(one, turn, member(to.gradient, j), member(x, j), factor, bend);
+        const auto turn = [](T& g, T& p, T x, T factor, T bend) {
+            g = factor * g - bend * x, p = factor * x;
+        };
+        if (members_ == 2) {
+            const auto f = [=](T& g0, T& g1, T& p0, T& p1, T& by_radius, T x0, T x1, T weight) {
+                T factor = x0 * x0 + x1 * x1, bend = x0 * g0 + x1 * g1;
+                derive(factor, bend, by_radius, weight);
+                turn(g0, p0, x0, factor, bend), turn(g1, p1, x1, factor, bend);
+            };
+            each(one, f, g, member(g, 1), result, member(result, 1), by_radius, x, member(x, 1),
+                 weight_.at(patch));
+        } else {
+            const Block<T> factor = member(by_radius, 1), bend = member(by_radius, 2);
+            const auto add = [](T& square, T& dot, T x, T g) { square += x * x, dot += x * g; };
+            fill<T>(one, factor, 0), fill<T>(one, bend, 0);
+            for (Index j = 0; j < members_; ++j)
+                each(one, add, factor, bend, member(x, j), member(g, j));
+            each(one, derive, factor, bend, by_radius, weight_.at(patch));
+            for (Index j = 0; j < members_; ++j)
+                each(one, turn, member(g, j), member(result, j), member(x, j), factor, bend);
+        }
         if (to.first.data) each(one, [=](T& out, T by) { out += step * by; }, to.first, by_radius);
-        return to.wants_step ? sum_of(one, [](T by, T w) { return by * w; }, by_radius, weight) : 0;
     }
 
     template <class Factor>

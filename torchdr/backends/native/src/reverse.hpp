@@ -98,17 +98,19 @@ class Reverse : Sweeps<T> {
                     return array ? field.at(patch) : Block<T>{};
                 };
                 const Block<T> V = of(back.v);
-                each(patch, [=](T& V, T image) { V += gain * image; }, V, piece.values);
-                if (!term.argument) continue;
-
+                if (!term.argument) {
+                    each(patch, [=](T& V, T image) { V += gain * image; }, V, piece.values);
+                    continue;
+                }
                 const Block<T> B = term.result.at(patch), b = term.argument.at(patch);
-                each(patch, [=](T& B, T V) { B = rate * V; }, B, V);
+                const auto start = [=](T& V, T& B, T image) { V += gain * image, B = rate * V; };
+                each(patch, start, V, B, piece.values);
                 if (back.seed) each(patch, [](T& B, T seed) { B += seed; }, B, of(back.seed));
-                const Pull<T> pull{B, of(back.first, spec.g.group), of(back.second), bool(sums)};
+                const Block<T> q = sums ? term.spare.block : Block<T>{};
+                const Pull<T> pull{B, of(back.first, spec.g.group), of(back.second), q};
                 const double by_step = term.g->pull_conjugate(patch, b, sigma, pull);
                 if (sums) {
-                    const Block<T> q = term.spare.block, v = term.v.at(patch);
-                    term.g->prox_conjugate(patch, b, sigma, q);
+                    const Block<T> v = term.v.at(patch);
                     sums[kRelaxation] += sum_of(patch, along_move, V, q, v);
                     sums[kSigma + i] += by_step + sum_of(patch, along_move, B, b, v) / sigma;
                 }
@@ -138,28 +140,29 @@ class Reverse : Sweeps<T> {
             };
             each(band, f, P, X, of(back_.u), S, of(spec_.result), X_bar);
         } else {
-            if (sums) {
-                f_->prox(band, centred, step, third_.block);
-                const auto f = [](T X, T p, T a, T centred, T x) {
-                    return X * (p + (a - centred) - x);
-                };
-                sums[kRelaxation] += sum_of(band, f, X, third_.block, a, centred, x);
-            }
-            const auto f = [=](T& P, T& X, T& S, T X_bar) {
-                P = rate * X + 2 * X_bar, X = (1 - rate) * X - X_bar, S = 0;
-            };
-            each(band, f, P, X, S, X_bar);
+            each(band, [=](T& P, T X, T X_bar) { P = rate * X + 2 * X_bar; }, P, X, X_bar);
         }
         if (back_.seed) each(band, [](T& P, T seed) { P += seed; }, P, of(back_.seed));
 
         if (back_.shift) each(band, [](T& by, T P) { by += P; }, of(back_.shift), P);
-        const Pull<T> pull{P, of(back_.first, spec_.f.group), of(back_.second), bool(sums)};
+        const Block<T> p = sums ? third_.block : Block<T>{};
+        const Pull<T> pull{P, of(back_.first, spec_.f.group), of(back_.second), p};
         const double by_step = f_->pull(band, centred, step, pull);
         const Block<T> A = P;
         if (back_.shift) each(band, [](T& by, T A) { by -= A; }, of(back_.shift), A);
         if (back_.linear) each(band, [=](T& Z, T A) { Z += step * A; }, of(back_.linear), A);
         if (sums) sums[kTau] += by_step + sum_of(band, along_move, A, a, x) / step;
-        each(band, [=](T& X, T& S, T A) { X += A, S -= step * A; }, X, S, A);
+        if (spec_.is_dr1)
+            return each(band, [=](T& X, T& S, T A) { X += A, S -= step * A; }, X, S, A);
+
+        const auto moved = [](T X, T p, T a, T centred, T x) {
+            return X * (p + (a - centred) - x);
+        };
+        if (sums) sums[kRelaxation] += sum_of(band, moved, X, p, a, centred, x);
+        const auto f = [=](T& X, T& S, T X_bar, T A) {
+            X = (1 - rate) * X - X_bar + A, S = -step * A;
+        };
+        each(band, f, X, S, X_bar, A);
     }
 
     static constexpr auto along_move = [](T gradient, T to, T from) {

@@ -109,12 +109,13 @@ class Sweeps {
         const Block<T> p1 = spec_.result ? at(spec_.result, band) : scratch_.block;
         if (sweeps & kPrimalProx) {
             if (!spec_.is_dr1) update.sum = adjoint_sum(band, &Term<T>::v);
-            if (!spec_.argument && f_->update_primal(band, update, linear_, shift_)) return;
-
-            const Block<T> argument = spec_.argument ? at(spec_.argument, band) : scratch_.block;
             if (spec_.x_before) copy(band, at(spec_.x_before, band), update.x);
             if (spec_.u_before) copy(band, at(spec_.u_before, band), at(spec_.u, band));
-            update.write_argument(band, linear_.at(band), argument);
+            const Block<T> argument = spec_.argument ? at(spec_.argument, band) : scratch_.block;
+            if (spec_.argument) update.write_argument(band, linear_.at(band), argument);
+            if (f_ && !spec_.result && f_->update_primal(band, update, linear_, shift_)) return;
+
+            if (!spec_.argument) update.write_argument(band, linear_.at(band), argument);
             if (f_ && shift_) {
                 each(band, [](T& p, T x, T by) { p = x - by; }, p1, argument, shift_.at(band));
                 f_->prox(band, p1, update.tau, p1);
@@ -139,18 +140,23 @@ class Sweeps {
                     rest.rows -= upper.rows;
                 }
             }
-            for (const auto& [patch, image] : apply(term, spec_.x_bar, rest)) {
+            for (const auto& piece : apply(term, spec_.x_bar, rest)) {
+                const Patch& patch = piece.patch;
+                const Block<const T> image = piece.values;
                 if (patch.rows == 0 || patch.columns == 0) continue;
                 const Block<T> v = term.v.at(patch);
-                if (!term.argument && term.g->update_dual(patch, d, v, image, term.offset))
-                    continue;
-
                 const Block<T> argument =
                     term.argument ? term.argument.at(patch) : term.spare.block;
-                const auto f = [=](T& out, T v, T image, T r) { out = d.argument(v, image, r); };
-                each(patch, f, argument, v, image, term.offset.at(patch));
+                const auto write_argument = [&] {
+                    const auto f = [=](T& b, T v, T image, T r) { b = d.argument(v, image, r); };
+                    each(patch, f, argument, v, image, term.offset.at(patch));
+                };
                 if (term.before) copy(patch, term.before.at(patch), v);
+                if (term.argument) write_argument();
                 if (!term.g) continue;
+                if (!term.result && term.g->update_dual(patch, d, v, image, term.offset)) continue;
+
+                if (!term.argument) write_argument();
                 const Block<T> result = term.result ? term.result.at(patch) : term.spare.block;
                 term.g->prox_conjugate(patch, argument, d.sigma, result);
                 each(patch, [=](T& v, T result) { v = d.relaxed(v, result); }, v, result);
