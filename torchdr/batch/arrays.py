@@ -113,7 +113,7 @@ class ArrayJob:
         loaded = []
         for part in parts:
             work, picture = self._work_for(part), self._read(part, whole)
-            if self.recipe.takes_channels_apart and values.is_blank(picture):
+            if self.recipe.restores and values.is_blank(picture):
                 records.append(self._write(part, picture, picture.tensor().view(self.shape), {}))
             else:
                 loaded.append((part, work, picture))
@@ -139,12 +139,11 @@ class ArrayJob:
         def solve(tile: Tile) -> Record:
             picture = self._read(part, tile.read)
             images, seen = self._tensors(picture, tile.read)
-            is_blank = work.needs_survey and values.is_blank(picture)
+            is_blank = self.recipe.restores and values.is_blank(picture)
             result, record = (images, {}) if is_blank else on_tile()(images, seen)
             result, place, whole = tile.cut(result, self.sides)
-            core = tile.cut(images, self.sides)[0]
-            if core.shape == result.shape:  # What is not data there must stay as it is.
-                picture = self._read(part, tile.core)
+            if tile.cut(images, self.sides)[0].shape == result.shape:
+                picture = self._read(part, tile.core)  # What is not data there must stay as it is.
             return self._write(part, picture, result[0], record, place, whole)
 
         records = self._shared(str(number), tiles, solve, advance)

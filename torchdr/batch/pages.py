@@ -70,7 +70,7 @@ class PageRunner:
         for (index, picture), layout in zip(
             enumerate(file.pictures), self._layouts(file), strict=True
         ):
-            if file.recipe.takes_channels_apart and values.is_blank(picture):
+            if file.recipe.restores and values.is_blank(picture):
                 file.pictures[index], blank = self._converted(picture), blank + 1
             else:
                 work = file.recipe.work_for(layout)
@@ -121,7 +121,7 @@ class PageRunner:
             sink = functools.partial(pages_for, source, file.pictures, file.scratch, made)
             job = ArrayJob(source, sink, file.recipe, self.as_floats, alone, Progress())
             records += job.run(lambda part: advance(part / len(sources)))
-        if file.recipe.takes_channels_apart and not any("noise" in each for each in records):
+        if file.recipe.restores and not any("noise" in each for each in records):
             raise ValueError(_BLANK)
         if len(made) == len(file.pictures) and not any(
             "is_remade" in (a.native or ()) for a in made

@@ -147,9 +147,7 @@ class Pipeline:
                 pictures = read_image(item.source, self.settings.max_pixels, scratch)
                 try:
                     first = [pictures[0].as_floats()] if self.settings.dtype else pictures
-                    check_holds(
-                        first if recipe.takes_channels_apart else first[:1], item.target.suffix
-                    )
+                    check_holds(first if recipe.restores else first[:1], item.target.suffix)
                 except ValueError as error:
                     raise ValueError(f"cannot write {item.target}: {error}") from error
                 files.append(_Read(item, record, Loaded(pictures, recipe, scratch)))

@@ -1,6 +1,5 @@
 """Which file goes where, decided before any pixel is read."""
 
-import os
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
@@ -75,11 +74,8 @@ def plan(
     if not items:
         first = next((f"; {name} was passed over: {why}" for name, why in others.items()), "")
         raise ValueError(f"there are no images in {', '.join(map(str, inputs))}{first}")
-    if (save_kernel := getattr(settings, "save_kernel", None)) is not None:
-        saved = Path(save_kernel)
-        if getattr(settings, "varying", None) and saved.suffix.lower() in (".tif", ".tiff", ".png"):
-            raise ValueError(f"a grid is saved as .csv, .tsv, .txt or .npy, not as {saved}")
-        items = _with_kernel_targets(items, saved, output)
+    if settings.kernel_output is not None:
+        items = _with_kernel_targets(items, settings.kernel_output, output)
     _refuse_to_overwrite(items, settings)
     return items, others
 
@@ -128,7 +124,7 @@ def _found(
         errors: list[OSError] = []
         paths = find_images(
             root,
-            skip=[output, *_kernels(settings)],
+            skip=[output, *settings.other_inputs],
             on_error=errors.append,
             on_other=lambda path, advice: others.update({str(path): advice}),
         )
@@ -194,7 +190,7 @@ def _folded(path: Path) -> str:
 
 
 def _refuse_to_overwrite(items: list[Item], settings: JobSettings) -> None:
-    kernel = _kernels(settings)
+    kernel = settings.other_inputs
     inputs = {_identity(path) for path in [*(item.source for item in items), *kernel]} - {None}
     kernels = kernel[0].resolve() if kernel else None
     for item in items:
@@ -208,11 +204,6 @@ def _refuse_to_overwrite(items: list[Item], settings: JobSettings) -> None:
             or (identity and item.target.resolve().parent == kernels)
         ):
             raise ValueError(f"the output {item.target} would overwrite an input; choose another")
-
-
-def _kernels(settings: JobSettings) -> list[Path]:
-    kernel = getattr(settings, "kernel", None)
-    return [Path(kernel)] if kernel and os.path.exists(kernel) else []
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

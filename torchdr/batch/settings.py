@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Collection
 from dataclasses import fields, replace
 from pathlib import Path
@@ -57,6 +58,16 @@ class JobSettings(Schema):
             raise ValueError("axes describe volumes, so they cannot go with dims 2")
         return self
 
+    @property
+    def other_inputs(self) -> list[Path]:
+        """What the job reads beside its images, and must neither process nor overwrite."""
+        return []
+
+    @property
+    def kernel_output(self) -> Path | None:
+        """Where estimated kernels are saved."""
+        return None
+
     def digest(self, **more: object) -> str:
         """Of every setting that can change a result, and of `more`."""
         deciding = self.model_dump(exclude=_OF_THE_JOB, exclude_defaults=True)
@@ -104,6 +115,14 @@ class Settings(JobSettings):
         if self.dims == 2 and self.spacing:
             raise ValueError("spacing describes volumes, so it cannot go with dims 2")
         return self
+
+    @property
+    def other_inputs(self) -> list[Path]:
+        return [Path(self.kernel)] if self.kernel and os.path.exists(self.kernel) else []
+
+    @property
+    def kernel_output(self) -> Path | None:
+        return None if self.save_kernel is None else Path(self.save_kernel)
 
     @property
     def kernel_dims(self) -> int | None:

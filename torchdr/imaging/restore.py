@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import at_least_single
+from torchdr.core.batch import at_least_single, without_autocast
 from torchdr.core.checks import readable, require
 from torchdr.imaging.checked_kernel import Blurring, checked
 from torchdr.imaging.chunks import Advance, share_of, solve_in_chunks
@@ -74,7 +74,7 @@ def restore(
 def solving(images: Tensor, options: Options) -> Iterator[None]:
     with (
         torch.set_grad_enabled(options.differentiable and torch.is_grad_enabled()),
-        torch.autocast(images.device.type, enabled=False),
+        without_autocast(images),
     ):
         yield
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchdr.core.batch import from_channels, per_sample, squared, to_channels
+from torchdr.core.batch import from_channels, per_sample, squared, to_channels, without_autocast
 from torchdr.core.checks import check_count
 from torchdr.core.memory import keep_freed_pages
 
@@ -140,11 +140,11 @@ class Denoiser(nn.Module):
         margins = radius, radius + -columns % GRID, radius, radius + -rows % GRID
         planes = functional.pad(planes.to(filters.dtype), margins, "replicate")
         # In half precision, the brightness of a region would drown its noise.
-        with torch.autocast(device := planes.device.type, enabled=False):
+        with without_autocast(planes):
             planes = planes.contiguous(memory_format=torch.channels_last)
             features = functional.conv2d(planes, filters, head.bias)
         # Adding tensors of two precisions is many times slower than adding those of one.
-        if torch.is_autocast_enabled(device):
+        if torch.is_autocast_enabled(device := planes.device.type):
             features = features.to(torch.get_autocast_dtype(device))
         return features.contiguous(memory_format=torch.channels_last)
 

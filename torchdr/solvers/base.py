@@ -1,12 +1,13 @@
 """What all solvers share: their arguments, their start, and the call that solves."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchdr.core.batch import precise
+from torchdr.core.batch import precise, without_autocast
 from torchdr.core.checks import as_positive, check_choice, check_count, outside_graphs, readable
 from torchdr.core.kernel_slot import check_fused
 from torchdr.core.trees import copied, map_tensors
@@ -225,6 +226,6 @@ class Solver(Method, nn.Module):
         return f"tau={steps[0]}, sigma={steps[1]}, tol={self.tol}, max_iter={self.max_iter}"
 
 
-def _in_full_precision(x0: Any) -> torch.autocast:
+def _in_full_precision(x0: Any) -> AbstractContextManager[Any]:
     first = x0[0] if isinstance(x0, list | tuple) and x0 else x0
-    return torch.autocast(first.device.type if isinstance(first, Tensor) else "cpu", enabled=False)
+    return without_autocast(first) if isinstance(first, Tensor) else nullcontext()

@@ -71,6 +71,9 @@ class Recipe:
     digest = ""
     """Of what it has beside the job's settings. A rerun compares it."""
     takes_channels_apart = False
+    """Whether the channels of a stack come one by one."""
+    restores = False
+    """Whether a result is like its image. One without any data is then copied."""
 
     def work_for(self, layout: Layout) -> Work:
         raise NotImplementedError

@@ -46,6 +46,10 @@ class Deblurring(Processor):
         )
         self.options.check(self.model)
         if Path(settings.save_kernel or "").suffix.lower() in (".tif", ".tiff", ".png"):
+            if settings.varying:
+                raise ValueError(
+                    f"a grid is saved as .csv, .tsv, .txt or .npy, not as {settings.save_kernel}"
+                )
             self.options = replace(self.options, varying=False)
         checkpoint = checkpoint_of(settings.model)
         weights = checkpoint and hashlib.sha256(checkpoint.read_bytes()).hexdigest()
@@ -56,7 +60,7 @@ class Deblurring(Processor):
 
 
 class _WithKernel(Recipe):
-    takes_channels_apart = True
+    takes_channels_apart = restores = True
 
     def __init__(self, job: Deblurring, found: Described | None) -> None:
         self.job, self.found, self.digest = job, found, digest(found and found.kernel)

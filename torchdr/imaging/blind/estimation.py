@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import at_least_single
+from torchdr.core.batch import at_least_single, without_autocast
 from torchdr.imaging.blind import choice, spectra
 from torchdr.imaging.blind.criterion import Evidence
 from torchdr.imaging.blind.finding import Finding
@@ -36,7 +36,7 @@ def find(
     image, shown = image.detach()[None], None if seen is None else seen[None]
     data = masks.without_padding(image, None, shown) if finds_padding else shown
     data = data if data is None or data.any() else shown
-    with torch.no_grad(), torch.autocast(image.device.type, enabled=False):
+    with torch.no_grad(), without_autocast(image):
         if data is None:
             return _estimate(image[0], None, size, varying), None
         return _estimate(

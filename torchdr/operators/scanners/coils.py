@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torchdr.core.batch import without_autocast
 from torchdr.core.checks import check_data
 
 # The sides of the patches of k-space, and the least and most of the middle that they come from.
@@ -41,7 +42,7 @@ def estimate_coils(kspace: Tensor, *, crop: float = 0.95) -> Tensor:
         )
     if not 0 <= crop < 1:
         raise ValueError(f"crop must be at least 0 and below 1, not {crop!r}")
-    with torch.autocast(kspace.device.type, enabled=False):
+    with without_autocast(kspace):
         middles = (_middle(each, index) for index, each in enumerate(kspace))
         return torch.stack([_maps(each, kspace.shape[2:], crop) for each in middles])
 

@@ -1,0 +1,208 @@
+"""The subcommands that run a job over files: `deblur` and `run`."""
+
+import importlib
+import os
+import runpy
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from torchdr.cli.console import complain, leads, plain_errors, printable
+from torchdr.cli.options import (
+    KERNEL,
+    MODEL,
+    Arrays,
+    Axes,
+    Config,
+    Device,
+    Dtype,
+    Format,
+    Inputs,
+    MaxPixels,
+    Output,
+    Overwrite,
+    Quiet,
+)
+
+if TYPE_CHECKING:
+    from torchdr.batch import Summary
+
+_RERUN = "; finished images are kept, and the same command goes on from there"
+
+
+def deblur(
+    inputs: Inputs,
+    output: Output,
+    kernel: Annotated[
+        str | None,
+        Option(
+            "--kernel",
+            "-k",
+            help=f"{KERNEL} Or a folder of files named like the images. For volumes: "
+            "a 3-D TIFF or NPY, or gaussian:SIGMA_Z:SIGMA_XY in voxels. From the optics: "
+            "microscope:APERTURE:WAVELENGTH:INDEX[:SLICE]:PIXEL. From a file of stars or beads: "
+            "points:FILE.  [default: estimated]",
+        ),
+    ] = None,
+    save_kernel: Annotated[
+        Path | None, Option(help="Save the estimate for --kernel: a file, or a folder for many.")
+    ] = None,
+    model: Annotated[str | None, Option(help=f"{MODEL}  [default: tv]")] = None,
+    noise: Annotated[
+        float | None, Option(help="Standard deviation, with white as 1.  [default: estimated]")
+    ] = None,
+    weight: Annotated[
+        float | None, Option(help="Higher is smoother.  [default: from the noise]")
+    ] = None,
+    iterations: Annotated[
+        int | None, Option(help="Steps of the solver.  [default: by model]")
+    ] = None,
+    bounds: Annotated[
+        tuple[float, float] | None,
+        Option(
+            metavar="LOW HIGH",
+            help="The result's range, with white as 1.  [default: 0 to 1; 0 to inf for floats]",
+        ),
+    ] = None,
+    dims: Annotated[
+        int | None, Option(help="2 restores pages, and 3 volumes.  [default: as the kernel has]")
+    ] = None,
+    axes: Axes = None,
+    arrays: Arrays = None,
+    spacing: Annotated[
+        tuple[float, float, float] | None,
+        Option(metavar="Z Y X", help="A voxel's size.  [default: from the metadata, or cubes]"),
+    ] = None,
+    linear: Annotated[bool | None, Option(help="Deblur sRGB photographs in linear light.")] = None,
+    padding: Annotated[
+        bool | None,
+        Option(help="Find padding of one value at the border, and leave it.  [default: padding]"),
+    ] = None,
+    guesses: Annotated[
+        str | None,
+        Option(
+            metavar="NAMES",
+            help="The guesses to allow, with commas between them, of background, channels, "
+            "highlights, jpeg, offset, padding, stuck and white.  [default: all]",
+        ),
+    ] = None,
+    no_guesses: Annotated[
+        bool, Option("--no-guesses", help="Solve the stated model and nothing else.")
+    ] = False,
+    varying: Annotated[
+        bool | None,
+        Option(help="Whether an unknown blur varies across the frame.  [default: by the evidence]"),
+    ] = None,
+    format: Format = None,
+    dtype: Dtype = None,
+    tile: Annotated[
+        int | None, Option(help="The side above which images are cut into tiles.")
+    ] = None,
+    fused: Annotated[
+        bool | None, Option(help="Use the native engine, or Triton.  [default: where they apply]")
+    ] = None,
+    device: Device = None,
+    max_pixels: MaxPixels = None,
+    overwrite: Overwrite = None,
+    config: Config = None,
+    quiet: Quiet = False,
+) -> None:
+    """Restore images or whole folders. A rerun skips what is finished.
+
+    \b
+    Examples:
+      torchdr deblur photo.jpg -o sharp.png
+      torchdr deblur photo.jpg --kernel motion:15:30 -o sharp.png
+      torchdr deblur scans/ --kernel psf.csv --model learned -o restored/
+      torchdr deblur stack.tif --kernel psf.tif --model poisson -o sharp.tif
+      torchrun --nproc-per-node 4 -m torchdr deblur scans/ --config job.toml -o restored/
+    """
+    settings = dict(locals())
+    with plain_errors(_RERUN):
+        from torchdr.batch import deblur_files
+
+        if settings.pop("no_guesses"):
+            if guesses is not None:
+                raise ValueError("--guesses and --no-guesses cannot go together")
+            settings["guesses"] = False
+        settings["arrays"] = arrays or None
+        summary = deblur_files(progress=not settings.pop("quiet"), **settings)
+    _report(summary, "restored", quiet)
+
+
+def run(
+    function: Annotated[
+        str, Argument(help="module:name or file.py:name, of a function or a network.")
+    ],
+    inputs: Inputs,
+    output: Output,
+    tile: Annotated[int | None, Option(help="Give the function tiles of this side.")] = None,
+    overlap: Annotated[int | None, Option(help="The context round a tile.  [default: 0]")] = None,
+    version: Annotated[
+        str | None, Option(help="Change it to have a rerun do everything again.")
+    ] = None,
+    dims: Annotated[int | None, Option(help="2 passes pages, and 3 volumes.  [default: 2]")] = None,
+    axes: Axes = None,
+    arrays: Arrays = None,
+    format: Format = None,
+    dtype: Dtype = None,
+    device: Device = None,
+    max_pixels: MaxPixels = None,
+    overwrite: Overwrite = None,
+    config: Config = None,
+    quiet: Quiet = False,
+) -> None:
+    """Apply your own function or network to images or folders. A rerun skips what is finished.
+
+    It gets a (B, C, H, W) float tensor, with white as 1, and what it returns is written.
+
+    \b
+    Example:
+      torchdr run my_models:denoiser scans/ --tile 512 --overlap 32 -o clean/
+    """
+    settings = dict(locals())
+    with plain_errors(_RERUN):
+        from torchdr.batch import process_files
+
+        settings |= {"function": _imported(function), "arrays": arrays or None}
+        summary = process_files(progress=not settings.pop("quiet"), **settings)
+    _report(summary, "processed", quiet)
+
+
+def _imported(reference: str) -> Any:
+    place, _, name = reference.rpartition(":")
+    if not (place and name):
+        raise ValueError(
+            f"the function must be given as module:name or file.py:name, not {reference!r}"
+        )
+    is_file = place.endswith(".py")
+    sys.path.insert(0, os.path.dirname(os.path.abspath(place)) if is_file else os.getcwd())
+    try:
+        names = runpy.run_path(place) if is_file else vars(importlib.import_module(place))
+    except ImportError as error:
+        raise ValueError(f"cannot import {place}: {error}") from error
+    if isinstance(found := names.get(name), type) or not callable(found):
+        raise ValueError(f"{place} has no function, or instance of a network, named {name!r}")
+    return found
+
+
+def _report(summary: "Summary", verb: str, quiet: bool) -> None:
+    if not leads():
+        return
+    for name, blur in () if quiet else summary.found.items():
+        print(printable(f"{name}: {blur}"))
+    kinds = {"note": summary.notes, "warning": summary.warned}
+    kinds |= {"passed over": summary.passed_over, "failed": summary.failed}
+    for label, notes in kinds.items():
+        for name, note in notes.items():
+            complain(f"{label}: {name}: {note}")
+    for name, levels in () if quiet else summary.levels.items():
+        print(printable(f"{name}: {levels}"))
+    counts = f"{summary.done} {verb}, {summary.skipped} skipped, {len(summary.failed)} failed"
+    counts += f", {len(summary.passed_over)} passed over" if summary.passed_over else ""
+    where = f"; report in {summary.report}" if summary.report else ""
+    print(printable(counts + where))
+    raise typer.Exit(1 if summary.failed else 0)
