@@ -216,7 +216,10 @@ def find_blur(image: Tensor, size: int | None = None, *, varying: bool | None = 
 def _findings(image: Tensor, size: int | None, varying: bool | None) -> list[Finding]:
     if size is not None:
         check_count("size", size)
-    return [estimation.find(each, None, size, varying)[0] for each in _as_batch(image, 2, None)[0]]
+    return [
+        estimation.find(each, None, size, varying)[0].finding
+        for each in _as_batch(image, 2, None)[0]
+    ]
 
 
 def _as_batch(image: Tensor, dims: int, mask: Tensor | bool | None) -> tuple[Tensor, Tensor | None]:

@@ -218,6 +218,18 @@ def test_a_job_reports_saves_and_skips(tmp_path):
     assert "pass --overwrite" in failed[str(source / "sub/a.png")]
 
 
+def test_a_cameras_smoothed_noise_is_not_sharpened():
+    observed, sharp = shaken(scene=photograph(200))
+    grain = signal.convolve(
+        np.random.default_rng(0).normal(size=sharp.shape), [[[1, 1]] * 2], "same"
+    )
+    observed = observed + 0.006 * torch.tensor(grain).float()
+    result, (details,) = deblur(observed, details=True)
+    as_if_white, (given,) = deblur(observed, details.finding.kernel, details=True)
+    assert details.noise > 1.3 * given.noise
+    assert aligned_score(result, sharp) > aligned_score(as_if_white, sharp) + 0.3
+
+
 def test_an_estimated_kernel_is_trusted_less_than_a_given_one():
     observed, sharp = shaken()
     blind, given = deblur(observed), deblur(observed, estimate_kernel(observed))

@@ -14,6 +14,8 @@ from torchdr.imaging.blind import choice, families, free_form, kernel_fit, lens,
 from torchdr.imaging.blind.cartoon import Cartoon, Picture
 from torchdr.imaging.blind.criterion import Evidence, climbed, lower_confidence_bound
 from torchdr.imaging.blind.region import region_of
+from torchdr.imaging.blind.search import Search
+from torchdr.imaging.blind.trial import Trial
 
 
 def whole(image):
@@ -93,11 +95,9 @@ class Verdicts:
 def test_a_richer_blur_must_pay_its_price(of_disk, of_shake, kind, monkeypatch):
     simple = [families.gaussian(0.5), disk := families.disk(4), families.streak(3, 0)]
     monkeypatch.setattr(families, "best_of_each", lambda *_: simple)
-    monkeypatch.setattr(
-        choice._FreeForm, "likeliest", lambda _: choice.Hypothesis("shake", 15, SHAKE)
-    )
-    for check in ("_leaves_blur", "_leaves_rings"):
-        monkeypatch.setattr(choice, check, lambda *_: False)
+    monkeypatch.setattr(Search, "likeliest", lambda search: Trial(search.region, SHAKE))
+    for check in ("blur_left", "roughening"):
+        monkeypatch.setattr(Trial, check, lambda _: 0)
     evidence = Verdicts({len(disk.kernel): of_disk, len(SHAKE): of_shake})
     assert choice.uniform(whole(photograph()), evidence, None).chosen.kind == kind
 
@@ -111,8 +111,56 @@ def test_more_sizes_are_tried_only_if_the_first_two_disagree(turn, count, monkey
         return SimpleNamespace(up_to=lambda scale: kernel)
 
     monkeypatch.setattr(free_form, "Fit", fit)
-    choice._FreeForm(whole(photograph()), Verdicts({}), None).likeliest()
+    Search(whole(photograph()), Verdicts({}), None).likeliest()
     assert len(found) == count
+
+
+LONG = kernels.shake(23, generator=torch.Generator().manual_seed(2))
+
+
+def chosen_among(candidates, scene, monkeypatch):
+    """The choice, if the fits of the five sizes gave these kernels, and no family fitted."""
+    waiting = iter(candidates)
+
+    def fit(picture, size):
+        kernel = next(waiting)
+        return SimpleNamespace(up_to=lambda scale: kernel)
+
+    monkeypatch.setattr(free_form, "Fit", fit)
+    monkeypatch.setattr(families, "best_of_each", lambda *_: [families.gaussian(0.3)] * 3)
+    region = whole(shaken(LONG, scene)[0])
+    return choice.uniform(region, Evidence.of(region), None).chosen
+
+
+def strayed():
+    """The right kernel, and a haze of light far round it."""
+    haze = kernels.disk(24)
+    return torch.nn.functional.pad(LONG, [(len(haze) - len(LONG)) // 2] * 4).lerp(haze, 0.8)
+
+
+def test_a_kernel_that_leaves_rings_is_never_taken(monkeypatch):
+    scene = photograph(256)
+    assert chosen_among([strayed()] * 5, scene, monkeypatch).kind == "not understood"
+    assert chosen_among([strayed()] * 3 + [LONG] * 2, scene, monkeypatch).kernel is LONG
+
+
+def test_a_soft_scene_does_not_count_against_the_right_kernel(monkeypatch):
+    soft = op.Blur(kernels.gaussian(None, 1.5))(photograph(256)[None])[0]
+    region = whole(shaken(LONG, soft)[0])
+    assert Trial(region, LONG).blur_left() > 1
+    assert chosen_among([LONG] * 2 + [strayed()] * 3, soft, monkeypatch).kernel is LONG
+
+
+def test_a_kernel_that_leaves_most_of_the_blur_has_the_search_go_on(monkeypatch):
+    part, scene = shaping.centred(LONG, 9), photograph(256)
+    assert chosen_among([part] * 5, scene, monkeypatch).kind == "not understood"
+    assert chosen_among([part] * 3 + [LONG] * 2, scene, monkeypatch).kernel is LONG
+
+
+def test_thinning_takes_a_lens_out_of_a_kernel():
+    wide = torch.nn.functional.pad(SHAKE, [2] * 4)
+    soft = op.Blur(kernels.gaussian(5, 0.5), "zero")(wide[None, None])[0, 0]
+    assert (shaping.thinned(soft, 0.5) - wide).norm() < 0.4 * (soft - wide).norm()
 
 
 def test_a_cartoon_draws_the_edges_and_not_the_noise():

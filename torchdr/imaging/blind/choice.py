@@ -4,42 +4,31 @@ A hypothesis takes the place of a simpler one only if the criterion's windows ag
 better. The constants were chosen with simulated blurs; docs/unknown-blur.md says of what.
 """
 
-import itertools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
-from torchdr.functions import L21
-from torchdr.imaging.blind import families, free_form, lens, shaping, turning
-from torchdr.imaging.blind.cartoon import Picture
-from torchdr.imaging.blind.criterion import Evidence, lower_confidence_bound
-from torchdr.imaging.blind.finding import Hypothesis
-from torchdr.imaging.blind.region import Region, normalised
-from torchdr.imaging.models.variational import TV
-from torchdr.imaging.options import Options
-from torchdr.imaging.restore import restore
-from torchdr.operators import Gradient
+from torchdr.imaging.blind import families, lens, shaping, turning
+from torchdr.imaging.blind.criterion import SOFTNESS, Evidence, lower_confidence_bound
+from torchdr.imaging.blind.finding import KERNEL_ERROR, Hypothesis
+from torchdr.imaging.blind.region import Region
+from torchdr.imaging.blind.search import Search
+from torchdr.imaging.blind.trial import Trial
 
 NODES = 5
 """Along each side of an estimated grid."""
-KERNEL_ERROR = 0.022
-"""An estimate's error acts as noise of this share of the image's contrast."""
 
 # The lead that a hypothesis needs over a simpler one, in nats for each window. The first is the
 # price of a few more numbers, or of a roll, and the second that of a whole kernel.
 _PRICE_OF_A_FAMILY = 0.25
 _PRICE_OF_FREE_FORM = 1.0
-# Room to spare lets a kernel of free form stray, and too little cuts it short. So two sizes are
-# tried, and more if their kernels are not alike. They are shares of the usual size,
-_SIZES = ((1.0, 0.55), (1.4, 0.8, 0.3))
-_ALIKE = 0.9
-# which is so many pixels, or this share of the image's side.
-_USUAL_SIZE = 101
-_USUAL_SHARE = 0.22
+# The right kernel raises the coarse total variation by less than this factor.
+_MOST_ROUGHENING = 3.5
+# A camera's noise is not white, and its shake not quite uniform. So the error that restores a
+# shake best is so many times the misfit of a first result.
+_ERROR_IN_MISFITS = 4
 # A blur that varies is judged by more windows, so that they reach into the corners.
 _WINDOWS_OF_THE_FRAME = 64
 # Every other window serves to fit a few numbers, so that the rest can speak against them.
@@ -59,79 +48,48 @@ class Uniform(NamedTuple):
 def uniform(region: Region, evidence: Evidence, size: int | None) -> Uniform:
     most = size or min(region.grey.shape) // 3
     sharp = Hypothesis("sharp", 0, torch.ones(1, 1))
-    gaussian, _, streak = simple = families.best_of_each(evidence.part(_FITTED), most)
-    scores = evidence.for_each([each.kernel for each in (sharp, *simple)])
+    gaussian, _, streak = fitted = families.best_of_each(evidence.part(_FITTED), most)
+    scores = evidence.for_each([each.kernel for each in (sharp, *fitted)])
     best = 1 + int(scores[1:].sum(1).argmax())
     best = best if lower_confidence_bound(scores[best], scores[0]) > _PRICE_OF_A_FAMILY else 0
-    chosen = (sharp, *simple)[best]
+    simple = (sharp, *fitted)[best]
+    unexplained = float((evidence.for_any_blur() - scores[best]).mean())
 
-    search = _FreeForm(region, evidence, size)
-    shake = search.likeliest()
-    own, rival = evidence.reduced().for_each([shake.kernel, chosen.kernel])
-    # A fit that fell short of its price still shows that something is amiss.
-    doubt = (
-        (evidence.for_any_blur() - scores[best]).mean().maximum((own - rival).mean() * (not best))
-    )
-    not_understood = sharp._replace(kind="not understood")
-    if lower_confidence_bound(own, rival) > _PRICE_OF_FREE_FORM:
-        # A kernel that was found only in part leaves the rest of the blur behind.
-        candidates = itertools.chain([shake], search.others())
-        chosen = next((a for a in candidates if not _leaves_blur(region, a)), not_understood)
-    elif doubt > _PRICE_OF_FREE_FORM or (best and _leaves_rings(region, chosen)):
-        chosen = not_understood
-    return Uniform(chosen, gaussian, streak, chosen if chosen.kind == "shake" else shake)
+    def verdict(found: Trial, most_blur: float) -> Hypothesis | None:
+        own, rival = evidence.reduced().for_each([found.kernel, simple.kernel])
+        if lower_confidence_bound(own, rival) > _PRICE_OF_FREE_FORM:
+            # A kernel that has strayed leaves rings, and one that was found in part leaves blur.
+            if found.roughening() > _MOST_ROUGHENING or found.blur_left() > most_blur:
+                return None
+            return _shake(found)._replace(
+                error=max(KERNEL_ERROR, _ERROR_IN_MISFITS * found.misfit())
+            )
+        # A fit that fell short of its price still shows that something is amiss.
+        if max(unexplained, float((own - rival).mean()) * (not best)) > _PRICE_OF_FREE_FORM:
+            return None
+        return (
+            None
+            if best and Trial(region, simple.kernel).roughening() > _MOST_ROUGHENING
+            else simple
+        )
 
-
-class _FreeForm:
-    """Searches with several sizes in a reduced image, and finishes only the likeliest kernels."""
-
-    def __init__(self, region: Region, evidence: Evidence, size: int | None) -> None:
-        self.picture, side, self.evidence = Picture(region), min(region.grey.shape), evidence
-        self.usual = min(size, side // 2) if size else min(_USUAL_SIZE, _USUAL_SHARE * side)
-        self.waiting = [(1.0,)] if size else list(_SIZES)
-        self.fits: list[free_form.Fit] = []
-        self.rough: list[Tensor] = []
-
-    def likeliest(self) -> Hypothesis:
-        self._search()
-        if shaping.likeness(self.rough[0], self.rough[-1]) <= _ALIKE:
-            self._search()
-        return self._finished()
-
-    def others(self) -> Iterator[Hypothesis]:
-        self._search()
-        for _ in self.fits[:2]:
-            yield self._finished()
-
-    def _search(self) -> None:
-        for share in self.waiting.pop(0) if self.waiting else ():
-            self.fits.append(free_form.Fit(self.picture, max(round(share * self.usual), 3)))
-            self.rough.append(self.fits[-1].up_to(free_form.SEARCHED_SCALE))
-
-    def _finished(self) -> Hypothesis:
-        best = int(self.evidence.coarsest().for_each(self.rough).sum(1).argmax())
-        del self.rough[best]
-        kernel = self.fits.pop(best).up_to(1)
-        return Hypothesis("shake", max(kernel.shape), kernel)
+    search = Search(region, evidence, size)
+    if not (chosen := verdict(found := search.likeliest(), _PRICE_OF_FREE_FORM)):
+        # A scene that is soft in itself stays so, but the right kernel takes most of the blur.
+        most_blur = max(_PRICE_OF_FREE_FORM, evidence.blurriness() / 2)
+        chosen = verdict(found := search.widened(), most_blur)
+    return Uniform(chosen or sharp._replace(kind="not understood"), gaussian, streak, _shake(found))
 
 
-def _leaves_blur(region: Region, found: Hypothesis) -> bool:
-    """Whether the restored region is more like blurred photographs than like sharp ones."""
-    left = Evidence.of(region._replace(grey=normalised(_restored(region, found)))).reduced()
-    as_sharp = left.for_each([torch.ones(1, 1)])[0]
-    return bool((left.for_any_blur() - as_sharp).mean() > _PRICE_OF_FREE_FORM)
+def _shake(found: Trial) -> Hypothesis:
+    return Hypothesis("shake", max(found.kernel.shape), found.kernel)
 
 
-def _leaves_rings(region: Region, found: Hypothesis) -> bool:
-    """The right kernel makes edges steeper, and adds little to the coarse total variation."""
-    both = avg_pool2d(torch.stack([region.grey, _restored(region, found)])[:, None], 4)
-    before, after = L21()(Gradient()(both))
-    return bool(after > 3 * before)
-
-
-def _restored(region: Region, found: Hypothesis) -> Tensor:
-    options = Options(bounds=(-math.inf, math.inf), guesses=False, kernel_error=KERNEL_ERROR)
-    return restore(region.grey[None, None], found.kernel, TV(), options)[0][0, 0]
+def without_softness(evidence: Evidence, shake: Hypothesis) -> Hypothesis:
+    """A fit to a cartoon takes in the lens's softness too, unless the scene had none, as print."""
+    thin = shaping.thinned(shake.kernel, SOFTNESS)
+    own, other = evidence.for_each([shake.kernel, thin])
+    return shake if (own - other).mean() > _PRICE_OF_FREE_FORM else shake._replace(kernel=thin)
 
 
 def varying(frame: Region, rivals: Uniform, is_expected: bool) -> Hypothesis:

@@ -116,6 +116,11 @@ class Evidence(NamedTuple):
             [_likelihood(a, torch.ones_like(a.noise)[None], "blurred")[0] for a in self.levels]
         )
 
+    def blurriness(self) -> float:
+        """How much more like blurred photographs the reduced windows are than like sharp ones."""
+        reduced = self.reduced()
+        return float((reduced.for_any_blur() - reduced.for_each([torch.ones(1, 1)])[0]).mean())
+
 
 def lower_confidence_bound(scores: Tensor, rival: Tensor) -> float:
     """By how much the windows prefer one hypothesis in the mean, less what chance could explain."""

@@ -1,6 +1,7 @@
 """Finding the blur of one image, and restoring the image with it."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,13 +26,19 @@ _LEAST_SIGNAL = 1.2
 _UNEXPLAINED = "the image seems blurred, but no kernel was found that explains it"
 
 
+class Estimate(NamedTuple):
+    finding: Finding
+    error: float = 0
+    """The share of the image's contrast that restoring with it adds to the noise."""
+
+
 def find(
     image: Tensor,
     seen: Tensor | None = None,
     size: int | None = None,
     varying: bool | None = None,
     finds_padding: bool = True,
-) -> tuple[Finding, Tensor | None]:
+) -> tuple[Estimate, Tensor | None]:
     """The blur of one (C, H, W) image, and the (1, C or 1, H, W) mask of its data, or None."""
     image, shown = image.detach()[None], None if seen is None else seen[None]
     data = masks.without_padding(image, None, shown) if finds_padding else shown
@@ -46,17 +53,18 @@ def find(
 
 def _estimate(
     image: Tensor, seen: Tensor | None, size: int | None, varying: bool | None
-) -> Finding:
+) -> Estimate:
     identity = at_least_single(image.new_ones(1, 1))
     too_small = "the image is too small to estimate its blur"
     part, part_seen = within_mask(image, seen)
     if min(part.shape[1:]) <= spectra.WINDOW + spectra.STRIDE:
-        return Finding("not understood", identity, reason=too_small)
+        return Estimate(Finding("not understood", identity, reason=too_small))
     region = region_of(part, part_seen, max(_LARGEST_REGION, 4 * (size or 0)))
     evidence = Evidence.of(region)
-    not_understood = Finding("not understood", identity, reason=_UNEXPLAINED)
+    sharp = Estimate(Finding("sharp", identity))
+    not_understood = Estimate(Finding("not understood", identity, reason=_UNEXPLAINED))
     if (size or 3) < 3 or not region.grey.std() > max(_FLAT, _LEAST_SIGNAL * region.noise):
-        return Finding("sharp", identity)
+        return sharp
     if not evidence.shows_edges():
         return not_understood
     rivals = choice.uniform(region, evidence, size)
@@ -69,12 +77,14 @@ def _estimate(
         )
         chosen = choice.varying(frame, rivals, is_expected=bool(varying))
     if chosen.kind == "sharp":
-        return Finding("sharp", identity)
+        return sharp
     if chosen.kind == "not understood":
         return not_understood
+    chosen = choice.without_softness(evidence, chosen) if chosen.kind == "shake" else chosen
     kernel = chosen.kernel.to(identity, copy=True)
     kernel_or_grid = Grid(kernel) if kernel.ndim == 4 else kernel
-    return Finding("restored", kernel_or_grid, chosen.kind, chosen.size, chosen.angle)
+    finding = Finding("restored", kernel_or_grid, chosen.kind, chosen.size, chosen.angle)
+    return Estimate(finding, chosen.error)
 
 
 def restore_blind(
@@ -87,12 +97,10 @@ def restore_blind(
     """One (C, H, W) image restored with its own estimate, and how that was done."""
     options.check(model)
     varying = options.varying if model.takes_grids else False
-    finding, data = find(image, seen, None, varying, "padding" in options.allowed)
+    (finding, error), data = find(image, seen, None, varying, "padding" in options.allowed)
     shown = None if seen is None else seen[None]
     if finding.outcome == "restored":
-        options = replace(
-            options.without("padding").without("background"), kernel_error=choice.KERNEL_ERROR
-        )
+        options = replace(options.without("padding").without("background"), kernel_error=error)
         result, parts = restore(
             image[None], finding.kernel, model, options, seen=data, advance=advance
         )

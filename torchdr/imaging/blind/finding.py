@@ -8,6 +8,9 @@ from torchdr.operators.grid import Grid
 
 Outcome = Literal["sharp", "restored", "not understood"]
 
+KERNEL_ERROR = 0.022
+"""An estimate's error acts as noise of at least this share of the image's contrast."""
+
 _NAMES = {
     "gaussian": "a Gaussian blur with σ = {size:.1f} pixels",
     "disk": "defocus with a radius of {size:.1f} pixels",
@@ -19,13 +22,14 @@ _NAMES = {
 
 
 class Hypothesis(NamedTuple):
-    """A blur that may explain the image. The fields are as in a `Finding`."""
+    """A blur that may explain the image. But for `error`, the fields are as in a `Finding`."""
 
     kind: str
     size: float
     kernel: Tensor
     """(h, w), or (rows, columns, h, w) if it varies."""
     angle: float | None = None
+    error: float = KERNEL_ERROR
 
 
 class Finding(NamedTuple):

@@ -8,7 +8,10 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn.functional import avg_pool2d, pad
 
+from torchdr.core.batch import ratio
 from torchdr.core.linalg import smooth_size
+from torchdr.imaging.kernels import gaussian
+from torchdr.operators import Blur
 
 # A kernel may grow by so many pixels at each level, and by this share of its radius.
 _ROOM = 3
@@ -55,6 +58,15 @@ def without_specks(kernel: Tensor, faint: float) -> Tensor:
         around = avg_pool2d(around, (1, 2 * radius + 1), 1, (0, radius), divisor_override=1).mT
     least = (_SPECK * planes.sum()).minimum(around.amax() / 2)
     return _summing_to_1(planes * (around >= least)).view_as(kernel)
+
+
+def thinned(kernel: Tensor, sigma: float) -> Tensor:
+    """Without a Gaussian of this σ, as far as three Richardson-Lucy steps take it out."""
+    soften = Blur(gaussian(5, sigma).to(kernel), "zero")
+    result = kernel = kernel[None, None]
+    for _ in range(3):
+        result = result * soften(ratio(kernel, soften(result)))
+    return _summing_to_1(result[0, 0])
 
 
 def stacked(kernels: Sequence[Tensor]) -> Tensor:
