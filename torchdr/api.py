@@ -22,7 +22,6 @@ from torchdr.core.checks import (
 from torchdr.core.warn import warn
 from torchdr.core.weights import PACKAGED
 from torchdr.imaging.blind import estimation
-from torchdr.imaging.blind.choice import NODES
 from torchdr.imaging.blind.finding import Finding
 from torchdr.imaging.blind.shaping import stacked
 from torchdr.imaging.dispatch import deblurred
@@ -189,7 +188,7 @@ def estimate_kernel(
     _warn_of_first(str(each) for each in findings if each.reason)
     first = findings[0].kernel
     if varying and isinstance(first, Tensor):
-        return Grid(first.repeat(NODES, NODES, 1, 1))
+        return Grid(first.repeat(estimation.NODES, estimation.NODES, 1, 1))
     if varying or image.ndim < 4:
         return first
     return stacked([cast(Tensor, each.kernel) for each in findings])[:, None]

@@ -155,3 +155,13 @@ def test_the_command_finds_saves_and_reads_a_grid(tmp_path):
     again = ("--kernel", grid, "--noise", record["noise"])
     assert not torchdr("deblur", source, "-o", tmp_path / "b.png", *again).exit_code
     np.testing.assert_allclose(pixels(tmp_path / "b.png"), pixels(tmp_path / "out/a.png"), atol=1)
+
+
+def test_bars_round_a_picture_do_not_change_its_roll():
+    observed = rolled(data.astronaut()[:321, 60:381].mean(2) / 255)
+    # With bars of half the height, the picture's first, middle and last nodes are nodes again.
+    barred = torch.nn.functional.pad(observed, (0, 0, 160, 160))
+    plain, framed = (find_blur(each).kernel.tensor for each in (observed, barred))
+    margins = [(framed.shape[d] - plain.shape[d]) // 2 for d in (3, 3, 2, 2)]
+    expected = torch.nn.functional.pad(plain[::2], margins)
+    assert (framed[1:4] - expected).abs().sum((2, 3)).max() < 0.1

@@ -17,9 +17,6 @@ from torchdr.imaging.blind.region import Region
 from torchdr.imaging.blind.search import Search
 from torchdr.imaging.blind.trial import Trial
 
-NODES = 5
-"""Along each side of an estimated grid."""
-
 # The lead that a hypothesis needs over a simpler one, in nats for each window. The first is the
 # price of a few more numbers, or of a roll, and the second that of a whole kernel.
 _PRICE_OF_A_FAMILY = 0.25
@@ -92,14 +89,14 @@ def without_softness(evidence: Evidence, shake: Hypothesis) -> Hypothesis:
     return shake if (own - other).mean() > _PRICE_OF_FREE_FORM else shake._replace(kernel=thin)
 
 
-def varying(frame: Region, rivals: Uniform, is_expected: bool) -> Hypothesis:
+def varying(frame: Region, rivals: Uniform, nodes: Tensor, is_expected: bool) -> Hypothesis:
     """A blur that varies over the whole `frame`, if one is better than the uniform choice.
 
+    Its grid has a kernel at each of the (rows, columns, 2) `nodes`, in the frame's pixels.
     If it `is_expected`, both models are fitted, and they need not pay their price.
     """
     evidence, chosen = Evidence.of(frame, _WINDOWS_OF_THE_FRAME), rivals.chosen
-    places = (torch.linspace(0, side - 1, NODES).to(frame.grey) for side in frame.grey.shape)
-    nodes = torch.cartesian_prod(*places)
+    middle = (nodes.new_tensor([frame.grey.shape]) - 1) / 2
     price = 0 if is_expected else _PRICE_OF_A_FAMILY
 
     own, round_blur = evidence.for_each([chosen.kernel, rivals.gaussian.kernel])
@@ -109,8 +106,8 @@ def varying(frame: Region, rivals: Uniform, is_expected: bool) -> Hypothesis:
         # A lens's corners can pass for a streak. If the two tie, the lens need only beat no blur.
         if chosen.kind == "streak" and (of_lens - own).mean() > -price:
             own = evidence.for_each([frame.grey.new_ones(1, 1)])[0]
-        if _wins(evidence, found.kernels_at, of_lens, own, nodes, price):
-            return Hypothesis("lens", max(found[1:]), _as_grid(found.kernels_at(nodes)))
+        if _wins(evidence, found.kernels_at, of_lens, own, middle, price):
+            return Hypothesis("lens", max(found[1:]), _as_grid(found.kernels_at, nodes))
 
     if not (is_expected or chosen.kind in ("streak", "shake")):
         return chosen
@@ -126,9 +123,10 @@ def varying(frame: Region, rivals: Uniform, is_expected: bool) -> Hypothesis:
         int(lower_confidence_bound(scores[1], scores[0]) > 0),
         coarse.for_each([chosen.kernel])[0],
     )
-    if not _wins(coarse, paths[best].kernels_at, scores[best], own, nodes, price):
+    if not _wins(coarse, paths[best].kernels_at, scores[best], own, middle, price):
         return chosen
-    grid = _as_grid(paths[best].kernels_at(nodes))
+    path = paths[best]._replace(reach=float((nodes - middle).abs().max()))
+    grid = _as_grid(path.kernels_at, nodes)
     return Hypothesis("roll", max(grid.shape[2:]), grid)
 
 
@@ -137,14 +135,13 @@ def _wins(
     kernels_at: Callable[[Tensor], Tensor],
     scores: Tensor,
     uniform: Tensor,
-    nodes: Tensor,
+    middle: Tensor,
     price: float,
 ) -> bool:
     """A blur that varies must beat the `uniform` scores, and those of its own middle kernel."""
-    middle = kernels_at(nodes[len(nodes) // 2, None])
-    is_better = (scores - evidence.under(middle)[0]).mean() > price
+    is_better = (scores - evidence.under(kernels_at(middle))[0]).mean() > price
     return bool(is_better) and lower_confidence_bound(scores, uniform) > price
 
 
-def _as_grid(kernels: Tensor) -> Tensor:
-    return shaping.trimmed(kernels).unflatten(0, (NODES, NODES))
+def _as_grid(kernels_at: Callable[[Tensor], Tensor], nodes: Tensor) -> Tensor:
+    return shaping.trimmed(kernels_at(nodes.flatten(0, 1))).unflatten(0, nodes.shape[:2])

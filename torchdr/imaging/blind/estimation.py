@@ -10,13 +10,16 @@ from torchdr.core.batch import at_least_single, without_autocast
 from torchdr.imaging.blind import choice, spectra
 from torchdr.imaging.blind.criterion import Evidence
 from torchdr.imaging.blind.finding import Finding
-from torchdr.imaging.blind.region import region_of, within_mask
+from torchdr.imaging.blind.region import box_of, region_of
 from torchdr.imaging.chunks import Advance
 from torchdr.imaging.measure import masks
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.options import Details, Options
 from torchdr.imaging.restore import restore, with_padding_kept
 from torchdr.operators.grid import Grid
+
+NODES = 5
+"""Along each side of an estimated grid."""
 
 _LARGEST_REGION = 640
 # An image that varies by less than this share of its range, or of its level, is flat.
@@ -56,7 +59,8 @@ def _estimate(
 ) -> Estimate:
     identity = at_least_single(image.new_ones(1, 1))
     too_small = "the image is too small to estimate its blur"
-    part, part_seen = within_mask(image, seen)
+    box = (slice(0, None),) * 2 if seen is None else box_of(seen)
+    part, part_seen = image[:, *box], None if seen is None else seen[:, *box]
     if min(part.shape[1:]) <= spectra.WINDOW + spectra.STRIDE:
         return Estimate(Finding("not understood", identity, reason=too_small))
     region = region_of(part, part_seen, max(_LARGEST_REGION, 4 * (size or 0)))
@@ -70,12 +74,15 @@ def _estimate(
     rivals = choice.uniform(region, evidence, size)
     chosen = rivals.chosen
     if varying is not False:
-        frame = (
-            region
-            if region.grey.shape == image.shape[1:]
-            else region_of(image, seen, max(image.shape))
+        is_whole = region.grey.shape == part.shape[1:]
+        frame = region if is_whole else region_of(part, part_seen, max(part.shape))
+        # The grid spans the padding too, though only the picture within it is judged.
+        places = (
+            torch.linspace(0, side - 1, NODES).to(frame.grey) - along.start
+            for side, along in zip(image.shape[1:], box, strict=True)
         )
-        chosen = choice.varying(frame, rivals, is_expected=bool(varying))
+        nodes = torch.stack(torch.meshgrid(*places, indexing="ij"), -1)
+        chosen = choice.varying(frame, rivals, nodes, is_expected=bool(varying))
     if chosen.kind == "sharp":
         return sharp
     if chosen.kind == "not understood":

@@ -34,13 +34,10 @@ class Region(NamedTuple):
     noise: float
 
 
-def within_mask(image: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Both without the rows and columns at the border in which nothing was seen."""
-    if seen is None:
-        return image, None
+def box_of(seen: Tensor) -> tuple[slice, slice]:
+    """The rows and columns that are left without those at the border in which nothing was seen."""
     rows, columns = (seen.any(0).any(dim).nonzero()[[0, -1], 0].tolist() for dim in (1, 0))
-    box = (slice(None), slice(rows[0], rows[1] + 1), slice(columns[0], columns[1] + 1))
-    return image[box], seen[box]
+    return slice(rows[0], rows[1] + 1), slice(columns[0], columns[1] + 1)
 
 
 def region_of(image: Tensor, seen: Tensor | None, side: int) -> Region:

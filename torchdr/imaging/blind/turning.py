@@ -38,6 +38,8 @@ class Path(NamedTuple):
     planes: Tensor
     """(T, h, w), for an image with these `sides`."""
     sides: torch.Size
+    reach: float = 0
+    """How far from the middle a place may lie along an axis, if that is beyond the image."""
 
     def kernels_at(self, places: Tensor) -> Tensor:
         """(N, h, w), at (N, 2) places in the image's pixels."""
@@ -51,7 +53,8 @@ class Path(NamedTuple):
         down, across = (places[:, d] - (self.sides[d] - 1) / 2 for d in (0, 1))
         corner, most = math.hypot(*self.sides) / 2, len(self.planes) // 2
         turns = torch.arange(-most, most + 1).to(places) * (_SPACING / corner)
-        max_shift = math.ceil(most * _SPACING * max(self.sides) / 2 / corner)
+        reach = max(max(self.sides) / 2, self.reach)
+        max_shift = math.ceil(most * _SPACING * reach / corner)
         return torch.stack([across, -down], 1)[:, None] * turns[:, None], max_shift
 
 
