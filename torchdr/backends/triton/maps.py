@@ -56,6 +56,12 @@ def line_map(
     tl.store(out + at, total, exists)
 
 
+@triton.jit
+def _along(tile: tensor, side: tensor, COUNT: constexpr) -> tensor:
+    """A tile's coordinates. Adding 0·side gives them 64 bits only if needed, to save registers."""
+    return (tile.to(tl.int32) + 0 * side) * COUNT + tl.arange(0, COUNT)
+
+
 @triton.jit(do_not_specialize=["deep", "high", "wide", "front", "top", "left", "channels"])
 def shifts(
     x: tensor, out: tensor, taps: tensor, sample_stride: tensor, channel_stride: tensor,
@@ -66,8 +72,7 @@ def shifts(
 ) -> None:  # fmt: skip
     """out[n] = Σₜ taps[t]·x[n + SIGN·(t − (front, top, left))], where x is 0 beyond its edges."""
     plane, down, across = f.tile(height, width, ROWS, COLUMNS)
-    row = down * ROWS + tl.arange(0, ROWS)[:, None]
-    column = across * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    row, column = _along(down, height, ROWS)[:, None], _along(across, width, COLUMNS)[None, :]
     volume = plane // depth
     taps += volume // channels * sample_stride + volume % channels * channel_stride
     total = tl.zeros((ROWS, COLUMNS), out.dtype.element_ty)
@@ -82,7 +87,7 @@ def shifts(
                 tap = tl.load(taps)
                 if tap != 0:  # Most taps of a camera shake are 0.
                     counts = has_row & (source >= 0) & (source < x_width)
-                    total += tap * tl.load(line + source, counts, 0.0)
+                    total += tap * tl.load(line + source.to(tl.int64), counts, 0.0)
                 taps, source = taps + 1, source + SIGN
     at = (plane * height + row) * width + column
     tl.store(out + at, total, (row < height) & (column < width))
