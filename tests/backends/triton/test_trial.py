@@ -23,8 +23,8 @@ WRITTEN |= {"line_map": 1, "shifts": 1, "haar": 1}
 def test_a_bad_kernel_is_caught_and_warned_of_once(name, fault, monkeypatch, device):
     from torchdr.backends.triton.plan import Plan
 
-    def launch(plan, kernel, grid, *arguments, plain=Plan.launch):
-        plain(plan, kernel, grid, *arguments)
+    def launch(plan, kernel, grid, *arguments, plain=Plan.launch, **options):
+        plain(plan, kernel, grid, *arguments, **options)
         if kernel.fn.__name__ == name:
             if fault == "not compile":
                 raise RuntimeError("ptxas failed")

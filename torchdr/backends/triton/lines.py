@@ -135,7 +135,8 @@ class _Shifts:
         taps, given, made = ((1, *each.shape[2:])[-3:] for each in (kernel, x, out))
         sizes = (*strides, x.shape[1], *taps, *(0, *self.centre)[-3:], *given, *made)
         grid = tiles(out.shape[:-2].numel(), *out.shape[-2:])
-        plan.launch(shifts, grid, x, out, kernel, *sizes, 1 if transposed else -1)
+        # Given no limit, the assembler aims at a round number of registers, and spills to reach it.
+        plan.launch(shifts, grid, x, out, kernel, *sizes, 1 if transposed else -1, maxnreg=128)
         return out
 
 

@@ -18,11 +18,11 @@ class Plan:
         self.device = device
         self.calls: list[Callable[[], object]] = []
 
-    def launch(self, kernel: Any, grid: Grid, *arguments: Any) -> None:
+    def launch(self, kernel: Any, grid: Grid, *arguments: Any, **options: int) -> None:
         programs, *sizes = grid
         start = kernel[(programs,)]
         with current(self.device):
-            compiled = start(*arguments, *sizes, enable_fp_fusion=True)
+            compiled = start(*arguments, *sizes, enable_fp_fusion=True, **options)
         # A compiled kernel starts without the search for its variant, but would skip any hooks.
         if compiled is not None and not kernel.pre_run_hooks:
             start = compiled[(programs, 1, 1)]
