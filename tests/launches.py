@@ -9,6 +9,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 READS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "tolist"}
 
 
+def kernel_class():
+    """Compiled and interpreted kernels have no common base in Triton 3.5."""
+    from torchdr.backends.triton.maps import shifts
+
+    return type(shifts)
+
+
 class Launches(TorchDispatchMode):
     """`names` counts Triton's kernels, and torch's operations but for views and allocations."""
 
@@ -24,9 +31,9 @@ class Launches(TorchDispatchMode):
 
     def with_triton(self, idle=False):
         """`planned` counts the launches whose arguments Python worked out."""
-        from triton.runtime.jit import KernelInterface
+        kind = kernel_class()
 
-        def starter(kernel, grid, plain=KernelInterface.__getitem__):
+        def starter(kernel, grid, plain=kind.__getitem__):
             def launch(*arguments, **options):
                 self.names["triton"] += 1
                 with mock.patch.object(self, "is_in_kernel", True):
@@ -36,7 +43,7 @@ class Launches(TorchDispatchMode):
             return launch
 
         self.planned = 0
-        self.patches.append(mock.patch.object(KernelInterface, "__getitem__", starter))
+        self.patches.append(mock.patch.object(kind, "__getitem__", starter))
         return self
 
     def of(self, work):

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from tests.conftest import NEEDS_CUDA
+from tests.launches import kernel_class
 from tests.pictures import KERNEL, blurred_cat
 from tests.pretend import pretended_gpu
 from torchdr import DR1, DR2, Problem, Term, deblur, kernels
@@ -101,10 +102,8 @@ def test_no_graph_is_made_inside_another_or_against_the_users_wish(counted, monk
 @pytest.fixture
 def gpu(monkeypatch):
     """A pretended one, whose kernels do nothing."""
-    from triton.runtime.jit import KernelInterface
-
     monkeypatch.setenv("TORCHDR_CUDA_GRAPHS", "0")
-    monkeypatch.setattr(KernelInterface, "__getitem__", lambda *a: lambda *a, **k: None)
+    monkeypatch.setattr(kernel_class(), "__getitem__", lambda *a: lambda *a, **k: None)
     monkeypatch.setattr("torchdr.solvers.forms.trial._agrees", lambda *arguments: True)
     with pretended_gpu() as pretence, torch.no_grad():
         yield pretence
