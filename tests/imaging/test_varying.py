@@ -165,3 +165,10 @@ def test_bars_round_a_picture_do_not_change_its_roll():
     margins = [(framed.shape[d] - plain.shape[d]) // 2 for d in (3, 3, 2, 2)]
     expected = torch.nn.functional.pad(plain[::2], margins)
     assert (framed[1:4] - expected).abs().sum((2, 3)).max() < 0.1
+
+
+def test_no_path_is_refined_for_a_plain_streak(monkeypatch):
+    monkeypatch.delattr("torchdr.imaging.blind.turning.refined")
+    sharp = torch.tensor(data.astronaut()[:320, 60:380]).float().mean(2) / 255
+    observed = noisy(op.Blur(kernels.motion(15, 30))(sharp[None, None])[0, 0])
+    assert find_blur(observed).kind == "streak"

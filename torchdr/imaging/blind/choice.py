@@ -115,7 +115,8 @@ def varying(frame: Region, rivals: Uniform, nodes: Tensor, is_expected: bool) ->
     held_out, shake = coarse.part(_HELD_OUT), rivals.shake.kernel
     paths = turning.steady(coarse.part(_FITTED), shake, rivals.streak, sides)
     still, rolling = (held_out.in_place(each.kernels_at) for each in paths)
-    if not is_expected and lower_confidence_bound(still, rolling) > 0:
+    has_no_roll = len(paths[1].planes) == 1
+    if not is_expected and (has_no_roll or lower_confidence_bound(still, rolling) > 0):
         return chosen
     paths = [paths[1], turning.refined(paths[int(rolling.sum() > still.sum())], frame)]
     scores = [coarse.in_place(each.kernels_at) for each in paths]
