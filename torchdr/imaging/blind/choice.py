@@ -50,6 +50,7 @@ def uniform(region: Region, evidence: Evidence, size: int | None) -> Uniform:
     best = 1 + int(scores[1:].sum(1).argmax())
     best = best if lower_confidence_bound(scores[best], scores[0]) > _PRICE_OF_A_FAMILY else 0
     simple = (sharp, *fitted)[best]
+    simple_trial = Trial(region, simple.kernel)
     unexplained = float((evidence.for_any_blur() - scores[best]).mean())
 
     def verdict(found: Trial, most_blur: float) -> Hypothesis | None:
@@ -64,11 +65,7 @@ def uniform(region: Region, evidence: Evidence, size: int | None) -> Uniform:
         # A fit that fell short of its price still shows that something is amiss.
         if max(unexplained, float((own - rival).mean()) * (not best)) > _PRICE_OF_FREE_FORM:
             return None
-        return (
-            None
-            if best and Trial(region, simple.kernel).roughening() > _MOST_ROUGHENING
-            else simple
-        )
+        return None if best and simple_trial.roughening() > _MOST_ROUGHENING else simple
 
     search = Search(region, evidence, size)
     if not (chosen := verdict(found := search.likeliest(), _PRICE_OF_FREE_FORM)):
