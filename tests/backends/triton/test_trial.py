@@ -38,7 +38,9 @@ def test_a_bad_kernel_is_caught_and_warned_of_once(name, fault, monkeypatch, dev
     problem = Problem(fn.LeastSquares(None, b), [term])
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         found = [DR1(tol=0, max_iter=3, fused="triton")(problem, b) for _ in range(2)]
-    assert [fault in str(each.message) for each in caught if each.category is UserWarning] == [True]
+    # Triton 3.5's interpreter uses something that NumPy deprecates.
+    said = [str(each.message) for each in caught if each.category is not DeprecationWarning]
+    assert [fault in each for each in said] == [True]
     assert [each.form for each in found] == ["tensor"] * 2
     assert fault in found[1].notes[0]
     assert torch.equal(found[1].x, DR1(tol=0, max_iter=3, fused=False)(problem, b).x)
