@@ -68,7 +68,6 @@ def test_help_and_a_mistyped_flag_need_no_torch(flags):
 def test_the_order_of_imports_does_not_matter():
     code = """
 from torchdr.operators import Radon
-from torchdr.solvers.types import Point
 import torch, sys
 Radon(torch.tensor([0.0, 1.0]), 6)(torch.ones(1, 1, 4, 4))
 assert "torchdr.backends.rays" in sys.modules
@@ -76,6 +75,11 @@ import torchdr
 assert torchdr.api.deblur is torchdr.deblur and "deblur" in dir(torchdr)
 assert not hasattr(torchdr, "blurb")
 """
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_import_installs_no_hook():
+    code = "import sys; old = list(sys.meta_path); import torchdr; assert sys.meta_path == old"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

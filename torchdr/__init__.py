@@ -3,10 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchdr.core import old_paths
-
-old_paths.install()
-
 __version__ = "0.4.0"
 
 if TYPE_CHECKING:

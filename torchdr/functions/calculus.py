@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchdr.core import old_paths
 from torchdr.core.batch import Scalar, aligned, dot, norm, per_sample
 from torchdr.core.checks import as_data, check_broadcasts, check_real
 from torchdr.core.component import ComponentList
@@ -185,6 +184,3 @@ class SeparableSum(Function):
         if sum(sizes) != length:
             raise ValueError(f"sizes {sizes} do not add up to {length}, the size of dim {self.dim}")
         return zip(self.functions, x.split(sizes, self.dim), strict=True)
-
-
-old_paths.forward(__name__)

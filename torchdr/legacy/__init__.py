@@ -1,1 +1,1 @@
-"""What only old pickles, checkpoints and imports need."""
+"""What only checkpoints of format 1 need."""

@@ -53,7 +53,6 @@ class Blur(LinearOperator):
     has_even_entries = True
     kernel: Tensor
     power: Tensor | None
-    dims = 2
 
     def __init__(
         self,

@@ -26,7 +26,6 @@ class _Pyramid(Orthogonal):
     """
 
     has_even_entries = True
-    dims = 2
     low_taps: tuple[float, ...]
     high_taps: tuple[float, ...]
 

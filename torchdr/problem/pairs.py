@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchdr.core import old_paths
 from torchdr.core.batch import from_pairs, to_pairs
 from torchdr.core.checks import check_complex
 from torchdr.core.component import ComponentList
@@ -69,6 +68,3 @@ class Pairing(Rewriting):
             infconv=term.infconv and on_pairs(term.infconv),
             offset=None if term.offset is None else to_pairs(term.offset),
         )
-
-
-old_paths.forward(__name__)

@@ -58,8 +58,6 @@ def _inferred(problem: Any, v: Sequence[Tensor], unknown: int, zero: Tensor) -> 
 def _suggestions(
     problem: Any, unknown: int, terms: list[tuple[LinearOperator, Tensor]]
 ) -> Iterator[Sequence[int]]:
-    if stored := getattr(problem, "_input_shape", None):  # Pickles of the first release have it.
-        yield stored
     shapes = [shape for each, dual in terms if (shape := each.input_shape(dual.shape))]
     for operator, dual in terms:
         if isinstance(operator, FromCallable) and operator.adjoint_function is not None:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchdr.core import old_paths
 from torchdr.problem import Problem
 
 Schedule = float | Sequence[float] | Callable[[int], float]
@@ -216,6 +215,8 @@ class Progress(NamedTuple):
 
 # They hold only tensors, numbers and text, so `torch.load` may build them by default.
 torch.serialization.add_safe_globals([Solution, State, Iterate, Steps, Anchor, Limits])
+# The states that versions 0.1 and 0.2 stored call two of them by these names.
+Point, Stretch = Iterate, Anchor
 
 Callback = Callable[[Progress], bool | None]
 
@@ -233,6 +234,3 @@ class ConvergenceWarning(UserWarning):
         Traceback (most recent call last):
         torchdr.solvers.types.ConvergenceWarning: ...
     """
-
-
-old_paths.forward(__name__)

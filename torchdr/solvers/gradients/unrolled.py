@@ -68,7 +68,6 @@ class Unrolled(nn.Module):
 
     start_tau: Tensor
     start_sigma: Tensor
-    fused: bool | str | None = None
 
     def __init__(
         self,
