@@ -14,9 +14,10 @@ import torch
 import torch.distributed as dist
 
 from tests.pictures import KERNEL, save_blurred
-from torchdr.batch import deblur_files, runner
+from torchdr.batch import deblur_files
 from torchdr.batch.processors import deblurring
 from torchdr.core import distributed
+from torchdr.files.outputs.destination import Destination
 
 
 @pytest.fixture
@@ -144,7 +145,7 @@ with distributed.team("cpu") as crew:
 
 
 def test_jobs_take_turns_at_a_folder(tmp_path):
-    with runner._turn_at(tmp_path), pytest.raises(filelock.Timeout):
+    with Destination(tmp_path, is_folder=True).turn(), pytest.raises(filelock.Timeout):
         filelock.FileLock(tmp_path / ".torchdr.lock").acquire(timeout=0)
     assert not list(tmp_path.iterdir())
 

@@ -15,6 +15,7 @@ from scipy import ndimage
 from torch.nn.functional import interpolate
 
 from tests.commands import signalled, torchdr, torchrun
+from tests.small_files import encoded, save_shard
 from torchdr import deblur, kernels
 from torchdr.batch import deblur_array, deblur_files, process_files
 
@@ -25,8 +26,7 @@ VOLUMES = ("--kernel", "psf.tif", "--tile", 48, "--iterations", 10, "--quiet")
 
 
 @pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _with_inputs(_in_a_scratch_folder):
     Path("in").mkdir()
     tifffile.imwrite("psf.tif", PSF.numpy())
 
@@ -86,7 +86,9 @@ def zoomed(x):
 @pytest.mark.parametrize("version", ["0.4", "0.5"])
 def test_ome_zarr_describes_a_result_of_another_shape_and_type(version):
     save_ome_zarr(volume := cells(), version)
-    assert not process_files("in", "out", zoomed, dims=3, tile=16, dtype="float32").failed
+    assert not process_files(
+        "in", "out", zoomed, dims=3, tile=16, overlap=0, dtype="float32"
+    ).failed
     new = zarr.open_group("out/a.zarr", mode="r")
     np.testing.assert_allclose(new["0"][:], [volume.repeat(2, 1).repeat(2, 2)] * 2, rtol=1e-6)
     np.testing.assert_allclose(new["1"][:], [volume] * 2, rtol=1e-6)
@@ -115,7 +117,9 @@ def test_hdf5_keeps_all_but_its_images():
 
 def test_hdf5_takes_a_result_of_another_shape_and_type():
     save_hdf5(volume := cells())
-    assert not process_files("in", "out", zoomed, dims=3, tile=16, dtype="float32").failed
+    assert not process_files(
+        "in", "out", zoomed, dims=3, tile=16, overlap=0, dtype="float32"
+    ).failed
     with h5py.File("out/a.h5") as file:
         np.testing.assert_allclose(file["scan/raw"], [volume.repeat(2, 1).repeat(2, 2)] * 2, 1e-6)
         assert list(file["scan/raw"].attrs["element_size_um"]) == [0.5, 0.25, 0.25]
@@ -139,11 +143,11 @@ def test_a_killed_zarr_job_goes_on_from_its_last_tile_and_processes_share_the_ti
     save_ome_zarr(cells((10, 120, 120)))
 
     def tiles_done():
-        return sum(log.read_text().count("\n") for log in Path("out").glob(".*.0"))
+        return sum(log.read_text().count("\n") for log in Path("out").glob("*.work/*/*.0"))
 
     assert signalled(SIGKILL, tiles_done, "deblur", "in", "-o", "out", *VOLUMES)[0] == -SIGKILL
     assert not Path("out/a.zarr").exists()
-    first = next(Path("out").glob(".*/0/0.0.0"))
+    first = next(Path("out").glob("*.work/*/result/0/0.0.0"))
     stamp = first.stat().st_mtime_ns
     assert torchdr("deblur", "in", "-o", "out", *VOLUMES).exit_code == 0
     assert Path("out/a.zarr/0", first.name).stat().st_mtime_ns == stamp
@@ -159,27 +163,15 @@ def test_a_killed_zarr_job_goes_on_from_its_last_tile_and_processes_share_the_ti
             )
 
 
-def png(levels):
-    Image.fromarray(levels).save(content := io.BytesIO(), "png")
-    return content.getvalue()
-
-
-def save_shard(name, members):
-    with tarfile.open(name, "w:gz" if name.endswith("gz") else "w") as shard:
-        for key, content in members.items():
-            (member := tarfile.TarInfo(key)).size = len(content)
-            shard.addfile(member, io.BytesIO(content))
-
-
 @pytest.mark.parametrize("name", ["a.tar", "a.tar.gz"])
 def test_a_shard_keeps_its_order_and_a_name_is_never_a_path(name):
     levels = (cells()[0] // 5).astype("u1")
-    copied = {"1.cls": b"7", "1.mask.png": png(levels), "2.png": b"broken"}
+    copied = {"1.cls": b"7", "1.mask.png": encoded(levels)}
     save_shard(
-        f"in/{name}", members := {"1.png": png(levels), **copied, "../../3.png": png(levels)}
+        f"in/{name}",
+        members := {"1.png": encoded(levels), **copied, "../../3.png": encoded(levels)},
     )
-    summary = process_files("in", "out", lambda x: 1 - x)
-    assert "2.png" in next(iter(summary.warned.values()))
+    assert not process_files("in", "out", lambda x: 1 - x).failed
     with tarfile.open(f"out/{name}") as shard:
         found = {member.name: shard.extractfile(member).read() for member in shard}
     assert list(found) == list(members)
@@ -192,7 +184,7 @@ def test_a_shard_keeps_its_order_and_a_name_is_never_a_path(name):
 @pytest.mark.parametrize("name", ["a.tar", "a.h5"])
 def test_a_container_that_was_cut_short_fails_by_name(name):
     save_hdf5(cells())
-    save_shard("in/a.tar", {f"{i}.png": png(cells()[i]) for i in range(8)})
+    save_shard("in/a.tar", {f"{i}.png": encoded(cells()[i]) for i in range(8)})
     (path := Path("in", name)).write_bytes(path.read_bytes()[:5120])
     summary = deblur_files("in", "out", "gaussian:1")
     assert (summary.done, list(summary.failed)) == (1, [str(path)])

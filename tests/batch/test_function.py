@@ -18,8 +18,7 @@ from torchdr.batch import process_files
 
 
 @pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _with_inputs(_in_a_scratch_folder):
     Path("in/deep").mkdir(parents=True)
 
 
@@ -111,7 +110,7 @@ def test_a_rerun_notices_the_version_the_tiles_and_the_weights():
         return process_files("in", "out", function, **settings).done
 
     assert [done(torch.sqrt, version=n) for n in (1, 1, 2)] == [1, 0, 1]
-    assert [done(net), done(net), done(net, tile=8), done(net)] == [1, 0, 1, 1]
+    assert [done(net), done(net), done(net, tile=8, overlap=0), done(net)] == [1, 0, 1, 1]
     assert net.training
     assert net[1].num_batches_tracked == 0
     nn.init.constant_(net[0].bias, 0.25)

@@ -1,11 +1,13 @@
 import json
 import signal
+import subprocess
 
 import numpy as np
 import pytest
 
-from tests.commands import signalled, torchdr, torchrun
+from tests.commands import COMMAND, signalled, torchdr, torchrun
 from tests.pictures import pixels, save_blurred
+from tests.small_files import levels
 
 
 def fill(folder, count):
@@ -18,7 +20,7 @@ def test_one_image(tmp_path):
     result = torchdr("deblur", source, "--kernel", "motion:5:30", "-o", tmp_path / "b.png")
     assert result.exit_code == 0
     assert "100%" in result.stderr
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.jpg", "b.png"]
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["a.jpg", "b.png"]
     assert np.diff(pixels(tmp_path / "b.png"), axis=1).std() > np.diff(pixels(source), axis=1).std()
 
 
@@ -95,3 +97,29 @@ def test_two_processes_give_the_same_images_and_one_report(tmp_path):
     report = (tmp_path / "two/torchdr-report.jsonl").read_text().splitlines()
     assert [json.loads(line)["output"] for line in report] == [path.name for path in paths]
     assert len(list((tmp_path / "two").iterdir())) == 6
+
+
+def test_a_full_disk_under_hdf5_ends_the_job_plainly(tmp_path):
+    resource = pytest.importorskip("resource")
+    with pytest.importorskip("h5py").File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset(
+            "raw", data=[levels(128, seed) for seed in range(8)], compression="gzip"
+        )
+    result = subprocess.run(
+        [*COMMAND, "run", "torch:sqrt", "a.h5", "-o", "out", "-q"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000)),
+    )
+    assert (result.returncode, result.stderr) == (2, "error: File too large: out/a.h5\n")
+    assert not list((tmp_path / "out").iterdir())
+
+
+def test_what_a_library_prints_of_a_file_stays_text(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import sys\ndef f(x):\n    print('\\x1b[2J\\x9b\\rx', file=sys.stderr)\n    return x"
+    )
+    source = fill(tmp_path, 1)[0]
+    result = torchdr("run", f"{tmp_path}/own.py:f", source, "-o", tmp_path / "b.png", "-q")
+    assert result.stderr == "\\x1b[2J\\x9b\\rx\n"

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from PIL import ExifTags, Image, ImageCms, ImageOps
 
-from torchdr.files.images import read_header, read_image, write_image
+from torchdr.files.images import encode_image, read_header, read_image
 from torchdr.files.picture import Picture
 
 TAG = ExifTags.Base
@@ -19,6 +19,10 @@ def noise(dtype, *shape):
     if np.dtype(dtype).kind == "f":
         return (900 * values - 100).astype(dtype)
     return (values * np.iinfo(dtype).max).astype(dtype)
+
+
+def write_image(path, pictures):
+    path.write_bytes(encode_image(pictures, path))
 
 
 def through_tensors(source, target):

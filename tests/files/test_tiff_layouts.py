@@ -89,7 +89,13 @@ def contents(path):
 def test_a_layout_comes_back_the_same(tmp_path, name):
     source = written(tmp_path / "a.tif", name)
     assert len(read_header(source).shapes) == len(read_image(source))
-    np.testing.assert_equal(contents(through_tensors(source, tmp_path / "b.tif")), contents(source))
+    found, expected = contents(through_tensors(source, tmp_path / "b.tif")), contents(source)
+    if name == "thumbnail first":  # It is made anew from the first page.
+        thumbnail, stack = (series[4] for series in expected[0])
+        thumbnail[...] = np.rint(stack[0].reshape(5, 4, 6, 4).mean((1, 3)))
+        np.testing.assert_allclose(found[0][0][4], thumbnail, atol=1)
+        thumbnail[...] = found[0][0][4]
+    np.testing.assert_equal(found, expected)
 
 
 @pytest.mark.parametrize("name", ["pyramid", "pyramid in pages", "ome pyramid"])

@@ -4,11 +4,11 @@ import warnings
 
 import pytest
 import torch
-from tests.released.test_released import HERE
 from torch.nn.functional import pad
 from torchvision.transforms.v2.functional import InterpolationMode, rotate
 
 from tests.pictures import KERNEL, blurred_cat
+from tests.released.stored import HERE
 from torchdr import deblur, kernels
 from torchdr import operators as op
 from torchdr.imaging.measure.masks import filled, without_padding

@@ -113,7 +113,7 @@ class ArrayJob:
         loaded = []
         for part in parts:
             work, picture = self._work_for(part), self._read(part, whole)
-            if self.recipe.restores and values.is_blank(picture):
+            if self.recipe.restores and picture.is_blank():
                 records.append(self._write(part, picture, picture.tensor().view(self.shape), {}))
             else:
                 loaded.append((part, work, picture))
@@ -139,7 +139,7 @@ class ArrayJob:
         def solve(tile: Tile) -> Record:
             picture = self._read(part, tile.read)
             images, seen = self._tensors(picture, tile.read)
-            is_blank = self.recipe.restores and values.is_blank(picture)
+            is_blank = self.recipe.restores and picture.is_blank()
             result, record = (images, {}) if is_blank else on_tile()(images, seen)
             result, place, whole = tile.cut(result, self.sides)
             if tile.cut(images, self.sides)[0].shape == result.shape:
@@ -202,7 +202,7 @@ class ArrayJob:
         """Put the (C, ...) result at this `place` in a whole result of these `sides`."""
         sides, channels = sides or result.shape[1:], len(result)
         place = place or tuple(slice(0, side) for side in sides)
-        picture, record = values.stored(picture, result, record)
+        picture, record = values.stored(picture, result, record, self.recipe.restores)
         axes, shape, region = self.source.axes, list(self.source.shape), list(part.region)
         for axis, side, span in zip(self.space, sides, place, strict=True):
             shape[axis], region[axis] = side, span

@@ -46,7 +46,7 @@ def deblur_files(
     named = None if kernel is None or isinstance(kernel, Tensor | Grid) else os.fspath(kernel)
     chosen = settings_from(Path(config) if config else None, settings | {"kernel": named}, Settings)
     processor = Deblurring(tensor, chosen)
-    return run(inputs, output, lambda device: processor, chosen, progress)
+    return run(inputs, output, lambda device: processor, chosen, config, progress)
 
 
 def process_files(
@@ -67,17 +67,20 @@ def process_files(
         inputs: A file or folder, or several.
         output: The folder to write to, or a file for a single input file.
         function: It gets a (B, C, H, W) float32 tensor on the job's device, in which a file's white
-            is 1. Its result may have another size or number of channels. A module is run in
-            evaluation mode, and a rerun notices a change of its weights.
+            is 1. Its result may have another size or number of channels. Missing pixels are
+            filled in from their neighbours. A module is run in evaluation mode.
         config: A TOML file of settings.
         progress: Show a progress bar.
         settings: The flags of `torchdr run`. With `tile`, the function gets tiles of that side,
             with `overlap` pixels of context round them, which are cut from its result. A rerun
-            does everything again if `version` has changed. `dims=3` passes (B, C, D, H, W) volumes.
+            compares the function's code and all that it holds, or else `version`, if that is given.
+            `dims=3` passes (B, C, D, H, W) volumes.
 
     Example:
         >>> process_files("images", "negatives", lambda images: 1 - images, version=1).done
         1
     """
     chosen = settings_from(Path(config) if config else None, settings, FunctionSettings)
-    return run(inputs, output, lambda device: Function(function, chosen, device), chosen, progress)
+    return run(
+        inputs, output, lambda device: Function(function, chosen, device), chosen, config, progress
+    )

@@ -37,7 +37,7 @@ class Loaded:
 
     def record(self) -> Record:
         parts = [self.parts[index] for index in sorted(self.parts)]
-        record = values.merged([*parts, *({"notes": each.notes} for each in self.pictures)])
+        record = values.merged(parts, (note for each in self.pictures for note in each.notes))
         if len(parts) > 1:
             record["volumes" if self.recipe.dims == 3 else "pages"] = parts
         return record | {"seconds": round(self.seconds, 4)}
@@ -70,7 +70,7 @@ class PageRunner:
         for (index, picture), layout in zip(
             enumerate(file.pictures), self._layouts(file), strict=True
         ):
-            if file.recipe.restores and values.is_blank(picture):
+            if file.recipe.restores and picture.is_blank():
                 file.pictures[index], blank = self._converted(picture), blank + 1
             else:
                 work = file.recipe.work_for(layout)
@@ -105,7 +105,8 @@ class PageRunner:
         started, works = time.perf_counter(), [work for *_, work in pages]
         pictures = [self._converted(file.pictures[index]) for file, index, _ in pages]
         results, records = works[0].run(works, *values.tensors(pictures, self.device), advance)
-        finished = map(values.stored, pictures, results, records)
+        store = functools.partial(values.stored, restores=pages[0][0].recipe.restores)
+        finished = map(store, pictures, results, records)
         for (file, index, _), (picture, record) in zip(pages, finished, strict=True):
             file.parts[index] = record
             if (old := file.pictures[index].series) and not picture.series:

@@ -12,16 +12,16 @@ from typing import NamedTuple
 
 import torch
 
-from torchdr.batch import containers, ledger, values
+from torchdr.batch import containers, values
 from torchdr.batch.pages import Loaded, PageRunner
 from torchdr.batch.plan import Item
-from torchdr.batch.processors.base import Processor, Recipe
+from torchdr.batch.processors.base import Processor
 from torchdr.batch.settings import JobSettings
 from torchdr.core.distributed import Team
 from torchdr.core.memory import NO_MEMORY, lacks_memory
-from torchdr.files.atomic import check_writable, folder_near, partial_path, staged
-from torchdr.files.images import check_holds, read_image, save_image, scratch_for
-from torchdr.files.reports import Journal, Record
+from torchdr.files.images import check_holds, explained, read_image, save_image, scratch_for
+from torchdr.files.outputs.destination import Destination
+from torchdr.files.reports import Record
 
 _MOST_FILES_IN_A_BATCH = 64
 # So many threads read, and as many write, unless the batches on their way pass so many values.
@@ -42,15 +42,9 @@ class Pipeline:
         processor: Processor,
         settings: JobSettings,
         device: torch.device,
-        folder: Path,
-        journal: Journal | None,
+        destination: Destination,
     ) -> None:
-        self.processor, self.settings, self.folder, self.journal = (
-            processor,
-            settings,
-            folder,
-            journal,
-        )
+        self.processor, self.settings, self.destination = processor, settings, destination
         self.runner = PageRunner(settings, device)
         self.new_names: dict[Path, dict[str, str]] = {}
         """For each folder of inputs, those whose results get another name."""
@@ -63,29 +57,27 @@ class Pipeline:
 
     def container(self, item: Item, crew: Team, advance: Callable[[float], object]) -> Record:
         """The whole crew must call this. The leader gets the record."""
-        started, partial = time.perf_counter(), partial_path(item.target)
+        started = time.perf_counter()
         try:
-            recipe, record = self._begin(item)
+            record = crew.results((lambda: self._begin(item)) if crew.leads else None)[0]
+            recipe, draft = (
+                self.processor.recipe_for(item.name),
+                self.destination.draft(item.target),
+            )
             if item.format and item.format.holds == "files":
-                record |= containers.process_shard(item, recipe, self.settings, self.runner)
+                record |= containers.process_shard(item, draft, recipe, self.settings, self.runner)
                 advance(1)
             else:
-                task = str([record[key] for key in ("source", "input_stamp", "settings", "kernel")])
+                task = str([record[key] for key in ("input_digest", "settings", "kernel")])
                 record |= containers.process_arrays(
-                    item, recipe, self.settings, crew, task, advance
+                    item, draft, recipe, self.settings, crew, task, advance
                 )
-            if not crew.leads:
-                return {}
             record["seconds"] = round(time.perf_counter() - started, 4)
-            with staged(item.target):
-                record = self._commit(item, record, partial)
-            containers.clear(partial)
-            return record
+            return self._commit(item, record) if crew.leads else {}
         except (ValueError, OSError, MemoryError) as error:
-            if crew.leads and partial.is_file():
-                containers.clear(partial)
-            if isinstance(error, ConnectionError) or getattr(error, "errno", None) in _FATAL:
+            if isinstance(error, ConnectionError):
                 raise
+            _raise_if_fatal(error, item.target)
             cause = NO_MEMORY if lacks_memory(error) else str(error)
             return self._failure(item, cause) if crew.leads else {}
 
@@ -120,21 +112,15 @@ class Pipeline:
             for first in range(0, len(group), size):
                 yield group[first : first + size]
 
-    def _begin(self, item: Item) -> tuple[Recipe, Record]:
-        """It refuses before any time is spent on a result that cannot be written."""
+    def _begin(self, item: Item) -> Record:
         if item.error:
             raise ValueError(item.error)
-        recipe = self.processor.recipe_for(item.name)
-        for target in filter(None, (item.target, item.kernel_target)):
-            try:
-                check_writable(target)
-            except OSError as error:
-                raise ValueError(f"cannot write {target}: {error.strerror}") from error
-        return recipe, self._record(item) | {
-            "source": os.path.abspath(item.source),
-            "input_stamp": ledger.stamp(item.source),
+        with explained(item.source):
+            origin = item.origin.record()
+        return origin | {
+            "status": "done",
             "settings": self.processor.fingerprint,
-            "kernel": recipe.digest,
+            "kernel": self.processor.recipe_for(item.name).digest,
             "device": str(self.runner.device),
         }
 
@@ -142,9 +128,10 @@ class Pipeline:
         files, failures = [], []
         for item in items:
             try:
-                recipe, record = self._begin(item)
-                scratch = scratch_for(item.shapes, folder_near(item.target))
-                pictures = read_image(item.source, self.settings.max_pixels, scratch)
+                record, recipe = self._begin(item), self.processor.recipe_for(item.name)
+                workspace = self.destination.workspace(item.target)
+                scratch = scratch_for(item.shapes, workspace)
+                pictures = read_image(item.source, self.settings.max_pixels, scratch, workspace)
                 try:
                     first = [pictures[0].as_floats()] if self.settings.dtype else pictures
                     check_holds(first if recipe.restores else first[:1], item.target.suffix)
@@ -154,6 +141,7 @@ class Pipeline:
             except MemoryError:
                 failures.append(self._failure(item, NO_MEMORY))
             except (ValueError, OSError) as error:
+                _raise_if_fatal(error, item.target)
                 failures.append(self._failure(item, str(error)))
         return files, failures
 
@@ -162,46 +150,41 @@ class Pipeline:
             return self._failure(item, file.error)
         writing, names = item.target, self.new_names.get(item.source.parent, {})
         try:
-            with staged(item.target) as partial:
-                save_image(partial, file.pictures, item.target, names, file.scratch)
-                if item.kernel_target:  # First, so that a finished image always has its own.
-                    file.recipe.save_extra(writing := item.kernel_target)
-                    writing = item.target
-                return self._commit(item, record | file.record(), partial)
+            draft = self.destination.draft(item.target)
+            save_image(draft, file.pictures, item.target, names, file.scratch)
+            # First, so that a finished image always has its own.
+            if item.kernel_claim and (found := file.recipe.estimate(item.kernel_claim.path)):
+                self.destination.draft(writing := item.kernel_claim.path).write_bytes(found)
+                self.destination.commit(item.kernel_claim, record, beside=True)
+                writing = item.target
+            return self._commit(item, record | file.record())
         except Exception as error:
-            if isinstance(error, OSError) and error.errno in _FATAL:
-                raise OSError(error.errno, error.strerror, str(writing)) from error
+            _raise_if_fatal(error, writing)
             cause = NO_MEMORY if lacks_memory(error) else getattr(error, "strerror", None) or error
             return self._failure(item, f"cannot write {writing}: {cause}")
 
-    def _commit(self, item: Item, record: Record, partial: Path) -> Record:
-        """The record comes before the result is in place, so no finished file is ever unknown."""
-        standing = ledger.stamp(item.target)
-        if self.journal and not self.settings.overwrite and standing not in (None, item.replaces):
-            raise ValueError("it was changed while the job ran; pass --overwrite to replace it")
+    def _commit(self, item: Item, record: Record) -> Record:
+        assert item.claim is not None
         if clipped := record.get("clipped"):
             overflow = (
                 f"{clipped} values no longer fit {record['type']}, and were held at its limit; "
                 "--dtype float32 keeps their true height"
             )
             record["warning"] = "; ".join(filter(None, (record.get("warning"), overflow)))
-        record = record | {"output_stamp": ledger.stamp(partial), "replaces": standing}
-        if self.journal:
-            self.journal.append(record)
+        record["notes"] = [*record["notes"], *self.processor.notes]
+        self.destination.commit(item.claim, record)
         return record
 
     def _failure(self, item: Item, cause: str) -> Record:
-        # An earlier result may still stand there, and must stay known as the job's own.
-        record = self._record(item) | {"status": "failed", "error": cause}
-        if item.replaces:
-            record["replaces"] = item.replaces
-        if self.journal and not item.is_anothers:
-            self.journal.append(record)
+        record = item.origin.place() | {"status": "failed", "error": cause}
+        self.destination.give_up(item.target, item.claim, record)
         return record
 
-    def _record(self, item: Item) -> Record:
-        output = ledger.output_key(item, self.folder)
-        return {"input": str(item.source), "output": output, "status": "done"}
+
+def _raise_if_fatal(error: BaseException, path: Path) -> None:
+    for each in (error, error.__cause__):
+        if isinstance(each, OSError) and each.errno in _FATAL:
+            raise OSError(each.errno, os.strerror(each.errno), str(path)) from error
 
 
 def _shapes(item: Item) -> tuple[tuple[int, int, int], ...]:

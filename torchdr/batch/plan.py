@@ -1,5 +1,6 @@
 """Which file goes where, decided before any pixel is read."""
 
+import os
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
@@ -7,12 +8,16 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
+from torchdr.batch.listing import Listing
 from torchdr.batch.settings import JobSettings
-from torchdr.files.containers import shard
+from torchdr.files.containers import base, shard
 from torchdr.files.formats.extras import MissingExtra
 from torchdr.files.formats.registry import Format, by_name
-from torchdr.files.images import explained, find_images, format_to_write, is_store, read_header
+from torchdr.files.images import explained, format_to_write, is_store, read_header
 from torchdr.files.kernels import KERNEL_SUFFIXES, check_writable_kernel
+from torchdr.files.outputs.destination import Claim, Destination
+from torchdr.files.outputs.ledger import Origin
+from torchdr.files.outputs.stamps import stamp
 
 
 class Item(NamedTuple):
@@ -22,15 +27,18 @@ class Item(NamedTuple):
     target: Path
     shapes: tuple[tuple[int, int, int], ...] = ()
     error: str | None = None
-    replaces: list[int] | None = None
-    """The stamp of an earlier result that stands at the target."""
+    linked: tuple[Path, ...] = ()
     kernel_target: Path | None = None
     """Where its estimated kernel is saved."""
     format: Format | None = None
     is_not_for_us: bool = False
     """Whether its error only says that it holds no image, or needs an extra."""
-    is_anothers: bool = False
-    """Whether another input's result stands at the target, whose record must stay."""
+    claim: Claim | None = None
+    kernel_claim: Claim | None = None
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.source, self.linked)
 
     @property
     def is_container(self) -> bool:
@@ -57,27 +65,36 @@ def names_one_file(inputs: list[Path], output: Path) -> bool:
 
 
 def plan(
-    inputs: list[Path], output: Path, settings: JobSettings
+    inputs: list[Path], others: list[Path], destination: Destination, settings: JobSettings
 ) -> tuple[list[Item], dict[str, str]]:
-    """The items, and the cause for each file that looks like an image but is passed over."""
-    others: dict[str, str] = {}
+    """The items, and the cause for each file that looks like an image but is passed over.
+
+    `others` are the files that the job reads beside its images.
+    """
     if not inputs:
         raise ValueError("there are no inputs")
     if missing := [path for path in inputs if not path.exists()]:
         raise ValueError(f"the input {missing[0]} does not exist")
-    if names_one_file(inputs, output):
-        items = [_item(inputs[0], Path(inputs[0].name), output, settings)._replace(target=output)]
-        _check_single(items[0], settings)
-    else:
+    output = destination.output
+    listing = Listing(output, settings.exclude, others)
+    if destination.is_folder:
         _check_folder(inputs, output)
-        items = _with_distinct_targets(list(_found(inputs, output, settings, others)))
+        items = _with_distinct_targets(list(_found(inputs, listing, settings)))
+    else:
+        items = [each._replace(target=output) for each in _found(inputs, listing, settings)]
     if not items:
-        first = next((f"; {name} was passed over: {why}" for name, why in others.items()), "")
+        causes = listing.passed_over.items()
+        first = next((f"; {name} was passed over: {why}" for name, why in causes), "")
         raise ValueError(f"there are no images in {', '.join(map(str, inputs))}{first}")
+    if not destination.is_folder:
+        _check_single(items[0], settings)
     if settings.kernel_output is not None:
         items = _with_kernel_targets(items, settings.kernel_output, output)
-    _refuse_to_overwrite(items, settings)
-    return items, others
+    destination.protect(
+        [*listing.originals, *others, *(file for item in items for file in item.linked)],
+        [path for item in items for path in (item.target, item.kernel_target) if path],
+    )
+    return items, listing.passed_over
 
 
 def _check_single(item: Item, settings: JobSettings) -> None:
@@ -113,30 +130,24 @@ def _check_folder(inputs: list[Path], output: Path) -> None:
         raise ValueError(f"the output {output} is an input folder; choose another")
 
 
-def _found(
-    inputs: list[Path], output: Path, settings: JobSettings, others: dict[str, str]
-) -> Iterator[Item]:
+def _found(inputs: list[Path], listing: Listing, settings: JobSettings) -> Iterator[Item]:
+    output = listing.output
     for root in dict.fromkeys(inputs):
         if not root.is_dir() or is_store(root):
-            yield _item(root, Path(root.name), output, settings)
+            listing.originals.append(root)
+            if not listing.excludes(root):
+                yield _item(root, Path(Path(os.path.abspath(root)).name), output, settings)
             continue
         folder = output / root.resolve().name if len(inputs) > 1 else output
-        errors: list[OSError] = []
-        paths = find_images(
-            root,
-            skip=[output, *settings.other_inputs],
-            on_error=errors.append,
-            on_other=lambda path, advice: others.update({str(path): advice}),
-        )
-        for path in paths:
+        for path in listing.images_in(root):
             if (item := _item(path, path.relative_to(root), folder, settings)).is_not_for_us:
-                others[str(path)] = str(item.error)
+                listing.passed_over[str(path)] = str(item.error)
             else:
                 yield item
-        for error in errors:
-            path = Path(error.filename)
-            name = path.relative_to(root)
-            yield Item(path, name, folder / name, error=f"cannot list {path}: {error.strerror}")
+        while listing.errors:
+            path = Path((error := listing.errors.pop()).filename)
+            if not listing.excludes(name := path.relative_to(root)):
+                yield Item(path, name, folder / name, error=f"cannot list {path}: {error.strerror}")
 
 
 def _item(source: Path, name: Path, folder: Path, settings: JobSettings) -> Item:
@@ -144,26 +155,32 @@ def _item(source: Path, name: Path, folder: Path, settings: JobSettings) -> Item
     try:
         header = read_header(source, settings.max_pixels)
         item = item._replace(format=header.format, shapes=tuple(header.shapes))
-        if item.is_container and not _has_images(source, header.format, settings):
-            cause = "it holds nothing that is known to be an image; --arrays names the arrays"
-            return item._replace(error=cause, is_not_for_us=True)
+        if item.is_container:
+            return _looked_into(item, header.format, settings)
     except ValueError as error:
         named = by_name(source.name)
         is_optional = isinstance(error, MissingExtra) and not (named and named.holds == "pages")
         return item._replace(error=str(error), is_not_for_us=is_optional)
-    if item.is_container:
-        return item
     suffix = header.lossless_suffix(name.suffix, as_floats=settings.dtype is not None)
     return item._replace(
         target=folder / name.with_suffix(f".{settings.format}" if settings.format else suffix)
     )
 
 
-def _has_images(source: Path, found: Format, settings: JobSettings) -> bool:
+def _looked_into(item: Item, found: Format, settings: JobSettings) -> Item:
     if found.holds == "files":
-        return any(shard.image_suffix(member) for member, _ in shard.members(source))
-    with explained(source), closing(found.code.Container(source, settings.arrays)) as container:
-        return bool(container.sources)
+        members = shard.members(item.source, settings.max_pixels)
+        has_images = any(shard.image_suffix(member) for member, _ in members)
+    else:
+        with (
+            explained(item.source),
+            closing(found.code.Container(item.source, settings.arrays)) as container,
+        ):
+            item, has_images = item._replace(linked=container.linked), bool(container.sources)
+            size, _ = stamp(*item.origin.files) or (0, 0)
+            base.check_size(container, size, settings.max_pixels)
+    cause = "it holds nothing that is known to be an image; --arrays names the arrays"
+    return item if has_images else item._replace(error=cause, is_not_for_us=True)
 
 
 def _with_distinct_targets(items: list[Item]) -> list[Item]:
@@ -187,29 +204,3 @@ def _with_distinct_targets(items: list[Item]) -> list[Item]:
 def _folded(path: Path) -> str:
     """Many file systems tell neither case nor Unicode forms apart."""
     return unicodedata.normalize("NFC", str(path)).casefold()
-
-
-def _refuse_to_overwrite(items: list[Item], settings: JobSettings) -> None:
-    kernel = settings.other_inputs
-    inputs = {_identity(path) for path in [*(item.source for item in items), *kernel]} - {None}
-    kernels = kernel[0].resolve() if kernel else None
-    for item in items:
-        if item.kernel_target and _identity(item.kernel_target) in inputs:
-            raise ValueError(f"the kernel {item.kernel_target} would overwrite an input")
-        identity = _identity(item.target)
-        is_inside = is_store(item.source) and item.source.resolve() in item.target.resolve().parents
-        if (
-            is_inside
-            or identity in inputs
-            or (identity and item.target.resolve().parent == kernels)
-        ):
-            raise ValueError(f"the output {item.target} would overwrite an input; choose another")
-
-
-def _identity(path: Path) -> tuple[int, int] | None:
-    """The same for every name of one file: links, and other spellings of its case."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_dev, status.st_ino

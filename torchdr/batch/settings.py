@@ -2,14 +2,13 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Collection
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import torch
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from torchdr.files.configs import Schema, read_config, validated
 from torchdr.files.stacks import check_axes
@@ -20,6 +19,11 @@ from torchdr.imaging.options import Options
 Bound = Annotated[float, Field(allow_inf_nan=True)]
 Length = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
+Patterns = Annotated[
+    tuple[str, ...],
+    Field(strict=False),
+    BeforeValidator(lambda given: [given] if isinstance(given, str) else given),
+]
 
 
 _OF_THE_JOB = {
@@ -31,6 +35,7 @@ _OF_THE_JOB = {
     "device",
     "max_pixels",
     "overwrite",
+    "exclude",
 }
 # A setting that has its default is left out of the digest, so that older reports still match.
 # These were in it from the first release on.
@@ -42,7 +47,8 @@ class JobSettings(Schema):
 
     dims: Literal[2, 3] | None = None
     axes: str | None = None
-    arrays: Annotated[tuple[str, ...], Field(strict=False)] | None = None
+    arrays: Patterns | None = None
+    exclude: Patterns = ()
     format: Literal["png", "tif", "tiff", "webp", "bmp", "npy", "fits", "jpg", "jpeg"] | None = None
     dtype: Literal["float32"] | None = None
     tile: Count | None = None
@@ -57,11 +63,6 @@ class JobSettings(Schema):
         if self.dims == 2 and self.axes:
             raise ValueError("axes describe volumes, so they cannot go with dims 2")
         return self
-
-    @property
-    def other_inputs(self) -> list[Path]:
-        """What the job reads beside its images, and must neither process nor overwrite."""
-        return []
 
     @property
     def kernel_output(self) -> Path | None:
@@ -117,10 +118,6 @@ class Settings(JobSettings):
         return self
 
     @property
-    def other_inputs(self) -> list[Path]:
-        return [Path(self.kernel)] if self.kernel and os.path.exists(self.kernel) else []
-
-    @property
     def kernel_output(self) -> Path | None:
         return None if self.save_kernel is None else Path(self.save_kernel)
 
@@ -144,7 +141,7 @@ Kind = TypeVar("Kind", bound=JobSettings)
 
 def settings_from(config: Path | None, overrides: dict[str, Any], kind: type[Kind]) -> Kind:
     """The file's settings, with each override that is not None put in their place."""
-    values = read_config(config, kind).model_dump() if config else {}
+    values = read_config(config, kind).model_dump(exclude_unset=True) if config else {}
     for key, value in overrides.items():
         if value is not None or key not in kind.model_fields:
             values[key] = str(value) if isinstance(value, Path) else value

@@ -1,35 +1,30 @@
 """What a job tells its caller."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any
 
 from torchdr.files.reports import Record
 
 
-class _Counts(NamedTuple):
-    done: int
-    skipped: int
-    failed: dict[str, str]
-    warned: dict[str, str]
-    report: Path | None
-
-
-class Summary(_Counts):
+@dataclass(frozen=True)
+class Summary:
     """What `deblur_files` and `process_files` return.
 
+    The first five attributes also unpack as a tuple.
+
     Attributes:
-        done: The number of files that were restored.
+        done: The number of results that were written.
         skipped: The number that an earlier run had finished.
-        failed: The cause, for each input that could not be restored.
+        failed: The cause, for each input that has no result.
         warned: The warning, for each input that got one.
         report: The report's path, or None if the output was a single file.
-        notes: What was guessed, copied or dropped, for each input where something was. The first
-            five attributes also unpack as a tuple.
-        passed_over: What to do, for each file that looks like an image but cannot be read.
+        unchanged: The inputs, among those done, in whose results no pixel differs.
+        notes: What was guessed, copied or dropped, for each input where something was.
+        passed_over: What to do, for each file that looks like an image but was not taken.
         found: The blur, or that there is none, for each input whose blur was looked for.
-        levels: The noise, weight, steps, bounds and offset of a single file, which has no report.
+        levels: The noise, weight, iterations, bounds and offset of a single file.
 
     Example:
         >>> summary = deblur_files("images", "sharp", "disk:2")
@@ -37,32 +32,52 @@ class Summary(_Counts):
         ({}, 'torchdr-report.jsonl')
     """
 
-    notes: Mapping[str, str] = MappingProxyType({})
-    passed_over: Mapping[str, str] = MappingProxyType({})
-    found: Mapping[str, str] = MappingProxyType({})
-    levels: Mapping[str, str] = MappingProxyType({})
+    done: int
+    skipped: int
+    failed: dict[str, str]
+    warned: dict[str, str]
+    report: Path | None
+    unchanged: list[str]
+    notes: dict[str, str]
+    passed_over: dict[str, str]
+    found: dict[str, str]
+    levels: dict[str, str]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.done, self.skipped, self.failed, self.warned, self.report))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
 
 
 def summarised(
-    told: list[Record], todo: int, skipped: int, report: Path | None, passed_over: dict[str, str]
+    records: list[Record], skipped: int, report: Path | None, passed_over: dict[str, str]
 ) -> Summary:
-    failed = {each["input"]: each["error"] for each in told if "error" in each}
-    warned = {each["input"]: each["warning"] for each in told if each.get("warning")}
-    summary = Summary(todo - len(failed), skipped, failed, warned, report)
-    summary.passed_over = passed_over
-    summary.notes = {each["input"]: "; ".join(each["notes"]) for each in told if each.get("notes")}
-    summary.found = {each["input"]: each["blur"] for each in told if "blur" in each}
-    summary.levels = {each["input"]: each["levels"] for each in told if "levels" in each}
-    return summary
+    def by_input(key: str) -> dict[str, Any]:
+        return {each["input"]: each[key] for each in records if key in each}
+
+    return Summary(
+        done=sum("error" not in each for each in records),
+        skipped=skipped,
+        failed=by_input("error"),
+        warned=by_input("warning"),
+        report=report,
+        unchanged=list(by_input("unchanged")),
+        notes={name: "; ".join(notes) for name, notes in by_input("notes").items()},
+        passed_over=passed_over,
+        found=by_input("blur"),
+        levels=by_input("levels"),
+    )
 
 
 def summary_fields(has_report: bool, record: Record) -> Record:
     """What the summary needs of a record. The rest, such as a kernel, would fill the memory."""
-    told = {key: record[key] for key in ("input", "error", "warning", "notes") if record.get(key)}
+    keys = ("input", "error", "warning", "notes", "unchanged")
+    fields = {key: record[key] for key in keys if record.get(key)}
     if not has_report and record.get("iterations"):
         names = ("noise", "weight", "iterations", "bounds", "offset")
-        told["levels"] = ", ".join(f"{name} {record[name]}" for name in names)
-    return told | ({"blur": _blurs_of(record)} if "blur" in record else {})
+        fields["levels"] = ", ".join(f"{name} {record[name]}" for name in names)
+    return fields | ({"blur": _blurs_of(record)} if "blur" in record else {})
 
 
 def _blurs_of(record: Record) -> str:

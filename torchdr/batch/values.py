@@ -38,32 +38,32 @@ def tensors(
     for own, mask in zip(seen, masks, strict=True):
         if mask is not None:
             own.copy_(torch.from_numpy(np.moveaxis(mask, 2, 0).copy()).view(own.shape))
-    images.masked_fill_(~seen, 0)
     return images, seen[:, :1] if (seen == seen[:, :1]).all() else seen
 
 
-def is_blank(picture: Picture) -> bool:
-    return (seen := picture.seen()) is not None and not seen.any()
-
-
-def stored(picture: Picture, result: Tensor, record: Record) -> tuple[Picture, Record]:
+def stored(
+    picture: Picture, result: Tensor, record: Record, restores: bool
+) -> tuple[Picture, Record]:
     """The picture with the (C, ...) result in it, and the record with what did not fit."""
     planes, record = result.flatten(0, -3), dict(record)
-    clipped = picture.overflows(planes, counts_white=record.pop("minds_white", False))
-    return picture.with_tensor(planes), record | {"clipped": clipped} | (
-        {"type": str(picture.samples.dtype)} if clipped else {}
-    )
+    if clipped := picture.overflows(planes, counts_white=record.pop("minds_white", False)):
+        record["type"] = str(picture.samples.dtype)
+    new = picture.with_tensor(planes, keeps_hidden=restores)
+    is_unchanged = np.array_equal(new.samples, picture.samples, equal_nan=not picture.has_white)
+    return new, record | {"clipped": clipped, "unchanged": is_unchanged}
 
 
-def merged(records: Iterable[Record]) -> Record:
+def merged(records: Iterable[Record], notes: Iterable[str] = ()) -> Record:
     """One record for several pages, volumes or tiles. Its levels are those of the first."""
     parts = list(records)
     record = parts[0] | {"warning": next(filter(None, (a.get("warning") for a in parts)), None)}
     record |= {key: sum(a.get(key, 0) for a in parts) for key in ("masked", "clipped")}
     record |= next(({"type": a["type"]} for a in parts if "type" in a), {})
+    record["unchanged"] = all(a.get("unchanged") for a in parts)
     if any("guesses" in a for a in parts):
         record["guesses"] = {k: v for a in parts[::-1] for k, v in a.get("guesses", {}).items()}
-    return record | {"notes": list(dict.fromkeys(n for a in parts for n in a.get("notes", ())))}
+    notes = [*(note for a in parts for note in a.get("notes", ())), *notes]
+    return record | {"notes": list(dict.fromkeys(notes))}
 
 
 def failure_of(work: Callable[..., object], *arguments: object) -> str | None:

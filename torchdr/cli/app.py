@@ -44,12 +44,13 @@ def demo(
     ),
     model: Annotated[str, Option(help=MODEL)] = "tv",
     device: Annotated[str, Option(help=DEVICE)] = "auto",
+    overwrite: Annotated[bool, Option(help="Replace a file that is no earlier demo.")] = False,
 ) -> None:
     """Shake a photograph, and write it beside the estimated kernel and the restoration."""
     with plain_errors():
         from torchdr.training.demo import demo
 
-        before, after = demo(output, model, device)
+        before, after = demo(output, model, device, overwrite)
     print(printable(f"PSNR: {before:.2f} dB blurred, {after:.2f} dB restored. Wrote {output}"))
 
 

@@ -3,8 +3,8 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NoReturn
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, NoReturn, TextIO, cast
 
 import typer
 
@@ -17,7 +17,9 @@ def plain_errors(how_to_go_on: str = "") -> Iterator[None]:
         from torchdr.core.memory import NO_MEMORY, lacks_memory
         from torchdr.solvers.forms.tensor import FusionError
 
-        yield
+        out, err = (cast(TextIO, _OnlyText(each)) for each in (sys.stdout, sys.stderr))
+        with redirect_stdout(out), redirect_stderr(err):
+            yield
     except KeyboardInterrupt:
         fail(f"interrupted{how_to_go_on}", 130)
     except OSError as error:
@@ -45,6 +47,25 @@ def complain(message: str) -> None:
 def printable(text: str) -> str:
     """A file's name must not move the cursor or forge a line."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+class _OnlyText:
+    """A stream for the libraries' warnings and logs, which quote what they find in files."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def write(self, text: str) -> int:
+        start = "\r" if text.startswith("\r") else ""  # The progress bar draws its line again.
+        self.stream.write(start + "\n".join(map(printable, text[len(start) :].split("\n"))))
+        return len(text)
+
+    def isatty(self) -> bool:
+        """So that nobody sends colours."""
+        return False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
 
 
 def leads() -> bool:

@@ -19,6 +19,7 @@ from torchdr.cli.options import (
     Config,
     Device,
     Dtype,
+    Exclude,
     Format,
     Inputs,
     MaxPixels,
@@ -72,6 +73,7 @@ def deblur(
     ] = None,
     axes: Axes = None,
     arrays: Arrays = None,
+    exclude: Exclude = None,
     spacing: Annotated[
         tuple[float, float, float] | None,
         Option(metavar="Z Y X", help="A voxel's size.  [default: from the metadata, or cubes]"),
@@ -128,7 +130,7 @@ def deblur(
             if guesses is not None:
                 raise ValueError("--guesses and --no-guesses cannot go together")
             settings["guesses"] = False
-        settings["arrays"] = arrays or None
+        settings |= {"arrays": arrays or None, "exclude": exclude or None}
         summary = deblur_files(progress=not settings.pop("quiet"), **settings)
     _report(summary, "restored", quiet)
 
@@ -140,13 +142,16 @@ def run(
     inputs: Inputs,
     output: Output,
     tile: Annotated[int | None, Option(help="Give the function tiles of this side.")] = None,
-    overlap: Annotated[int | None, Option(help="The context round a tile.  [default: 0]")] = None,
+    overlap: Annotated[
+        int | None, Option(help="The context round a tile: as far as the function looks.")
+    ] = None,
     version: Annotated[
-        str | None, Option(help="Change it to have a rerun do everything again.")
+        str | None, Option(help="Stands for the function's code when a rerun compares.")
     ] = None,
     dims: Annotated[int | None, Option(help="2 passes pages, and 3 volumes.  [default: 2]")] = None,
     axes: Axes = None,
     arrays: Arrays = None,
+    exclude: Exclude = None,
     format: Format = None,
     dtype: Dtype = None,
     device: Device = None,
@@ -168,6 +173,7 @@ def run(
         from torchdr.batch import process_files
 
         settings |= {"function": _imported(function), "arrays": arrays or None}
+        settings["exclude"] = exclude or None
         summary = process_files(progress=not settings.pop("quiet"), **settings)
     _report(summary, "processed", quiet)
 
@@ -201,7 +207,9 @@ def _report(summary: "Summary", verb: str, quiet: bool) -> None:
             complain(f"{label}: {name}: {note}")
     for name, levels in () if quiet else summary.levels.items():
         print(printable(f"{name}: {levels}"))
-    counts = f"{summary.done} {verb}, {summary.skipped} skipped, {len(summary.failed)} failed"
+    counts = f"{summary.done - len(summary.unchanged)} {verb}"
+    counts += f", {len(summary.unchanged)} left unchanged" if summary.unchanged else ""
+    counts += f", {summary.skipped} skipped, {len(summary.failed)} failed"
     counts += f", {len(summary.passed_over)} passed over" if summary.passed_over else ""
     where = f"; report in {summary.report}" if summary.report else ""
     print(printable(counts + where))

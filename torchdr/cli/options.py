@@ -21,6 +21,12 @@ Arrays = Annotated[
     list[str] | None,
     Option(help="An array of HDF5 or Zarr, or a pattern. Repeatable.  [default: the images]"),
 ]
+Exclude = Annotated[
+    list[str] | None,
+    Option(
+        metavar="PATTERN", help="Leave out files such as '*_mask.png' or 'labels/*'. Repeatable."
+    ),
+]
 Format = Annotated[
     str | None, Option(help="png, tif, webp, bmp, npy, fits or jpg.  [default: lossless]")
 ]
@@ -32,6 +38,6 @@ MaxPixels = Annotated[
     int | None, Option(help="Refuse larger files.  [default: 500000000 in memory]")
 ]
 Overwrite = Annotated[
-    bool | None, Option(help="Redo finished images, and replace other files in their way.")
+    bool | None, Option(help="Redo finished images, and replace any file but an input.")
 ]
 Config = Annotated[Path | None, Option(help="A TOML file of these options; flags override it.")]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdr.core.weights import read_weights, section
-from torchdr.files.atomic import write_atomically
+from torchdr.files.limits import MAX_LAYERS
 from torchdr.imaging.models.base import Architecture
 from torchdr.imaging.models.photo_network import PhotoNet
 from torchdr.imaging.models.tuned_photo_network import TunedPhotoNet
@@ -41,18 +41,20 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, *, half: bool = False) -
         "training": json.dumps(checkpoint.training),
     }
     plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    write_atomically(path, safetensors.torch.save(plain, header))
+    path.write_bytes(safetensors.torch.save(plain, header))
 
 
 def load_checkpoint(path: Path) -> Checkpoint:
     """Read a checkpoint of any format onto the CPU."""
     header, tensors = read_weights(path)
     try:
+        version, sizes = header["format_version"], json.loads(header["architecture"])
+        _check_sizes(version, sizes, weights := section(tensors, "network."))
         with torch.random.fork_rng(devices=[]):
-            network = _built(header["format_version"], json.loads(header["architecture"]))
-        network.load_state_dict(section(tensors, "network."))
+            network = _built(version, sizes)
+        network.load_state_dict(weights)
         return Checkpoint(network, section(tensors, "optimiser."), json.loads(header["training"]))
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
@@ -67,6 +69,17 @@ def _described(network: Any) -> tuple[int, dict[str, Any]]:
         photographs = {"layers": network.architecture.layers, "noise": network.architecture.noise}
         return 3, _described(network.reconstruction)[1] | {"photographs": photographs}
     return network.format_version, asdict(network.architecture)
+
+
+def _check_sizes(version: str, sizes: dict[str, Any], weights: dict[str, Tensor]) -> None:
+    """A network is built from the header's numbers only if the file has the weights for it."""
+    layers = max(sizes.get("layers", 1), (sizes.get("photographs") or {}).get("layers", 1))
+    if layers > MAX_LAYERS:
+        raise ValueError(f"it claims {layers:,} layers, over the limit of {MAX_LAYERS:,}")
+    # Some convolution has width² weights, and so has each layer, unless the layers share them.
+    width = max(sizes["width"], sizes.get("coarse_width", 1))
+    if width**2 * (1 if version == "2" else layers) > sum(map(Tensor.numel, weights.values())):
+        raise ValueError(f"it has too few weights for {layers} layers of width {width:,}")
 
 
 def _built(version: str, sizes: dict[str, Any]) -> nn.Module:

@@ -28,6 +28,8 @@ def read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
+    except RecursionError:
+        raise ValueError(f"{path} is nested too deeply to be a config") from None
 
 
 def validated(values: dict[str, Any], schema: type[Settings], prefix: str = "") -> Settings:

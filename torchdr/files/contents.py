@@ -4,6 +4,8 @@ import re
 from collections.abc import Collection, Sequence
 
 _IMAGES = re.compile(r"sci|science|ima?ge?s?|flux|intensity|raw|data|volumes?|stacks?|frames?")
+_PREVIEWS = re.compile(r"(thumb|thumbnail|preview|quicklook)s?")
+_MOST_NAMED = 8
 _OTHERS = re.compile(
     r"(err|error|dq|flag|mask|var|variance|ivar|uncert|uncertainty|sigma|rms|wht|weight|con|ctx|"
     r"exp|exposure|area|wave|wavelength|psf|kernel|label|seg|segmentation|gt|annotation|index|"
@@ -23,13 +25,26 @@ def images_among(names: Sequence[str], marked: Collection[int] = ()) -> list[int
 
 
 def is_ruled_out(name: str) -> bool:
-    return any(map(_OTHERS.fullmatch, _words(name)))
+    return is_preview(name) or any(map(_OTHERS.fullmatch, _words(name)))
+
+
+def is_preview(name: str) -> bool:
+    """A copy of such an array would show the input in the result."""
+    return any(map(_PREVIEWS.fullmatch, _words(name)))
 
 
 def _words(name: str) -> list[str]:
     return re.findall(r"d2imarr|[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
-def note_on_copies(names: Sequence[str]) -> list[str]:
-    listed = ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
-    return [f"copied, and not taken for images: {listed}"] if names else []
+def notes_on(copied: Sequence[str], dropped: Sequence[str] = ()) -> list[str]:
+    kinds = {
+        "copied, and not taken for images": copied,
+        "dropped as previews of the input": dropped,
+    }
+    return [f"{what}: {listed(names)}" for what, names in kinds.items() if names]
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more

@@ -19,7 +19,8 @@ GRID_SUFFIXES = (*DELIMITERS, ".npy")
 
 # A spreadsheet may have put quotes around the line, or split it into cells.
 _HEADING = re.compile(
-    r'^\s*"?#\W*grid\b[^\d\n]*(\d+)[^\d\n.]+(\d+)[^\d\n]*$', re.IGNORECASE | re.MULTILINE
+    r'^[^\S\n]*+"?#[^\w\n]*+grid\b[^\d\n]*+(\d++)[^\d\n.]++(\d++)[^\d\n]*+$',
+    re.IGNORECASE | re.MULTILINE,
 )
 
 

@@ -12,15 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdr.core.memory import lacks_memory
-from torchdr.files.atomic import staged, write_through
+from torchdr.files import limits
 from torchdr.files.formats import microscopes, registry, tiff
-from torchdr.files.formats.extras import MissingExtra
+from torchdr.files.formats.extras import MissingExtra, NoImage
 from torchdr.files.formats.registry import FORMATS, Format
+from torchdr.files.limits import MAX_PIXELS
 from torchdr.files.picture import Picture
 from torchdr.files.scratch import LARGE, Scratch
-
-MAX_PIXELS = 500_000_000
-"""The most pixels that are held in memory at once, unless the caller allows more."""
 
 SUFFIXES = {
     suffix: each.name for each in FORMATS if each.holds == "pages" for suffix in each.suffixes
@@ -55,10 +53,6 @@ class Header(NamedTuple):
     @property
     def kind(self) -> str:
         return self.format.name
-
-    @property
-    def pixels(self) -> int:
-        return sum(height * width for height, width, _ in self.shapes)
 
     def lossless_suffix(self, suffix: str, as_floats: bool = False) -> str:
         """The file's own `suffix`, if its format can hold the result without loss."""
@@ -138,22 +132,23 @@ def read_header(path: Path, max_pixels: int | None = MAX_PIXELS) -> Header:
                 if path.stat().st_size
                 else "it is empty"
             )
-        header, limit = Header(found, found.code.shapes(found.name, path)), max_pixels or MAX_PIXELS
-        pixels, others = header.pixels, tiff.other_pixels(path) if found.name == "tiff" else []
-        if max_pixels is None and found.name == "tiff":
-            pixels = max(height * width for height, width, _ in header.shapes)
-        if (pixels := max([pixels, *others])) > limit:
-            raise ValueError(
-                f"it has {pixels:,} pixels, over the limit of {limit:,}; "
-                "raise the limit with --max-pixels"
-            )
-        return header
+        planes, is_tiff = found.code.shapes(found.name, path), found.name == "tiff"
+        planes = limits.checked_planes(planes, path.stat().st_size, max_pixels, in_pieces=is_tiff)
+        if is_tiff:
+            limits.check_pixels(max(map(limits.pixels_in, tiff.pieces(path))), max_pixels)
+        return Header(found, planes)
 
 
 def read_image(
-    path: Path, max_pixels: int | None = MAX_PIXELS, scratch: Scratch | None = None
+    path: Path,
+    max_pixels: int | None = MAX_PIXELS,
+    scratch: Scratch | None = None,
+    workspace: Path | None = None,
 ) -> list[Picture]:
-    """The pages of a file, upright and at their stored depth. A TIFF's go to the `scratch`."""
+    """The pages of a file, upright and at their stored depth. A TIFF's go to the `scratch`.
+
+    A microscope's file passes through a temporary one, in the `workspace` if there is one.
+    """
     found, scratch = read_header(path, max_pixels).format, scratch or Scratch()
     with explained(path):
         if found.is_container:
@@ -162,7 +157,7 @@ def read_image(
             options = {"scratch": scratch} if found.name == "tiff" else {}
             pictures: list[Picture] = found.code.decode(found.name, path, **options)
             return pictures
-        with tempfile.TemporaryDirectory(prefix=".", dir=scratch.folder) as folder:
+        with tempfile.TemporaryDirectory(dir=workspace) as folder:
             found.code.convert(found.name, path, converted := Path(folder, "converted.ome.tif"))
             pictures = tiff.decode("tiff", converted, scratch)
         return [replace(each, notes=(microscopes.NOTE,)) for each in pictures]
@@ -184,21 +179,14 @@ def encode_image(pictures: list[Picture], path: Path) -> bytes:
 
 
 def save_image(
-    partial: Path, pictures: list[Picture], path: Path, names: Mapping[str, str], scratch: Scratch
+    draft: Path, pictures: list[Picture], path: Path, names: Mapping[str, str], scratch: Scratch
 ) -> None:
-    """Write what will be `path` to `partial`. `names` has the new names of the files of its set."""
+    """Write what will be `path` to `draft`. `names` has the new names of the files of its set."""
     if format_to_write(path.suffix).name != "tiff":
-        write_through(partial, encode_image(pictures, path))
+        draft.write_bytes(encode_image(pictures, path))
         return
-    with partial.open("w+b") as file:
+    with draft.open("w+b") as file:
         tiff.write(file, tiff.named(pictures, path.name, names), scratch)
-    write_through(partial)
-
-
-def write_image(path: Path, pictures: list[Picture]) -> None:
-    """Write atomically, in the format of the suffix. What that cannot hold is an error."""
-    with staged(path) as partial:
-        save_image(partial, pictures, path, {}, Scratch())
 
 
 def check_holds(pictures: list[Picture], suffix: str) -> None:
@@ -270,5 +258,5 @@ def explained(path: Path) -> Iterator[None]:
         if lacks_memory(error):
             raise MemoryError from error
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        kind = MissingExtra if isinstance(error, MissingExtra) else ValueError
+        kind = type(error) if isinstance(error, MissingExtra | NoImage) else ValueError
         raise kind(f"cannot read {path}: {cause}") from error

@@ -42,6 +42,7 @@ class Picture:
     """False if the first of the `alpha` channels is some other extra one."""
     icc: bytes | None = None
     exif: bytes | None = None
+    xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
     series: Series | None = None
     native: Any = None
@@ -110,11 +111,12 @@ class Picture:
             "grey" if samples.shape[2] == 1 else "rgb" if samples.shape[2] == 3 else "bands"
         )
         has_more = self.alpha or self.exif or {"tiff", "fits"} & set(self.native or ())
-        note = "the result has another shape, so any alpha and the file's metadata were dropped"
+        note = "the result has another shape, so any alpha, and all metadata but XMP, were dropped"
         return Picture(
             samples,
             self.colours if is_alike else colours,
             icc=self.icc if is_alike else None,
+            xmp=self.xmp,
             top=self.top,
             native={"is_remade": True},
             notes=(note,) * bool(has_more),
@@ -134,6 +136,9 @@ class Picture:
             seen = seen & (self.samples[..., self.channels, None] != 0)
         seen = seen if self.valid is None else seen & self.valid
         return None if seen.all() else np.broadcast_to(seen, values.shape)
+
+    def is_blank(self) -> bool:
+        return (seen := self.seen()) is not None and not seen.any()
 
     def overflows(self, image: Tensor, counts_white: bool) -> int:
         """How many values of a (C, H, W) image the integers cannot hold, or hold only as white."""
@@ -157,15 +162,18 @@ class Picture:
             return image
         return (image - low) / (high - low)
 
-    def with_tensor(self, image: Tensor) -> "Picture":
+    def with_tensor(self, image: Tensor, *, keeps_hidden: bool = True) -> "Picture":
         """The inverse of `tensor()`: the same picture, depth and alpha, with other pixels.
 
-        Pixels that are not data stay as they are, and no other pixel becomes nodata.
+        Pixels that are not data stay as they are, and no other pixel becomes nodata. Without
+        `keeps_hidden`, those that only alpha or a mask hides are replaced like any other.
         """
         if image.shape != (self.channels, *self.samples.shape[:2]):
             shape = (*image.shape[1:], len(image))
-            return self.remade(np.zeros(shape, self.samples.dtype)).with_tensor(image)
-        samples, seen = self.samples.copy(), self.seen()
+            blank = np.nan if self.is_blank() and not self.has_white else 0
+            return self.remade(np.full(shape, blank, self.samples.dtype)).with_tensor(image)
+        shown = self if keeps_hidden else replace(self, has_transparency=False, valid=None)
+        samples, seen = self.samples.copy(), shown.seen()
         for channel, plane in enumerate(image.detach().cpu().numpy()):
             if samples.dtype.kind != "f":
                 # Past 2⁵³ the largest integer rounds up as a float, and would wrap.

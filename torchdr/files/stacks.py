@@ -55,6 +55,12 @@ class Source:
         except (OSError, RuntimeError, ValueError) as error:
             raise ValueError(f"cannot read {self.name}: {error}") from error
 
+    def planes(self) -> Iterator[tuple[int, int, int]]:
+        """The height, width and samples of each."""
+        sizes = dict(zip(self.axes, self.shape, strict=True))
+        plane = sizes["Y"], sizes["X"], sizes.get("S", 1)
+        return (plane for _ in range(math.prod(self.shape) // max(math.prod(plane), 1)))
+
     def space(self, dims: int) -> list[int]:
         """The places of its spatial axes."""
         return [self.axes.index(letter) for letter in "ZYX"[-dims:]]

@@ -1,6 +1,7 @@
 """A table of numbers in a text file, however a person or a spreadsheet saved it."""
 
 import csv
+import itertools
 import re
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from torchdr.files.text import read_text
 
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+NUMBER = re.compile(r"[+-]?(\d++\.?\d*+|\.\d++)([eE][+-]?\d++)?|[+-]?(nan|inf)", re.IGNORECASE)
 _GROUPED_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 _ROW_LABEL = re.compile(r"unnamed: ?0|index|rows?([ _.]?names?)?|id|y|\.\.\.1", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#([A-ZÀ-Я¡¿/0]+[!?]|N/?[AVD]\b|#{2,}[,;\t])|Err:\d+")
@@ -24,14 +25,16 @@ def encode_table(values: np.ndarray, path: Path) -> bytes:
 def read_table(path: Path) -> np.ndarray:
     lines = enumerate(read_text(path, only_ascii_matters=True).replace("−", "-").split("\n"), 1)
     rows = [(number, line) for number, line in lines if not _is_blank_or_comment(line)]
-    titles = []
-    while rows and _is_title(rows[0][1]):
-        titles.append(rows.pop(0)[1])
+    titles = list(itertools.takewhile(_is_title, (line for _, line in rows)))
+    rows = rows[len(titles) :]
     if not rows:
         raise ValueError(f"{path} holds no table of numbers")
     delimiter = _delimiter([line for _, line in rows])
-    table = {number: _cells(line, delimiter) for number, line in rows}
-    table = _without_labels(table, titles[-1] if titles else "", delimiter)
+    try:
+        table = {number: _cells(line, delimiter) for number, line in rows}
+        table = _without_labels(table, titles[-1] if titles else "", delimiter)
+    except csv.Error as error:
+        raise ValueError(f"{path} is no table of numbers: {error}") from None
     indent = min(next(i for i, cell in enumerate(row) if cell) for row in table.values())
     width = len(next(iter(table.values())))
     for number, row in table.items():
@@ -41,7 +44,7 @@ def read_table(path: Path) -> np.ndarray:
             )
         for cell in row[indent:]:
             if not NUMBER.fullmatch(cell.replace(",", ".")):
-                raise ValueError(f"{path}, line {number}: {cell!r} is not a number")
+                raise ValueError(f"{path}, line {number}: {cell[:40]!r} is not a number")
     cells = [row[indent:] for row in table.values()]
     _refuse_ambiguity(path, cells, delimiter)
     return np.array([[float(cell.replace(",", ".")) for cell in row] for row in cells])
@@ -75,7 +78,7 @@ def _is_count(cells: list[str]) -> bool:
 
 def _are_labels(cells: list[str]) -> bool:
     return _is_count(
-        [re.sub(r"^\D*(?<![-+.,])(?=\d+\D*$)|(?<=\d),?\]$", "", each) for each in cells]
+        [re.sub(r"^\D*+(?<![-+.,])(?=\d++\D*+$)|(?<=\d),?\]$", "", each) for each in cells]
     )
 
 
@@ -123,7 +126,7 @@ def _refuse_ambiguity(path: Path, cells: list[list[str]], delimiter: str | None)
     marked = [cell for cell in every if "," in cell or "." in cell]
     if any("," in cell for cell in marked) and any("." in cell for cell in marked):
         raise ValueError(f"{path} mixes decimal commas and points")
-    plain = [cell for cell in every if cell not in marked and cell != "0"]
+    plain = [cell for cell in every if "," not in cell and "." not in cell and cell != "0"]
     if marked and plain and all(map(_GROUPED_THOUSANDS.fullmatch, marked)):
         mark = "comma" if "," in marked[0] else "point"
         raise ValueError(f"{path}: the {mark} in {marked[0]!r} may mark decimals or thousands")

@@ -3,6 +3,8 @@
 import codecs
 from pathlib import Path
 
+from torchdr.files.limits import check_text
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -13,6 +15,7 @@ _MARKS = (
 
 def read_text(path: Path, *, only_ascii_matters: bool = False) -> str:
     """The file's text, with "\\n" line ends. A legacy code page cannot be told, and is an error."""
+    check_text(path)
     content = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content.count(0) > len(content) / 4:

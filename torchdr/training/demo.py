@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdr.api import deblur, estimate_kernel
+from torchdr.api import checkpoint_of, deblur, estimate_kernel
 from torchdr.core.distributed import choose_device
-from torchdr.files.images import read_image, write_image
+from torchdr.files.images import encode_image, read_image
+from torchdr.files.outputs.destination import Destination
+from torchdr.files.outputs.ledger import Origin
 from torchdr.files.picture import Picture
 from torchdr.imaging import kernels
 from torchdr.imaging.blind.kernel_fit import kernels_of
@@ -19,8 +21,24 @@ from torchdr.imaging.simulate import simulate
 PHOTOGRAPH = Path(__file__).parents[1] / "data" / "cat.png"
 
 
-def demo(output: Path, model: str = "tv", device: str = "auto") -> tuple[float, float]:
+def demo(
+    output: Path, model: str = "tv", device: str = "auto", overwrite: bool = False
+) -> tuple[float, float]:
     """Write the blurred picture, the estimated kernel and the result, and return the PSNRs."""
+    destination, origin = (
+        Destination(output, is_folder=False, overwrite=overwrite),
+        Origin(PHOTOGRAPH),
+    )
+    destination.protect(filter(None, (PHOTOGRAPH, checkpoint_of(model))), [output])
+    with destination.turn():
+        claim = destination.claim(output, origin)
+        picture, before, after = _drawn(model, device)
+        destination.draft(output).write_bytes(encode_image([Picture.from_tensor(picture)], output))
+        destination.commit(claim, origin.record())
+    return before, after
+
+
+def _drawn(model: str, device: str) -> tuple[Tensor, float, float]:
     generator = torch.Generator().manual_seed(3)
     # An estimate is centred, so the result lines up with the original only if the shake is too.
     shake = _on_its_centre(kernels.shake(25, generator=generator))
@@ -34,9 +52,8 @@ def demo(output: Path, model: str = "tv", device: str = "auto") -> tuple[float, 
     panel = pad(drawn, (8, 8, spare // 2, spare - spare // 2)).expand(3, -1, -1)
     gap = torch.ones_like(observed[..., :8])
     picture = torch.cat([observed, gap, panel, gap, restored], -1)
-    write_image(output, [Picture.from_tensor(picture)])
     before, after = psnr(torch.stack([observed, restored]), sharp[None]).tolist()
-    return before, after
+    return picture, before, after
 
 
 def _on_its_centre(kernel: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from pathlib import Path
+from contextlib import ExitStack
 from typing import Any, Protocol
 
 import torch
@@ -12,15 +12,14 @@ from tqdm import tqdm
 
 from torchdr.core.batch import flat, squared
 from torchdr.core.distributed import Team, team
-from torchdr.files.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
 from torchdr.solvers.gradients.unrolled import Unrolled
 from torchdr.training.config import Config, DenoiserConfig, ReconstructionConfig
-from torchdr.training.log import Row, write_log
+from torchdr.training.log import Row
 from torchdr.training.measured import MeasuredSamples
 from torchdr.training.noisy import NoisySamples
 from torchdr.training.optimiser import Optimisers
+from torchdr.training.run_folder import RunFolder
 from torchdr.training.samples import Samples
-from torchdr.training.starts import new_network
 
 # Errors below about two levels in 255 cannot be seen, and should not dominate the logarithm.
 _INVISIBLE_ERROR = (2 / 255) ** 2
@@ -36,12 +35,16 @@ def train(config: Config, *, progress: bool = True) -> list[Row]:
 
     Writes checkpoint.safetensors, model.safetensors, log.csv and curve.png, and returns the log.
     """
-    with team(config.device) as crew:
+    with team(config.device) as crew, ExitStack() as turn:
         if config.batch % crew.size:
             raise ValueError(f"batch is {config.batch}, which {crew.size} processes cannot share")
         samples = _samples(config)
         validation = samples.validation()
-        network, moments, earlier = _starting_point(config)
+        folder = RunFolder(config)
+        crew.results(
+            (lambda: turn.enter_context(folder.destination.turn())) if crew.leads else None
+        )
+        network, moments, earlier = folder.starting_point()
         network.to(crew.device)
         if isinstance(config, ReconstructionConfig):
             for layers in (each for each in network.modules() if isinstance(each, Unrolled)):
@@ -72,9 +75,9 @@ def train(config: Config, *, progress: bool = True) -> list[Row]:
                 losses.clear()
                 bar.set_postfix(row)
                 if crew.leads:
-                    _save(config, network, optimisers, history)
+                    folder.save(network, optimisers.tensors(), history)
         if not steps and crew.leads:
-            _save(config, network, optimisers, history)
+            folder.save(network, optimisers.tensors(), history)
         return history
 
 
@@ -84,28 +87,6 @@ def _samples(config: Config) -> Samples | NoisySamples | MeasuredSamples:
     if isinstance(config, DenoiserConfig):
         return NoisySamples(config.data, config.seed)
     return Samples(config.data, config.seed)
-
-
-def _starting_point(config: Config) -> Checkpoint:
-    path = Path(config.output) / "checkpoint.safetensors"
-    if not path.exists():
-        if (model := path.with_name("model.safetensors")).exists():
-            raise ValueError(
-                f"{model} is from a run whose checkpoint is gone, and a new run would replace it; "
-                "move it, or choose another output"
-            )
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(config.seed)
-            return Checkpoint(new_network(config), {}, {})
-    checkpoint = load_checkpoint(path)
-    if "recipe" not in checkpoint.training:
-        raise ValueError(f"{path} is from no training run; choose another output")
-    if changed := config.differences(checkpoint.training["recipe"]):
-        raise ValueError(
-            f"{path} was trained with other settings for {', '.join(changed)}; "
-            "restore them to resume, or choose another output"
-        )
-    return checkpoint
 
 
 def _backpropagate(network: nn.Module, loss: Tensor, crew: Team) -> None:
@@ -137,14 +118,3 @@ def _measured(
             "training diverged, and the last checkpoint is kept; lower the learning rates"
         )
     return {"loss": round(float(sums[0]), 5), "validation_psnr": round(float(sums[1]), 4)}
-
-
-def _save(config: Config, network: nn.Module, optimisers: Optimisers, history: list[Row]) -> None:
-    folder = Path(config.output)
-    training = {"recipe": config.recipe(), "history": history}
-    save_checkpoint(
-        folder / "checkpoint.safetensors", Checkpoint(network, optimisers.tensors(), training)
-    )
-    summary = {"recipe": config.recipe(), "history": history[-1:]}
-    save_checkpoint(folder / "model.safetensors", Checkpoint(network, {}, summary), half=True)
-    write_log(folder, history)

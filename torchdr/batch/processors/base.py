@@ -78,13 +78,17 @@ class Recipe:
     def work_for(self, layout: Layout) -> Work:
         raise NotImplementedError
 
-    def save_extra(self, path: Path) -> None:
-        """Write what was found beside the result, if the job asks for that."""
+    def estimate(self, path: Path) -> bytes | None:
+        """The kernel that was found, if one was, as the content of such a file."""
+        return None
 
 
 class Processor:
     fingerprint: str
     """A digest of all that decides a result, but for the input and its recipe."""
+    files: Sequence[Path] = ()
+    """What it reads beside the images, which the job must neither process nor replace."""
+    notes: Sequence[str] = ()
 
     def recipe_for(self, name: Path) -> Recipe:
         raise NotImplementedError

@@ -14,7 +14,6 @@ from torchdr.batch.processors.base import Layout, OnTile, Processor, Recipe, Sur
 from torchdr.batch.processors.kernel_source import KernelSource, digest, fitted
 from torchdr.batch.regions import Tiling
 from torchdr.batch.settings import Settings
-from torchdr.files.atomic import write_atomically
 from torchdr.files.kernels import Described, encode_kernel
 from torchdr.files.reports import Record
 from torchdr.imaging import tiles
@@ -54,6 +53,7 @@ class Deblurring(Processor):
         checkpoint = checkpoint_of(settings.model)
         weights = checkpoint and hashlib.sha256(checkpoint.read_bytes()).hexdigest()
         self.fingerprint = settings.digest(model=weights or settings.model)
+        self.files = [*self.kernels.paths, *([checkpoint] if checkpoint else [])]
 
     def recipe_for(self, name: Path) -> Recipe:
         return _WithKernel(self, self.kernels.for_image(name))
@@ -93,9 +93,9 @@ class _WithKernel(Recipe):
         self.works[:] = [work]
         return work
 
-    def save_extra(self, path: Path) -> None:
-        if self.works and (finding := self.works[0].finding):
-            write_atomically(path, encode_kernel(finding.kernel, path))
+    def estimate(self, path: Path) -> bytes | None:
+        finding = self.works[0].finding if self.works else None
+        return encode_kernel(finding.kernel, path) if finding else None
 
 
 @dataclass(eq=False)
@@ -125,7 +125,7 @@ class Restoring(Work):
         kernels = [each.kernel for each in works if isinstance(each.kernel, Tensor)]
         kernel = torch.stack(kernels) if kernels else self.kernel
         result, details = deblurred(
-            self.prepared(images), kernel, self.model, self.options, seen, advance
+            self._masked(images, seen), kernel, self.model, self.options, seen, advance
         )
         self.finding = details[0].finding
         return self._stored(result), [a._record(b) for a, b in zip(works, details, strict=True)]
@@ -149,10 +149,13 @@ class Restoring(Work):
         surveyed = Surveyed(*survey, self.sides, self.kernel[None], self.model, self.options)
 
         def restored(images: Tensor, seen: Tensor | None) -> tuple[Tensor, Record]:
-            result, details = surveyed.restore(self.prepared(images), seen)
+            result, details = surveyed.restore(self._masked(images, seen), seen)
             return self._stored(result), self._record(details)
 
         return restored
+
+    def _masked(self, images: Tensor, seen: Tensor | None) -> Tensor:
+        return self.prepared(images if seen is None else images.masked_fill_(~seen, 0))
 
     def _stored(self, result: Tensor) -> Tensor:
         for plane in result.flatten(0, 1) if self.linear else ():

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import hashlib
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,16 @@ import torch
 from torch import Tensor, nn
 
 from torchdr.batch.processors.base import Layout, OnTile, Processor, Recipe, Survey, Work
+from torchdr.batch.processors.fingerprint import Opaque, fingerprint, tensor_bytes
 from torchdr.batch.regions import Tiling, in_space
 from torchdr.batch.settings import FunctionSettings
 from torchdr.core.memory import lacks_memory
-from torchdr.core.trees import copied
 from torchdr.files.reports import Record
 from torchdr.imaging.chunks import Advance
+from torchdr.imaging.measure import masks
+
+# What a function gets for an image, or a channel, in which no pixel is data.
+_MID_GREY = 0.5
 
 
 class Function(Processor, Recipe, Work):
@@ -27,17 +32,32 @@ class Function(Processor, Recipe, Work):
     ) -> None:
         if isinstance(function, type) or not callable(function):
             raise TypeError(f"function must be a function or a module's instance, not {function!r}")
+        if settings.tile and "overlap" not in settings.model_fields_set:
+            raise ValueError(
+                "tile needs overlap, or the tiles would show seams: give how many pixels away "
+                "the function looks, or 0 if it takes each pixel by itself"
+            )
         owner = getattr(function, "__self__", function)
         self.module = owner if isinstance(owner, nn.Module) else None
         self.settings, self.dims = settings, 3 if settings.axes else settings.dims or 2
-        named: Any = function if hasattr(function, "__qualname__") else type(function)
-        name = named.__qualname__ if settings.version is None else None
         self.fingerprint = settings.digest(
-            function=name, dims=self.dims, weights=_digest(self.module)
+            function=self._identity(function), dims=self.dims, weights=_digest(self.module)
         )
         if function is self.module and any(t.device != device for t in _tensors(function)):
             function = self.module = copy.deepcopy(self.module).to(device)
         self.function = function
+
+    def _identity(self, function: object) -> str | None:
+        if self.settings.version is not None:
+            return None
+        try:
+            with _evaluating(self.module):
+                return fingerprint(function)
+        except Opaque as cause:
+            self.notes = [
+                f"the function {cause}, so a rerun does this again unless it has a version"
+            ]
+            return uuid.uuid4().hex
 
     def recipe_for(self, name: Path) -> Recipe:
         return self
@@ -52,6 +72,13 @@ class Function(Processor, Recipe, Work):
     def run(
         self, batch: Sequence[Work], images: Tensor, seen: Tensor | None, advance: Advance
     ) -> tuple[Tensor, list[Record]]:
+        result = _with_gaps_filled(lambda whole: self._in_tiles(whole, advance), images, seen)
+        return result, [{} for _ in batch]
+
+    def on_tiles(self, survey: Survey | None) -> OnTile:
+        return lambda images, seen: (_with_gaps_filled(self._called, images, seen), {})
+
+    def _in_tiles(self, images: Tensor, advance: Advance) -> Tensor:
         tiling, sides, result = self.tiling(), images.shape[2:], None
         for tile in (tiles := tiling.tiles(sides) if tiling else []):
             values, place, whole = tile.cut(
@@ -65,10 +92,7 @@ class Function(Processor, Recipe, Work):
         if result is None:
             result = self._called(images)
             advance(1)
-        return result, [{} for _ in batch]
-
-    def on_tiles(self, survey: Survey | None) -> OnTile:
-        return lambda images, seen: (self._called(images), {})
+        return result
 
     def _called(self, images: Tensor) -> Tensor:
         try:
@@ -91,6 +115,20 @@ class Function(Processor, Recipe, Work):
         return result
 
 
+def _with_gaps_filled(
+    function: Callable[[Tensor], Tensor], images: Tensor, seen: Tensor | None
+) -> Tensor:
+    """What lay in a gap comes back only where the function left the filling as it was."""
+    if seen is None:
+        return function(images)
+    has_data = seen.any(tuple(range(2, seen.ndim)), keepdim=True)
+    filled = images.where(seen, masks.filled(images, seen).where(has_data, _MID_GREY)).float()
+    result = function(filled.clone())
+    if result.shape != images.shape:
+        return result
+    return result.where(seen | (result != filled) | ~images.isfinite(), images.float())
+
+
 def _tensors(module: Any) -> list[Tensor]:
     return [*module.parameters(), *module.buffers()]
 
@@ -98,8 +136,7 @@ def _tensors(module: Any) -> list[Tensor]:
 def _digest(module: nn.Module | None) -> str:
     digest = hashlib.sha256()
     for tensor in _tensors(module) if module is not None else ():
-        values = tensor.detach().cpu().to_dense().resolve_conj().flatten()
-        digest.update(copied(values).view(torch.uint8).numpy().data)
+        digest.update(tensor_bytes(tensor))
     return digest.hexdigest()
 
 

@@ -1,5 +1,6 @@
 """The kernel of each image: one for all, the one of its name in a folder, or an estimate."""
 
+import functools
 import hashlib
 import os
 from collections import defaultdict
@@ -26,7 +27,10 @@ class KernelSource:
             raise ValueError("the kernel's name is empty; leave it out to have the blur estimated")
         self.shared: Described | None = None
         self.files: dict[Path, list[Path]] = defaultdict(list)
-        self.source, self.dims, self.linear = source, dims, linear
+        self.paths: list[Path] = []
+        """All files that kernels are read from."""
+        self.source = source
+        self.read = functools.lru_cache(8)(lambda path: described_kernel(path, dims, linear))
         if isinstance(source, Tensor):
             if source.ndim not in ((3, 4) if dims == 3 else (2, 3)):
                 raise ValueError(
@@ -45,8 +49,12 @@ class KernelSource:
             for path in sorted(Path(source).rglob("*")):
                 if path.suffix.lower() in KERNEL_SUFFIXES and path.is_file():
                     self.files[path.relative_to(source).with_suffix("")].append(path)
+                    self.paths.append(path)
         else:
             self.shared = described_kernel(source, dims, linear)
+            self.paths += filter(
+                os.path.isfile, map(Path, (source, source.removeprefix("points:")))
+            )
 
     def for_image(self, name: Path) -> Described | None:
         """For a/b.jpg, a kernel file named a/b.jpg.*, a/b.* or b.*, whichever comes first."""
@@ -56,7 +64,7 @@ class KernelSource:
             if len(found := self.files.get(key, [])) > 1:
                 raise ValueError(f"both {found[0]} and {found[1]} could be its kernel")
             if found:
-                return described_kernel(found[0], self.dims, self.linear)
+                return self.read(found[0])
         raise ValueError(f"{self.source} has no kernel named {name.stem}")
 
 

@@ -1,12 +1,14 @@
 """What a job needs of a container of arrays."""
 
 import fnmatch
+import math
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
+from torchdr.files import limits
 from torchdr.files.contents import images_among
 from torchdr.files.stacks import Sink, Source
 
@@ -22,12 +24,18 @@ class Container:
     sources: list[Source]
     copied: list[str]
     """The names of the arrays that are no images."""
+    dropped: Sequence[str] = ()
+    """Those of previews, which the result leaves out."""
+    linked: tuple[Path, ...] = ()
+    """The other files that its values lie in."""
+    gathered: Sequence[Any] = ()
+    """The arrays, beside the images, that are written out value by value."""
 
     def __init__(self, path: Path, patterns: Sequence[str] | None) -> None:
         """`patterns` name the images, in place of a guess."""
 
     def begin(self, result: Path) -> None:
-        """Copy all that is not an image."""
+        """Start the result, without the images."""
         raise NotImplementedError
 
     def sink(
@@ -40,6 +48,17 @@ class Container:
 
     def close(self) -> None:
         pass
+
+
+def check_size(container: Container, stored: int, max_pixels: int | None) -> None:
+    """Its arrays are read in pieces, but each chunk is decoded whole."""
+    planes = (plane for source in container.sources for plane in source.planes())
+    limits.checked_planes(planes, stored, max_pixels, in_pieces=True)
+    for array in (*(source.array for source in container.sources), *container.gathered):
+        chunk = getattr(array, "shards", None) or array.chunks or ()
+        limits.check_pixels(math.prod(chunk), max(max_pixels or 0, limits.MAX_PIXELS), "a chunk")
+    size = sum(math.prod(array.shape) for array in container.gathered)
+    limits.check_unpacked(size, stored, max_pixels)
 
 
 def unnamed_axes(shape: Sequence[int]) -> str:

@@ -1,14 +1,16 @@
-"""HDF5, through h5py. The result is a copy of the file, in which the images are replaced."""
+"""HDF5, through h5py: which datasets are images, and what the file says of them."""
 
 import json
-import shutil
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchdr.files.containers import base
+from torchdr.files.containers.hdf5_writer import Writer
+from torchdr.files.contents import is_preview
 from torchdr.files.formats.extras import required
 from torchdr.files.stacks import Sink, Source
 
@@ -18,51 +20,74 @@ _SPACING, _MARKS = "element_size_um", ("element_size_um", "axistags", "IMAGE_VER
 
 class Container(base.Container):
     def __init__(self, path: Path, patterns: Sequence[str] | None) -> None:
-        self.h5py, self.path = required("h5py", "hdf5"), path
-        self.file, self.result = self.h5py.File(path), None
-        found: dict[str, Any] = {}
+        self.h5py = required("h5py", "hdf5")
+        self.writer: Writer | None = None
+        self.file = self.h5py.File(path)
+        found: dict[Any, Any] = {}
         self.file.visititems(found.__setitem__)
-        arrays = {name: a for name, a in found.items() if isinstance(a, self.h5py.Dataset)}
+        self.arrays = arrays = {
+            os.fsdecode(name): a for name, a in found.items() if isinstance(a, self.h5py.Dataset)
+        }
         possible = {name: a for name, a in arrays.items() if not _holds_indices(a)}
         marked = [name for name, a in possible.items() if any(key in a.attrs for key in _MARKS)]
         self.sources = [
             _source(name, arrays[name]) for name in base.chosen(possible, patterns, marked)
         ]
         images = {each.name for each in self.sources}
-        self.copied = [name for name, a in arrays.items() if name not in images and a.ndim > 1]
+        others = [name for name, a in arrays.items() if name not in images and a.ndim]
+        self.dropped = [name for name in others if is_preview(name)]
+        self.copied = [a for a in others if arrays[a].ndim > 1 and a not in self.dropped]
+        self.gathered = [arrays[a] for a in others if arrays[a].is_virtual or arrays[a].external]
+        self.linked = tuple(dict.fromkeys(self._linked(self.file, {os.path.realpath(path)})))
 
     def begin(self, result: Path) -> None:
-        shutil.copyfile(self.path, result)
-        self.result = self.h5py.File(result, "r+")
+        self.writer = Writer(self.h5py, self.file, result)
 
     def sink(
         self, result: Path, source: Source, shape: tuple[int, ...], axes: str, dtype: np.dtype
     ) -> Sink:
-        assert self.result is not None
-        old: Any = self.result[source.name]
-        # The values of a virtual or an external dataset lie in other files, which are inputs.
-        is_own = not (old.is_virtual or old.external)
-        if is_own and (shape, dtype) == (old.shape, old.dtype.newbyteorder("=")):
-            return old
-        del self.result[source.name]
-        new = self.result.create_dataset(
-            source.name, shape, dtype, chunks=True, compression=old.compression and "gzip"
-        )
-        of_axes = ("DIMENSION_LIST", *("DIMENSION_LABELS", "axistags") * (axes != source.axes))
-        new.attrs.update({key: old.attrs[key] for key in old.attrs if key not in of_axes})
-        if source.spacing:
+        assert self.writer is not None
+        changes: dict[str, Any] = {}
+        if axes != source.axes and len(shape) != len(source.shape):
+            changes |= dict.fromkeys(("DIMENSION_LABELS", "axistags"))
+        if source.spacing and shape != source.shape:
             letters = "ZYX"[-len(source.spacing) :]
-            zoom = [shape[axes.rfind(a)] / old.shape[source.axes.rfind(a)] for a in letters]
-            new.attrs[_SPACING] = np.divide(source.spacing, zoom)
-        return new
+            zoom = [shape[axes.rfind(a)] / source.shape[source.axes.rfind(a)] for a in letters]
+            changes[_SPACING] = np.divide(source.spacing, zoom)
+        return self.writer.replacement(source.array, shape, dtype, changes)
 
     def finish(self, result: Path) -> None:
-        if self.result is not None:
-            self.result.close()
+        assert self.writer is not None
+        self.writer.finish([self.arrays[name] for name in self.dropped])
 
     def close(self) -> None:
-        self.finish(self.path)
+        if self.writer is not None:
+            self.writer.close()
         self.file.close()
+
+    def _linked(self, file: Any, known: set[str]) -> Iterator[Path]:
+        """The files that its datasets take their values from, and theirs in turn."""
+        nodes: list[Any] = []
+        file.visititems(lambda name, node: nodes.append(node))
+        for array in (each for each in nodes if isinstance(each, self.h5py.Dataset)):
+            yield from (_found(name, file) for name, *_ in array.external or ())
+            for source in array.virtual_sources() if array.is_virtual else ():
+                path = Path(file.filename) if source.file_name == "." else None
+                path = path or _found(source.file_name, file)
+                if (real := os.path.realpath(path)) not in known:
+                    known.add(real)
+                    yield path
+                    with self.h5py.File(path) as other:
+                        yield from self._linked(other, known)
+
+
+def _found(name: str, file: Any) -> Path:
+    """In the places where HDF5 looks. It would read a missing source as its fill value."""
+    beside = Path(file.filename).parent
+    places = (beside / name, beside / Path(name).name, Path(name))
+    if (path := next(filter(Path.is_file, places), None)) is None:
+        raise ValueError(f"some of its values lie in {name}, which does not exist")
+    return path
 
 
 def _holds_indices(array: Any) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from filelock import FileLock
 
 from torchdr.files.containers import base
+from torchdr.files.contents import is_preview
 from torchdr.files.formats.extras import required
 from torchdr.files.picture import MICRONS
 from torchdr.files.stacks import Region, Sink, Source
@@ -42,11 +43,19 @@ class Container(base.Container):
         if not is_ome:
             self.sources = [_source(a, arrays[a], {}) for a in base.chosen(arrays, patterns, ())]
         self.made = {a.name for a in self.sources}.union(*(a[2] for a in self.pyramids.values()))
-        self.copied = [name for name, a in arrays.items() if name not in self.made and a.ndim > 1]
+        others = [name for name in arrays if name not in self.made]
+        self.dropped = list(filter(is_preview, others))
+        self.copied = [a for a in others if arrays[a].ndim > 1 and a not in self.dropped]
+        self.gathered = [
+            arrays[level] for _, _, levels in self.pyramids.values() for level in levels
+        ]
 
     def begin(self, result: Path) -> None:
         for folder, folders, names in os.walk(self.path, followlinks=True):
             name = Path(folder).relative_to(self.path)
+            if name.as_posix() in self.dropped:
+                folders.clear()
+                continue
             (result / name).mkdir(exist_ok=True)
             if "/".join(name.parts) in self.made:
                 folders.clear()
@@ -61,7 +70,7 @@ class Container(base.Container):
             return _Locked(self._fitted(result, source.name, shape, axes, source.axes, dtype), lock)
 
     def finish(self, result: Path) -> None:
-        has_changed = False
+        has_changed = bool(self.dropped)
         for source in self.sources:
             larger = full = self._opened(result, source.name)
             has_changed |= (full.shape, full.dtype) != (source.shape, source.array.dtype)

@@ -1,6 +1,8 @@
 """EXIF blocks, reduced to what stays true of a restored, upright image."""
 
 import contextlib
+from collections.abc import Mapping
+from typing import Any
 
 from PIL import ExifTags, Image
 
@@ -17,6 +19,25 @@ DESCRIPTIVE = (
     _TAG.HostComputer,
     _TAG.Copyright,
 )
+# Makers' notes hold previews, and offsets into the old block.
+_POINTERS = (
+    *SUB_DIRECTORIES,
+    ExifTags.IFD.Interop,
+    _TAG.MakerNote,
+    _TAG.SubIFDs,
+    _TAG.StripOffsets,
+    _TAG.JpegIFOffset,
+)
+# A longer binary value may be a picture, unless its tag is known to hold text.
+_LONGEST_BINARY = 128
+_TEXTS = (
+    _TAG.UserComment,
+    _TAG.XPTitle,
+    _TAG.XPComment,
+    _TAG.XPAuthor,
+    _TAG.XPKeywords,
+    _TAG.XPSubject,
+)
 
 
 def parse(block: bytes | None) -> Image.Exif:
@@ -27,17 +48,41 @@ def parse(block: bytes | None) -> Image.Exif:
     return tags
 
 
-def without_orientation(block: bytes | None) -> tuple[bytes | None, int]:
-    """The block for the upright image, and the orientation that it had."""
-    tags = parse(block)
-    orientation = tags.get(_TAG.Orientation, 1)
-    if orientation not in range(2, 9):
-        return block or None, 1
-    del tags[_TAG.Orientation]
-    if orientation >= 5:
-        _swap(tags, _TAG.XResolution, _TAG.YResolution)
-        _swap(tags.get_ifd(ExifTags.IFD.Exif), _TAG.ExifImageWidth, _TAG.ExifImageHeight)
-    return tags.tobytes(), orientation
+def cleaned(block: bytes | None) -> tuple[bytes | None, int | None]:
+    """The block for the upright image, without pictures, and the orientation that it had.
+
+    It is written anew, so the directory of the thumbnail and all unlisted bytes stay behind.
+    """
+    tags, kept = parse(block), Image.Exif()
+    kept.update(portable(tags))
+    for code in SUB_DIRECTORIES:
+        with contextlib.suppress(Exception):
+            if own := portable(tags.get_ifd(code)):
+                kept[code] = own
+    orientation = kept.get(_TAG.Orientation)
+    if orientation in range(2, 9):
+        del kept[_TAG.Orientation]
+    if orientation in range(5, 9):
+        _swap(kept, _TAG.XResolution, _TAG.YResolution)
+        _swap(kept.get(ExifTags.IFD.Exif, {}), _TAG.ExifImageWidth, _TAG.ExifImageHeight)
+    return kept.tobytes() if kept else None, orientation
+
+
+def portable(tags: Mapping[int, Any]) -> dict[int, Any]:
+    """The tags of one directory that hold no picture and no offset, and can be written again."""
+    kept = {}
+    for code, value in tags.items():
+        is_blob = isinstance(value, bytes | tuple) and len(value) > _LONGEST_BINARY
+        if code in _POINTERS or (is_blob and code not in _TEXTS):
+            continue
+        # Pillow reads text as Latin-1, so that gives back its bytes.
+        is_wide = isinstance(value, str) and not value.isascii()
+        trial = Image.Exif()
+        with contextlib.suppress(Exception):  # A damaged tag should not cost the others.
+            trial[code] = value.encode("latin-1") if is_wide else value
+            trial.tobytes()
+            kept[code] = trial[code]
+    return kept
 
 
 def _swap(tags: Image.Exif | dict[int, object], first: int, second: int) -> None:

@@ -1,4 +1,4 @@
-"""Libraries that only some formats need."""
+"""Libraries that only some formats need, and the errors that say no more than "not for us"."""
 
 import importlib
 from typing import Any
@@ -6,6 +6,10 @@ from typing import Any
 
 class MissingExtra(ValueError):
     pass
+
+
+class NoImage(ValueError):
+    """A whole file of a known format, which holds something else."""
 
 
 def required(module: str, extra: str) -> Any:

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from torchdr.files.contents import images_among, note_on_copies
+from torchdr.files.contents import images_among, is_preview, notes_on
 from torchdr.files.formats.extras import required
 from torchdr.files.picture import Picture, Series
 
 _MOSAIC_KEYS = ("BAYERPAT", "COLORTYP")
 
 
-def shapes(kind: str, path: Path) -> list[tuple[int, int, int]]:
+def shapes(kind: str, path: Path) -> Iterator[tuple[int, int, int]]:
     with _opened(path) as file:
         last = file.fileinfo(len(file) - 1)
         # The padding of the last block may be missing, as some programs leave it out.
@@ -25,7 +25,7 @@ def shapes(kind: str, path: Path) -> list[tuple[int, int, int]]:
         found = [hdu.shape for hdu in _images(file)]
     if not found:
         raise ValueError("it holds no image of two or more dimensions")
-    return [(shape[-2], shape[-1], 1) for shape in found for _ in range(int(np.prod(shape[:-2])))]
+    return ((shape[-2], shape[-1], 1) for shape in found for _ in range(math.prod(shape[:-2])))
 
 
 def decode(kind: str, path: Path) -> list[Picture]:
@@ -34,10 +34,12 @@ def decode(kind: str, path: Path) -> list[Picture]:
     with _opened(io.BytesIO(native["fits"])) as file:
         images = _images(file)
         others = [hdu.name for hdu in file if _is_array(hdu) and not any(hdu is a for a in images)]
+        dropped = [hdu.name for hdu in _previews(file)]
+        copied = [name for name in others if name not in dropped]
         for hdu in images:
             array, nodata = _values(hdu)
             stated = _stated(hdu.header, file[0].header)
-            stated["notes"] = tuple(note_on_copies(others))
+            stated["notes"] = tuple(notes_on(copied, dropped))
             planes = array.reshape(-1, *array.shape[-2:], 1)
             places = range(len(pictures), len(pictures) + len(planes))
             series = Series(places, array.shape, "YX".rjust(array.ndim, "Q"))
@@ -63,6 +65,8 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
         for hdu in _images(file):
             planes = [next(remaining).samples for _ in range(int(np.prod(hdu.shape[:-2])))]
             _store(hdu, np.stack(planes).reshape(hdu.shape))
+        for hdu in _previews(file):
+            file.remove(hdu)
         has_sums = any("CHECKSUM" in hdu.header or "DATASUM" in hdu.header for hdu in file)
         file.writeto(content, output_verify="ignore", checksum=has_sums)
     return content.getvalue()
@@ -84,6 +88,11 @@ def _images(file: Any) -> list[Any]:
     arrays = list(filter(_is_array, file))
     names = ["" if hdu.name == "PRIMARY" else hdu.name for hdu in arrays]
     return [arrays[i] for i in images_among(names, [i for i, name in enumerate(names) if not name])]
+
+
+def _previews(file: Any) -> list[Any]:
+    images = _images(file)
+    return [hdu for hdu in file if is_preview(hdu.name) and not any(hdu is a for a in images)]
 
 
 def _stated(own: Any, primary: Any) -> dict[str, Any]:

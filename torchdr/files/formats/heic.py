@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdr.files.formats import exif
+from torchdr.files.formats import exif, xmp
 from torchdr.files.formats.extras import required
 from torchdr.files.formats.pillow import described
 from torchdr.files.formats.png import colour_codes
@@ -20,8 +20,9 @@ def shapes(kind: str, path: Path) -> list[tuple[int, int, int]]:
 def decode(kind: str, path: Path) -> list[Picture]:
     """The primary image. More than 8 bits are widened to 16."""
     file = _opened(path)
-    # The decoder has turned the image upright, so EXIF must not do so again.
-    info = file.info | {"exif": exif.without_orientation(file.info.get("exif"))[0]}
+    # The decoder has turned the image upright, so the metadata must not do so again.
+    info = file.info | {"exif": exif.cleaned(file.info.get("exif"))[0]}
+    info["xmp"] = xmp.cleaned(info.get("xmp"))[0]
     codes = None if info.get("icc_profile") else info.get("nclx_profile")
     native = codes and colour_codes(codes["color_primaries"], codes["transfer_characteristics"])
     picture = Picture.of(

@@ -24,13 +24,11 @@ class Acquisition(NamedTuple):
     channels: Sequence[str] = ()
 
 
-def shapes(kind: str, path: Path) -> list[tuple[int, int, int]]:
-    found = []
+def shapes(kind: str, path: Path) -> Iterator[tuple[int, int, int]]:
     for each in _READERS[kind](path):
         sizes = dict(zip(each.axes, each.shape, strict=True))
         page = (sizes.get("Y", 1), sizes.get("X", 1), sizes.get("S", 1))
-        found += [page] * (math.prod(each.shape) // math.prod(page))
-    return found
+        yield from (page for _ in range(math.prod(each.shape) // math.prod(page)))
 
 
 def convert(kind: str, path: Path, target: Path) -> None:

@@ -1,18 +1,21 @@
 """NumPy arrays: (H, W), (H, W, C) with up to 4 channels, (C, H, W), or a stack of images."""
 
 import io
+import itertools
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
+from torchdr.files.formats.extras import NoImage
 from torchdr.files.picture import Picture, Series
 
 _MOST_CHANNELS = 4
 
 
-def shapes(kind: str, path: Path) -> list[tuple[int, int, int]]:
+def shapes(kind: str, path: Path) -> Iterable[tuple[int, int, int]]:
     count, height, width, channels = _as_stack(np.load(path, mmap_mode="r"))[0].shape
-    return [(height, width, channels)] * count
+    return itertools.repeat((height, width, channels), count)
 
 
 def decode(kind: str, path: Path) -> list[Picture]:
@@ -46,7 +49,7 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
 def _as_stack(array: np.ndarray) -> tuple[np.ndarray, bool]:
     """(pages, H, W, C), and whether the array had its channels first."""
     if array.dtype.kind not in "buif" or not 2 <= array.ndim <= 5 or array.size == 0:
-        raise ValueError(f"an array of {array.dtype} with shape {array.shape} is no image")
+        raise NoImage(f"an array of {array.dtype} with shape {array.shape} is no image")
     if array.ndim == 2:
         return array[None, ..., None], False
     if array.shape[-1] <= _MOST_CHANNELS:

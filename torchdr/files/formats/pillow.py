@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import BmpImagePlugin, Image, ImageFile, JpegImagePlugin, WebPImagePlugin
 
-from torchdr.files.formats import exif
+from torchdr.files.formats import exif, xmp
 from torchdr.files.picture import Picture
 
 # The plugins are opened directly, since `Image.open` applies a pixel limit of its own.
@@ -22,6 +22,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "bmp": {},
     "webp": {"lossless": True, "exact": True},
 }
+_LONGEST_JPEG_XMP = 65_504
 _CHANNELS = {"jpeg": (1, 3), "bmp": (1, 3), "webp": (1, 2, 3, 4)}
 
 
@@ -52,20 +53,22 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
     mode = "CMYK" if cmyk else ("L", "LA", "RGB", "RGBA")[count - 1]
     image = Image.frombytes(mode, picture.samples.shape[1::-1], picture.samples.tobytes())
     details = {"icc_profile": picture.icc, "exif": picture.exif, "dpi": picture.dpi}
+    if kind == "webp" or len(picture.xmp or b"") <= _LONGEST_JPEG_XMP:
+        details["xmp"] = picture.xmp
     image.save(content, kind, **_OPTIONS[kind], **{k: v for k, v in details.items() if v})
     return content.getvalue()
 
 
 def described(picture: Picture, info: dict[Any, Any]) -> Picture:
     """The picture upright, with the metadata that Pillow found."""
-    block, orientation = exif.without_orientation(info.get("exif"))
-    if block and not block.startswith(b"Exif\0\0"):
-        block = b"Exif\0\0" + block
+    block, orientation = exif.cleaned(info.get("exif"))
+    packet, second = xmp.cleaned(info.get("xmp"))
     across, down = map(float, info.get("dpi", (0, 0)))
     dpi = (across, down) if across > 0 and down > 0 else None
     icc = info.get("icc_profile")
     is_srgb = picture.is_srgb or b"sRGB" in (icc or b"").replace(b"\0", b"")
-    return replace(picture, icc=icc, exif=block, dpi=dpi, is_srgb=is_srgb).upright(orientation)
+    picture = replace(picture, icc=icc, exif=block, xmp=packet, dpi=dpi, is_srgb=is_srgb)
+    return picture.upright(orientation or second or 1)
 
 
 def _working_mode(image: Image.Image) -> str:

@@ -1,5 +1,6 @@
 """PNG. libpng, through imagecodecs, keeps all 16 bits; the metadata chunks are copied."""
 
+import contextlib
 import struct
 import zlib
 from collections.abc import Iterator
@@ -12,6 +13,10 @@ from torchdr.files.formats.pillow import described
 from torchdr.files.picture import Picture
 
 _COPIED = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
+_XMP = b"XML:com.adobe.xmp\0"
+# ImageMagick and GIMP keep other formats' metadata, thumbnails and all, as text in hexadecimal.
+_PROFILES = {b"Raw profile type exif": "exif", b"Raw profile type xmp": "xmp"}
+_PACKETS = (_XMP, b"Raw profile type")
 _CHANNELS = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}
 _HEADER_END = 33
 _INCHES_PER_METRE = 1 / 0.0254
@@ -42,11 +47,16 @@ def decode(kind: str, path: Path) -> list[Picture]:
             info["exif"] = data
         elif name == b"pHYs" and data[8:] == b"\1":
             info["dpi"] = [each / _INCHES_PER_METRE for each in struct.unpack(">II", data[:8])]
+        elif name == b"iTXt" and data.startswith(_XMP):
+            text = data[len(_XMP) + 2 :].split(b"\0", 2)[-1]
+            info["xmp"] = _inflated(text) if data[len(_XMP)] else text
+        elif name == b"zTXt" and (key := _PROFILES.get(data.partition(b"\0")[0])):
+            with contextlib.suppress(ValueError, IndexError, zlib.error):
+                digits = _inflated(data[data.index(0) + 2 :]).split(None, 2)[2]
+                info.setdefault(key, bytes.fromhex(digits.decode()))
         elif name == b"iCCP":
-            packed = data[data.index(0) + 2 :]
-            info["icc_profile"] = zlib.decompressobj().decompress(packed, _LARGEST_PROFILE)
-    # XMP may repeat the orientation, which a viewer would then apply a second time.
-    copied = [(n, data) for n, data in chunks if n in _COPIED and b"tiff:Orientation" not in data]
+            info["icc_profile"] = _inflated(data[data.index(0) + 2 :])
+    copied = [(n, data) for n, data in chunks if n in _COPIED and not data.startswith(_PACKETS)]
     is_srgb = any(name == b"sRGB" for name, _ in chunks)
     picture = Picture.of(imagecodecs.png_decode(content), native={"png": copied}, is_srgb=is_srgb)
     return [described(picture, info)]
@@ -68,6 +78,8 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
     if picture.exif:
         chunks.append((b"eXIf", picture.exif.removeprefix(b"Exif\0\0")))
+    if picture.xmp:
+        chunks.append((b"iTXt", _XMP + bytes(4) + picture.xmp))
     if picture.dpi:
         density = (min(round(each * _INCHES_PER_METRE), 2**31 - 1) for each in picture.dpi)
         chunks.append((b"pHYs", struct.pack(">IIB", *density, 1)))
@@ -77,6 +89,10 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
         for name, data in chunks
     )
     return content[:_HEADER_END] + packed + content[_HEADER_END:]
+
+
+def _inflated(packed: bytes) -> bytes:
+    return zlib.decompressobj().decompress(packed, _LARGEST_PROFILE)
 
 
 def _chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:

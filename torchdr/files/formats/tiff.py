@@ -5,7 +5,7 @@ A file is written back directory by directory with its own descriptions, so its 
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -17,6 +17,7 @@ from PIL import ExifTags
 from tifffile import TiffFile, TiffPage
 
 from torchdr.files.formats import exif, ome, tiff_page, tiff_series
+from torchdr.files.limits import MAX_PIXELS
 from torchdr.files.picture import Picture, Series
 from torchdr.files.scratch import Scratch
 
@@ -30,7 +31,7 @@ class Directory(NamedTuple):
     pictures: range
     """The pictures that it holds: several in a truncated stack, and none in a thumbnail."""
     preview: Picture | None = None
-    """A thumbnail, which is copied, or a pyramid's level, which is made anew from `pictures`."""
+    """A mask, which is copied, or a thumbnail or level, which is made anew from `pictures`."""
     is_sub: bool = False
 
 
@@ -40,21 +41,24 @@ class Storage(NamedTuple):
     byteorder: Any = "<"
 
 
-def shapes(kind: str, path: Path) -> list[tuple[int, int, int]]:
+def shapes(kind: str, path: Path) -> Iterator[tuple[int, int, int]]:
     with TiffFile(path) as file:
-        return [
-            (page.imagelength * page.imagedepth, page.imagewidth, page.samplesperpixel)
-            for page, places in _pages(file)
-            for _ in places
-        ]
+        for page, places in _pages(file):
+            yield from (_shape(page) for _ in places)
 
 
-def other_pixels(path: Path) -> list[int]:
-    """Those of each thumbnail, mask and level of a pyramid, which are decoded too."""
+def pieces(path: Path) -> list[tuple[int, int, int]]:
+    """The shapes of all that is decoded whole: pages, tiles, thumbnails, masks and levels."""
     with TiffFile(path) as file:
         pages = [page.aspage() for page in file.pages]
         pages += [below.aspage() for page in pages for below in page.pages or ()]
-        return [page.imagelength * page.imagewidth for page in pages]
+        tiles = [(a.tilelength * a.tiledepth, a.tilewidth, a.samplesperpixel) for a in pages]
+        # A tile of a usual size may well be larger than a small image.
+        return [*map(_shape, pages), *(a for a in tiles if math.prod(a) > MAX_PIXELS)]
+
+
+def _shape(page: TiffPage) -> tuple[int, int, int]:
+    return page.imagelength * page.imagedepth, page.imagewidth, page.samplesperpixel
 
 
 def decode(kind: str, path: Path, scratch: Scratch) -> list[Picture]:
@@ -86,19 +90,16 @@ def decode(kind: str, path: Path, scratch: Scratch) -> list[Picture]:
                 # Another maker's tags, which say how many frames follow, cannot be written.
                 directories.extend(Directory(options, range(i, i + 1)) for i in own)
             else:
-                directories.append(
-                    Directory(options, own or base, None if own else found[0], is_sub)
-                )
+                held = own or (range(0) if page.is_mask else base)
+                directories.append(Directory(options, held, None if own else found[0], is_sub))
 
+        latest = range(1)
         for page, own in pages:
-            add(page, own, places.get((bases.get(page.index, -1),), range(0)))
+            # A thumbnail that belongs to no pyramid shows the image before it, or else the first.
+            latest = own or latest
+            add(page, own, places.get((bases.get(page.index, -1),), latest))
             for level in page.pages or ():
-                add(
-                    level.aspage(),
-                    range(0),
-                    own if level.aspage().is_reduced and not level.aspage().is_mask else range(0),
-                    True,
-                )
+                add(level.aspage(), range(0), latest, True)
         series = tiff_series.series_of(file, places, pictures)
         if file.is_lsm:
             directories = _with_axes_described(directories, series.get(0)) or directories
@@ -213,8 +214,12 @@ def _ends_early(file: TiffFile) -> bool:
 
 
 def _shrunk(picture: Picture, level: Picture) -> Picture:
-    level = level.as_floats() if picture.samples.dtype == np.float32 else level
-    if picture.samples.shape[2] != level.samples.shape[2] or picture.white != level.white:
-        return level
+    """`picture`, in the size, channels and type of `level`, of whose pixels none is left."""
     small = torch.nn.functional.adaptive_avg_pool2d(picture.tensor(), level.samples.shape[:2])
-    return level.with_tensor(small)
+    if level.samples.dtype == np.uint8 != picture.samples.dtype and not picture.top:
+        small = small / small.nan_to_num().amax().clamp_min(torch.finfo().tiny)  # For display.
+    elif picture.samples.dtype == np.float32:
+        level = level.as_floats()
+    if len(small) != level.channels:
+        small = small.mean(0).expand(level.channels, -1, -1)
+    return level.with_tensor(small.nan_to_num() if level.has_white else small, keeps_hidden=False)

@@ -12,7 +12,7 @@ import tifffile
 from PIL import ExifTags, Image, TiffImagePlugin
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from torchdr.files.formats import exif
+from torchdr.files.formats import exif, xmp
 from torchdr.files.picture import Colours, Picture
 
 _COLOURS: dict[int, tuple[Colours, int]] = {
@@ -24,9 +24,10 @@ _COLOURS: dict[int, tuple[Colours, int]] = {
 }
 _PHOTOMETRIC = {colours: code for code, (colours, _) in reversed(_COLOURS.items())}
 _UNITS_PER_INCH = {2: 1.0, 3: 2.54}
+_XMP = 700
 _IMAGEJ_TAGS, _GEO_TAGS = (50838, 50839), (33550, 33920, 33922, 34264, 34735, 34736, 50844)
 # Beside text, these are known to hold no offsets into the file, so they can be copied.
-_PORTABLE_TAGS = (286, 287, 297, 301, 318, 319, 700, 33723, *_IMAGEJ_TAGS, *_GEO_TAGS)
+_PORTABLE_TAGS = (286, 287, 297, 301, 318, 319, 33723, *_IMAGEJ_TAGS, *_GEO_TAGS)
 # Those from here on are makers' and applications' own.
 _FIRST_PRIVATE_TAG, _FIRST_USER_TAG = 32768, 65000
 # tifffile repeats a tag only if it is given by name.
@@ -55,13 +56,13 @@ def _notes(page: tifffile.TiffPage, picture: Picture) -> Iterator[str]:
         yield f"its {page.bitspersample} bits are stored in 16, with white at {picture.top:g}"
     rewritten = (34675, *exif.SUB_DIRECTORIES)
     private = [a for a in page.tags if a.code >= _FIRST_PRIVATE_TAG and a.code not in rewritten]
-    is_turned = page.tags.valueof("Orientation", 1) != 1
+    is_turned = _orientation(page) != 1
     if dropped := [tag.name for tag in private if is_turned or not _is_portable(tag)]:
         yield f"tags that would not hold in a new file were dropped: {', '.join(dropped)}"
 
 
 def _is_portable(tag: tifffile.TiffTag) -> bool:
-    is_text = tag.dtype == tifffile.DATATYPE.ASCII
+    is_text = tag.dtype == tifffile.DATATYPE.ASCII and tag.code != _XMP
     return is_text or tag.code in _PORTABLE_TAGS or tag.code >= _FIRST_USER_TAG
 
 
@@ -83,7 +84,7 @@ def own_options(page: tifffile.TiffPage, picture: Picture) -> dict[str, Any]:
         options["tile"] = (page.tilelength, page.tilewidth)
     if page.colormap is not None and picture.colours != "rgb":
         options |= {"colormap": page.colormap, "photometric": page.photometric}
-    if page.tags.valueof("Orientation", 1) != 1:
+    if _orientation(page) != 1:
         return options
     if "XResolution" in page.tags and min(page.resolution) > 0:
         fractions = tuple(page.tags.valueof(f"{axis}Resolution") for axis in "XY")
@@ -166,8 +167,13 @@ def _picture(
         else None,
         icc=page.iccprofile,
         exif=block,
+        xmp=xmp.cleaned(page.tags.valueof(_XMP))[0],
         dpi=(resolution[0] * unit, resolution[1] * unit) if resolution and unit else None,
-    ).upright(int(page.tags.valueof("Orientation", 1)))
+    ).upright(_orientation(page))
+
+
+def _orientation(page: tifffile.TiffPage) -> int:
+    return int(page.tags.valueof("Orientation") or xmp.cleaned(page.tags.valueof(_XMP))[1] or 1)
 
 
 def _nodata(page: tifffile.TiffPage) -> float | None:
@@ -189,7 +195,7 @@ def _exif_block(path: Path, page: tifffile.TiffPage) -> bytes | None:
             found.bigtiff, found.endian = page.parent.is_bigtiff, page.parent.byteorder
             found.load_from_fp(file, page.offset)
             for pointer in codes:
-                kept[pointer] = _without_pointers(found.get_ifd(pointer))
+                kept[pointer] = exif.portable(found.get_ifd(pointer))
     return kept.tobytes() if kept else None
 
 
@@ -202,11 +208,13 @@ def _options(picture: Picture, with_exif: bool) -> dict[str, Any]:
         if isinstance(tags.get(c), str)
     }
     # tifffile will not write these pointers, so a neighbouring code holds the place of each.
-    pointers = [
+    pointers: list[tuple[Any, ...]] = [
         (code + 1, "I", 1, 0, False) for code in exif.SUB_DIRECTORIES if code in tags and with_exif
     ]
     if picture.top and picture.has_white:
         pointers.append((281, "H", 1, int(picture.top), False))  # MaxSampleValue.
+    if picture.xmp:
+        pointers.append((_XMP, "B", len(picture.xmp), picture.xmp, True))
     alpha = EXTRASAMPLE.ASSOCALPHA if picture.premultiplied else EXTRASAMPLE.UNASSALPHA
     alpha = alpha if picture.has_transparency else EXTRASAMPLE.UNSPECIFIED
     others = picture.channels - 1 if picture.colours == "bands" else max(picture.alpha - 1, 0)
@@ -241,13 +249,9 @@ def append_exif(content: IO[bytes], pictures: list[Picture]) -> None:
         directory = TiffImagePlugin.ImageFileDirectory_v2(
             prefix=b"II" if order == "<" else b"MM", group=code
         )
-        directory.update(_without_pointers(exif.parse(picture.exif).get_ifd(code)))
+        directory.update(exif.portable(exif.parse(picture.exif).get_ifd(code)))
         content.write(b"\0" * (content.seek(0, os.SEEK_END) % 2))
         start = content.tell()
         content.write(directory.tobytes(start))
         content.seek(place)
         content.write(struct.pack(f"{order}HHII", code, 4, 1, start))
-
-
-def _without_pointers(tags: dict[int, Any]) -> dict[int, Any]:
-    return {code: value for code, value in tags.items() if code != ExifTags.IFD.Interop}

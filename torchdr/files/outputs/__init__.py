@@ -1,0 +1,1 @@
+"""What may be written, and where. Every write of the package goes through a `Destination`."""
