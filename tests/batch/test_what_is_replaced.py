@@ -231,3 +231,12 @@ def test_the_summary_counts_unchanged_files_apart():
     save("in/black.png", np.zeros((8, 8), "u1"))
     assert process_files("in", "out", torch.sqrt).unchanged == ["in/black.png"]
     assert "1 processed, 1 left unchanged" in torchdr("run", "torch:sqrt", "in", "-o", "b").stdout
+
+
+def test_an_original_in_the_output_folder_stays_an_input_after_a_refusal():
+    original = save("in/sub/a.png").read_bytes()
+    for overwrite in (False, True):
+        with pytest.raises(ValueError, match="the input"):
+            process_files("in", "in/sub", negative, overwrite=overwrite)
+        assert process_files(save("other/a.png"), "in/sub", negative).failed
+    assert Path("in/sub/a.png").read_bytes() == original

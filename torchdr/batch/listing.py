@@ -37,7 +37,7 @@ class Listing:
         output_is_inside = _lies_in(self.output, root)
         for path, entry in results.items():
             if output_is_inside and _lies_in(path, self.output):
-                if not any(self.ledger.records(path)):
+                if not self.ledger.was_a_result(path):
                     self.originals.append(path)
                     self._pass_over(root, path, _IN_THE_OUTPUT)
             elif entry and _is_derived(entry, root, has_originals):

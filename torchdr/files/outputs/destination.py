@@ -135,7 +135,9 @@ class Destination:
         with suppress(OSError):
             remove(self._workspaces(path.parent) / short_name(path.name))
         earlier = claim.earlier if claim else None
-        if self.is_folder and (earlier or not any(self.ledger.entries(path))):
+        if self.is_folder and (
+            earlier or not (os.path.exists(path) and self.ledger.was_a_result(path))
+        ):
             self._report(path, record, earlier)
 
     def merge_report(self) -> None:

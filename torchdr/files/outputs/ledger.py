@@ -96,6 +96,11 @@ class Ledger:
                 if known == content() if is_read else now == then:
                     yield Entry(record, folder, keys is _LATEST)
 
+    def was_a_result(self, path: Path) -> bool:
+        """Whether a job once wrote this path, whatever stands there now."""
+        records = (record for record, _ in self.records(path))
+        return any(each.get(keys[0]) for each in records for keys in (_LATEST, _EARLIER))
+
     def records(self, path: Path) -> Iterator[tuple[Record, Path | None]]:
         """All that tell of this path, each with the folder of its report."""
         yield from ((each, None) for each in _readable([record_path(path)]).values())
