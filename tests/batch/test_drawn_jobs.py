@@ -142,6 +142,7 @@ def test_only_a_job_s_own_results_ever_change(seed):
         if summary and summary.report and not overwrite:
             again = run(*job)
             assert (again.done, again.skipped) == (0, summary.done + summary.skipped), job
+        originals &= users
         results = sorted(path for path in after.keys() - users if path.suffix == ".png")
         if results and draw.random() < 0.3:
             users.add(save(draw.choice(results), levels(8, draw.randrange(99, 999))))

@@ -129,7 +129,7 @@ def test_no_input_is_touched_even_with_overwrite(source, output, kernel):
     stars[16::32, 16::32] = 1
     tifffile.imwrite("stars.tif", ndimage.gaussian_filter(stars, 1.2).astype("f4"))
     before = contents()
-    with pytest.raises(ValueError, match="the input"):
+    with pytest.raises(ValueError, match="an input"):
         deblur_files(source, output, kernel, overwrite=True)
     assert contents() == before
 
@@ -236,7 +236,7 @@ def test_the_summary_counts_unchanged_files_apart():
 def test_an_original_in_the_output_folder_stays_an_input_after_a_refusal():
     original = save("in/sub/a.png").read_bytes()
     for overwrite in (False, True):
-        with pytest.raises(ValueError, match="the input"):
+        with pytest.raises(ValueError, match="an input"):
             process_files("in", "in/sub", negative, overwrite=overwrite)
         assert process_files(save("other/a.png"), "in/sub", negative).failed
     assert Path("in/sub/a.png").read_bytes() == original

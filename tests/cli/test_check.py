@@ -20,12 +20,14 @@ def test_it_reports_every_case_in_markdown_and_goes_on_after_a_failure(monkeypat
     monkeypatch.setattr("torchdr.cli.timings._COPIED", 2**10)
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     result = torchdr(*QUICK)
-    comparisons, times = (each.splitlines() for each in result.stdout.split("\n\n")[1:3])
-    for table, columns in ((comparisons, 4), (times, 5)):
+    comparisons, uses, times = (each.splitlines() for each in result.stdout.split("\n\n")[1:4])
+    for table, columns in ((comparisons, 4), (uses, 4), (times, 5)):
         assert {len(re.findall(r"(?<!\\)\|", line)) for line in table} == {columns + 1}
     assert comparisons[2].endswith(r"FAILED: RuntimeError: no \| luck |")
     assert comparisons[3].endswith("FAILED: more than 0.001 |")
-    assert all(line.endswith("| ok |") for line in comparisons[4:])
+    assert all(line.endswith("| ok |") for line in (*comparisons[4:], *uses[2:]))
+    for name in ("50 training steps", "two threads", "CT, TF32 on"):
+        assert name in "".join(uses)
     for name in ("native", "deblur, learned", "deblur, poisson", "a training step"):
         assert name in "".join(comparisons)
     assert "GB/s" in times[-1]

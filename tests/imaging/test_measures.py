@@ -55,7 +55,7 @@ def test_bad_kernel_sizes(build, bad):
 def test_tiles_cover_each_pixel_once(size, taps):
     total = torch.zeros(size, dtype=torch.float64)
     for span in spans(size, 300, taps):
-        total[span.pixels] += span.weights
+        total[span.pixels] += torch.tensor(span.weights, dtype=torch.float64)
     torch.testing.assert_close(total, torch.ones_like(total))
 
 

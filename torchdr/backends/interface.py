@@ -1,9 +1,9 @@
 """What a backend provides. docs/algorithms.md has the equations of the sweeps."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 
@@ -58,6 +58,10 @@ class Gradients:
     steps: Tensor | None = None
     """(B, 2 + terms) in float64. It receives those of τ, λ and each σ, for a single step."""
 
+    def sums(self) -> tuple[Tensor | None, ...]:
+        """`constants`, in the order of `Description.constants`."""
+        return tuple(each for part in self.constants.values() for each in part)
+
 
 class Sweeper(Protocol):
     def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None: ...
@@ -66,6 +70,15 @@ class Sweeper(Protocol):
         """Steps for `choose_layer`: τ (layers, B), σ (layers, B, terms) and λ (layers,)."""
 
     def choose_layer(self, layer: int) -> None: ...
+
+    def copy(self, target: Tensor, source: Tensor | None) -> Tensor:
+        """Fill `target`, with zeros for None, and return it."""
+
+    def planned(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """`work(sweeper, *arguments)`, whose launches a backend may remember for the next call.
+
+        So it must get all that it uses as arguments, and write only through that sweeper.
+        """
 
     def run(self, sweeps: Sweep, arrays: Arrays, steps: int = 1) -> None:
         """Run the chosen sweeps in place, `steps` times over."""

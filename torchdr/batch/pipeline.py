@@ -155,7 +155,8 @@ class Pipeline:
             # First, so that a finished image always has its own.
             if item.kernel_claim and (found := file.recipe.estimate(item.kernel_claim.path)):
                 self.destination.draft(writing := item.kernel_claim.path).write_bytes(found)
-                self.destination.commit(item.kernel_claim, record, beside=True)
+                folder = {"output_folder": os.path.realpath(self.destination.folder)}
+                self.destination.commit(item.kernel_claim, record | folder, beside=True)
                 writing = item.target
             return self._commit(item, record | file.record())
         except Exception as error:

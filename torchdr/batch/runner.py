@@ -135,7 +135,15 @@ def _claimed(item: Item, destination: Destination) -> Item:
         claim = destination.claim(item.target, item.origin, is_store=are_stores)
         item = item._replace(claim=claim)
         if item.kernel_target:
-            item = item._replace(kernel_claim=destination.claim(item.kernel_target, item.origin))
+            claim = destination.claim(item.kernel_target, item.origin)
+            owner = claim.earlier and claim.earlier.record.get("output_folder")
+            if (
+                owner
+                and owner != os.path.realpath(destination.folder)
+                and not destination.overwrite
+            ):
+                raise ValueError(f"{claim.path} goes with {owner}; pass --overwrite to replace it")
+            item = item._replace(kernel_claim=claim)
     except ValueError as error:
         return item._replace(error=item.error or str(error))
     return item

@@ -1,7 +1,9 @@
 """The `torchdr` command. Each subcommand imports what it needs, so help needs no torch."""
 
+import platform
+from importlib import metadata
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -10,6 +12,9 @@ import torchdr
 from torchdr.cli import jobs
 from torchdr.cli.console import fail, leads, plain_errors, printable
 from torchdr.cli.options import DEVICE, KERNEL, MODEL, Quiet
+
+if TYPE_CHECKING:
+    import torch
 
 app = typer.Typer(
     help="Deblur images and volumes with Douglas-Rachford primal-dual methods. Try: torchdr demo",
@@ -137,14 +142,17 @@ def check(
         import torch
 
         from torchdr.cli.check import comparisons
+        from torchdr.cli.check_use import uses
         from torchdr.cli.timings import timings
         from torchdr.core.distributed import choose_device
 
         chosen, failures = choose_device(device), 0
         name = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else "the CPU"
-        print(f"torchdr {torchdr.__version__} with torch {torch.__version__} on {name}\n")
+        print(f"torchdr {torchdr.__version__} with torch {torch.__version__} on {name}")
+        print(_surroundings(chosen), end="\n\n")
         for lines in (
             comparisons(chosen, size or 256, iterations, compiles),
+            uses(chosen, size or 256, iterations),
             timings(chosen, [size] if size else [256, 2048], iterations, compiles),
         ):
             for text, has_failed in lines:
@@ -153,6 +161,19 @@ def check(
             print()
     if failures:
         fail(f"FAILED: {failures} of the cases above", 1)
+
+
+def _surroundings(device: "torch.device") -> str:
+    """What else a report of a fault needs."""
+    import torch
+
+    facts = [f"Python {platform.python_version()}", platform.platform()]
+    facts += [f"{a.name} {a.version}" for a in metadata.distributions() if "triton" in str(a.name)]
+    if device.type == "cuda":
+        card = torch.cuda.get_device_properties(device)
+        facts += [f"CUDA {torch.version.cuda}", f"capability {card.major}.{card.minor}"]
+        facts.append(f"{card.total_memory / 2**30:.0f} GiB")
+    return ", ".join(facts)
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
 """Comparing all that runs on a device with tensor ops on the CPU."""
 
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from importlib.resources import files
 from typing import Any
@@ -27,7 +26,7 @@ from torchdr.solvers.methods.fbf import FBF
 
 # The largest differences that pass, for images in [0, 1] in float32, and for gradients against the
 # largest of them. cuDNN may round a network's convolutions to TF32.
-_TOLERANCE, _NETWORK_TOLERANCE = 1e-3, 1e-2
+TOLERANCE, NETWORK_TOLERANCE = 1e-3, 1e-2
 
 SHAKE = kernels.shake(15, generator=torch.Generator().manual_seed(0)).float()
 GAUSSIAN = kernels.gaussian(9, 4.0).float()
@@ -72,17 +71,14 @@ def comparisons(device: torch.device, side: int, iterations: int, compiles: bool
         case = functools.partial(_deblur, str(model), iterations)
         yield from compare(f"deblur, {model}", case, forms)
     case = functools.partial(_deblur, "learned", None)
-    yield from compare("deblur, learned", case, [False, None], _NETWORK_TOLERANCE)
-    yield from compare("ReconstructionNet", _reconstruct, [None], _NETWORK_TOLERANCE)
+    yield from compare("deblur, learned", case, [False, None], NETWORK_TOLERANCE)
+    yield from compare("ReconstructionNet", _reconstruct, [None], NETWORK_TOLERANCE)
     for method in (DR1, DR2):
         case = functools.partial(_train_steps, method, False)
         yield from compare(f"a training step, {method.__name__}", case, forms)
     case = functools.partial(_train_steps, DR2, True)
     yield from compare("a training step, with a learned kernel", case, forms)
-    yield from compare("a training step, ReconstructionNet", _train, [None], _NETWORK_TOLERANCE)
-    for name, (build, tolerance) in _CAPTURED.items() if on_gpu else ():
-        case = functools.partial(_replayed, build)
-        yield from compare(f"{name}, captured", case, ["triton"], tolerance)
+    yield from compare("a training step, ReconstructionNet", _train, [None], NETWORK_TOLERANCE)
     for fault in trial.faults():
         yield row("the trial at first use", "triton", "", failure(fault))
 
@@ -93,7 +89,7 @@ def _compare(
     name: str,
     case: Case,
     forms: list[Any],
-    tolerance: float = _TOLERANCE,
+    tolerance: float = TOLERANCE,
 ) -> Iterator[Line]:
     expected = functools.cache(lambda: case(image, False)[0])
     for fused in forms:
@@ -110,8 +106,8 @@ def _compare(
 def _cases(shake: Tensor, iterations: int) -> Iterator[tuple[str, Case]]:
     problems: dict[str, Callable[[Tensor], Problem]] = {
         "denoising": _denoising,
-        "deblurring": functools.partial(_deblurring, shake),
-        "the paper's problem": _of_the_paper,
+        "deblurring": functools.partial(deblurring, shake),
+        "the paper's problem": of_the_paper,
     }
     for name, state in problems.items():
         for method in (DR1, DR2):
@@ -126,15 +122,15 @@ def _denoising(b: Tensor) -> Problem:
     return Problem(fn.LeastSquares(None, b), [_variation()])
 
 
-def _deblurring(kernel: Tensor, b: Tensor) -> Problem:
+def deblurring(kernel: Tensor, b: Tensor) -> Problem:
     return Problem(fn.Box(0, 1), [Term(fn.SquaredL2(), op.Blur(kernel), offset=b), _variation()])
 
 
 def _with_a_long_blur(b: Tensor) -> Problem:
-    return _deblurring(kernels.gaussian(21, 3.0), b)
+    return deblurring(kernels.gaussian(21, 3.0), b)
 
 
-def _of_the_paper(b: Tensor) -> Problem:
+def of_the_paper(b: Tensor) -> Problem:
     fit = Term(fn.L1(), op.Blur(GAUSSIAN), offset=b)
     return Problem(fn.Box(0, 1), [fit, Term(fn.L1(WAVELET_WEIGHT), op.Haar()), _variation()])
 
@@ -170,7 +166,7 @@ def _on_spokes(image: Tensor, fused: Any) -> tuple[Tensor, str]:
     return scan.adjoint(scan(image), image.shape) + scan.gram(image), "tensor"
 
 
-def _inpainting(image: Tensor) -> tuple[ReconstructionNet, op.LinearOperator]:
+def inpainting(image: Tensor) -> tuple[ReconstructionNet, op.LinearOperator]:
     """A network with the same weights each time, and a mask that keeps two pixels of three."""
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(0)
@@ -180,11 +176,12 @@ def _inpainting(image: Tensor) -> tuple[ReconstructionNet, op.LinearOperator]:
 
 @torch.no_grad()
 def _reconstruct(image: Tensor, fused: Any) -> tuple[Tensor, str]:
-    return _reconstruction(image, fused)(), "tensor"
+    net, mask = inpainting(image)
+    return net(mask(image), mask, image.shape), "tensor"
 
 
 def _train(image: Tensor, fused: Any) -> tuple[Tensor, str]:
-    net, mask = _inpainting(image)
+    net, mask = inpainting(image)
     return _gradient(net, net(mask(image), mask, image.shape) - image), "tensor"
 
 
@@ -192,7 +189,7 @@ def _train_steps(
     method: type, learns_kernel: bool, image: Tensor, fused: Any
 ) -> tuple[Tensor, str]:
     net = Unrolled(method, layers=8, terms=2, fused=fused)
-    problem = _deblurring(
+    problem = deblurring(
         torch.nn.Parameter(SHAKE.clone()) if learns_kernel else SHAKE.clone(), image
     )
     problem.terms[1].g = fn.L21(torch.nn.Parameter(torch.tensor(VARIATION_WEIGHT)))
@@ -206,45 +203,3 @@ def _gradient(net: torch.nn.Module, error: Tensor) -> Tensor:
     error.square().mean().backward()
     parts = torch.cat([each.grad.flatten() for each in net.parameters() if each.grad is not None])
     return parts / parts.abs().max()
-
-
-def _solving(image: Tensor, fused: Any) -> Callable[[], Tensor]:
-    problem = _of_the_paper(image).to(image.device)
-    solver = DR2(TAU, SIGMA, tol=0, max_iter=30, fused=fused)
-    return lambda: solver(problem, image).x
-
-
-def _restoration(image: Tensor, fused: Any) -> Callable[[], Tensor]:
-    """The noise is set so high that no pixel counts as stuck, which a capture could not see."""
-    kernel = SHAKE.to(image.device)
-    return lambda: deblur(image, kernel, noise=0.03, fused=fused)
-
-
-def _reconstruction(image: Tensor, fused: Any) -> Callable[[], Tensor]:
-    net, mask = _inpainting(image)
-    return lambda: net(mask(image), mask, image.shape)
-
-
-_CAPTURED = {
-    "the paper's problem, DR2": (_solving, _TOLERANCE),
-    "deblur, tv": (_restoration, _TOLERANCE),
-    "ReconstructionNet": (_reconstruction, _NETWORK_TOLERANCE),
-}
-
-
-@torch.no_grad()
-def _replayed(
-    build: Callable[[Tensor, Any], Callable[[], Tensor]], image: Tensor, fused: Any
-) -> tuple[Tensor, str]:
-    """On a GPU, the result of a CUDA graph of the whole call."""
-    call = build(image, fused)
-    result = call()
-    if image.is_cuda:
-        graph = torch.cuda.CUDAGraph()
-        # `deblur` warns of what it cannot look for there. This photograph has none of that.
-        with torch.cuda.device(image.device), warnings.catch_warnings(record=True):
-            with torch.cuda.graph(graph):
-                result = call()
-            graph.replay()
-            torch.cuda.synchronize()
-    return result, "CUDA graph"

@@ -129,7 +129,8 @@ def is_builtin(module: nn.Module) -> bool:
     """Whether the module itself runs only this package's code: no subclass, hook or callable."""
     if not type(module).__module__.startswith("torchdr."):
         return False
-    members = [member for _, member in module.__dict__.items()]
-    for table in [each for each in members if isinstance(each, dict) and each]:
-        members += table.values()
-    return all(isinstance(each, nn.Module) for each in filter(callable, members))
+    for _, member in module.__dict__.items():
+        for each in member.values() if isinstance(member, dict) else (member,):
+            if callable(each) and not isinstance(each, nn.Module):
+                return False
+    return True

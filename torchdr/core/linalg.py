@@ -35,15 +35,16 @@ def conjugate_gradient(
     direction = precondition(residual) if precondition else residual
     energy = dot(residual, direction)
     active = torch.ones_like(energy, dtype=torch.bool)
+    least = None if tolerance is None else tolerance.square()
     for index in range(1, max_iter + 1):
         image = apply(direction)
         length = per_sample(ratio(energy, dot(direction, image)) * active, x)
-        x, residual = x + length * direction, residual - length * image
+        x, residual = x.addcmul(length, direction), residual.addcmul(length, image, value=-1)
         descent = precondition(residual) if precondition else residual
         previous, energy = energy, dot(residual, descent)
-        direction = descent + per_sample(ratio(energy, previous) * active, x) * direction
-        if tolerance is not None:
-            active = active & (energy > tolerance.square())
+        direction = descent.addcmul(per_sample(ratio(energy, previous) * active, x), direction)
+        if least is not None:
+            active = active & (energy > least)
             looks = ends_early and index % _STEPS_BETWEEN_READS == 0 and index < max_iter
             if looks and readable(active) and not active.any():
                 break

@@ -14,7 +14,7 @@ Tree = TypeVar("Tree")
 
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     """Apply `function` to the tensors of nested tuples, and keep their other members."""
-    if not isinstance(tree, tuple) or (tree and isinstance(tree[0], str)):
+    if not isinstance(tree, tuple) or not tree or isinstance(tree[0], str):
         return function(tree, *others) if isinstance(tree, Tensor) else tree
     members = [map_tensors(function, *each) for each in zip(tree, *others, strict=True)]
     result: Any = tuple(members) if type(tree) is tuple else type(tree)(*members)
@@ -22,9 +22,9 @@ def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
 
 
 def tensors_of(tree: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    map_tensors(found.append, tree)
-    return found
+    if isinstance(tree, tuple):
+        return [tensor for each in tree for tensor in tensors_of(each)]
+    return [tree] if isinstance(tree, Tensor) else []
 
 
 def copied(tree: Tree) -> Tree:

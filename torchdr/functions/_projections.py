@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import choose, clip, flat, precise, ratio, squared, total, widest
+from torchdr.core.precision import product
 
 _MOST_NEWTON_STEPS = 60
 # Michelot's method takes a pass for each element of a group. Beyond so many, sorting is quicker.
@@ -108,15 +109,15 @@ def onto_spectral_ball(x: Tensor, radius: Tensor) -> Tensor:
         # In double precision, the small matrix x*x has all the digits of the singular values.
         tall = x if rows >= columns else x.mH
         wide = tall.to(torch.promote_types(x.dtype, torch.float64))
-        squares, basis = torch.linalg.eigh(wide.mH @ wide)
+        squares, basis = torch.linalg.eigh(product(wide.mH, wide))
         floor = precise(radius).square().clamp_min(torch.finfo(squares.dtype).tiny)
         factors = radius * squares.unsqueeze(-2).maximum(floor).rsqrt()
-        result = (wide @ ((basis * factors) @ basis.mH)).to(x.dtype)
+        result = product(wide, product(basis * factors, basis.mH)).to(x.dtype)
         return result if rows >= columns else result.mH.resolve_conj()
     left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
     values = values.unsqueeze(-2)
     capped = values.clamp_max(radius)
-    result = (left * capped) @ right
+    result = product(left * capped, right)
     if not x.requires_grad:
         return result
     # The SVD has no derivative where values repeat, as at low rank, but the projection has:
@@ -126,8 +127,10 @@ def onto_spectral_ball(x: Tensor, radius: Tensor) -> Tensor:
     def divided(rise: Tensor, run: Tensor) -> Tensor:
         return torch.where(run == 0, slope, ratio(rise, run))
 
-    inner, gain = left.mH @ change @ right.mH, divided(capped, values)
+    inner, gain = product(left.mH, change, right.mH), divided(capped, values)
     symmetric = divided(capped - capped.mT, values - values.mT) * (inner + inner.mH) / 2
     skew = divided(capped + capped.mT, values + values.mT) * (inner - inner.mH) / 2
-    outside = (change @ right.mH * gain) @ right + (left * gain) @ left.mH @ change
-    return result + left @ (symmetric + skew - inner * (gain + gain.mT)) @ right + outside
+    outside = product(product(change, right.mH) * gain, right) + product(
+        left * gain, left.mH, change
+    )
+    return result + product(left, symmetric + skew - inner * (gain + gain.mT), right) + outside

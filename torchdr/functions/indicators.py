@@ -20,6 +20,7 @@ from torchdr.core.checks import (
     needs_checking,
     require,
 )
+from torchdr.core.precision import product
 from torchdr.functions._projections import onto_l1_ball, onto_l2_ball, onto_simplices
 from torchdr.functions.base import Indicator, zero_or_infinity
 
@@ -282,7 +283,7 @@ class AffineSet(Indicator):
         self.store("target", target)
         self.store("pseudo_inverse", torch.linalg.pinv(matrix))
         wanted = target.to(matrix).unsqueeze(-1)
-        miss = (matrix @ (self.pseudo_inverse @ wanted) - wanted).norm(dim=-2)
+        miss = (product(matrix, product(self.pseudo_inverse, wanted)) - wanted).norm(dim=-2)
         require(miss <= 1e-3 * wanted.norm(dim=-2), "the set is empty: no x has matrix·x = target")
 
     def project(self, x: Tensor) -> Tensor:
@@ -295,11 +296,13 @@ class AffineSet(Indicator):
         if self.matrix.is_complex():
             check_complex("the set", x)
         for _ in range(_PASSES):
-            miss = self.matrix.to(x) @ columns - self.target.to(x).unsqueeze(-1)
-            columns = columns - self.pseudo_inverse.to(x) @ miss
+            miss = product(self.matrix.to(x), columns) - self.target.to(x).unsqueeze(-1)
+            columns = columns - product(self.pseudo_inverse.to(x), miss)
         return columns.view_as(x)
 
     def conjugate(self, y: Tensor) -> Tensor:
         nearest_to_origin = self.project(torch.zeros_like(y))
-        along_set = self.pseudo_inverse.to(y) @ (self.matrix.to(y) @ flat(y).unsqueeze(-1))
+        along_set = product(
+            self.pseudo_inverse.to(y), product(self.matrix.to(y), flat(y).unsqueeze(-1))
+        )
         return dot(y, nearest_to_origin) + zero_or_infinity(norm(y - along_set.view_as(y)), norm(y))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import without_autocast
+from torchdr.core.precision import contracted
 from torchdr.core.tables import tabulated
 
 
@@ -16,8 +16,7 @@ def luma_and_chroma(like: Tensor) -> Tensor:
 
 def mixed(matrix: Tensor, image: Tensor) -> Tensor:
     """The matrix times the channels of each pixel, in the image's own precision."""
-    with without_autocast(image):
-        return torch.einsum("pc,bchw->bphw", matrix, image)
+    return contracted("pc,bchw->bphw", matrix, image)
 
 
 def to_linear(encoded: Tensor) -> Tensor:

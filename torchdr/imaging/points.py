@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import cosine_similarity, max_pool3d, pad
 
 from torchdr.core.checks import check_count, check_data
+from torchdr.core.precision import product
 from torchdr.imaging.kernels import gaussian
 from torchdr.operators import Blur
 
@@ -116,7 +117,7 @@ def _background(patch: Tensor) -> Tensor:
     middle = patch[len(patch) // 3 : len(patch) - len(patch) // 3].mean(0)
     axes = torch.meshgrid(*(torch.linspace(-1, 1, n) for n in middle.shape), indexing="ij")
     basis, is_rim = torch.stack([torch.ones_like(middle), *axes], -1), axes[0].hypot(axes[1]) >= 1
-    return basis @ (torch.linalg.pinv(basis[is_rim]) @ middle[is_rim])
+    return product(basis, product(torch.linalg.pinv(basis[is_rim]), middle[is_rim]))
 
 
 def _offsets(shape: torch.Size) -> Tensor:
@@ -137,7 +138,9 @@ def _centred(patch: Tensor, widths: Tensor) -> Tensor:
         centre = (weights[..., None] * offsets).sum((0, 1, 2)) / weights.sum().clamp_min(1e-30)
     wide = pad(patch, [2] * 6)
     waves = torch.fft.ifftshift(_offsets(wide.shape), (0, 1, 2)) / torch.tensor(wide.shape)
-    moved = torch.fft.ifftn(torch.fft.fftn(wide) * (2j * math.pi * (waves @ centre)).exp()).real
+    moved = torch.fft.ifftn(
+        torch.fft.fftn(wide) * (2j * math.pi * product(waves, centre)).exp()
+    ).real
     return pad(moved, [-2] * 6)
 
 

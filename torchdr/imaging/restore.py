@@ -135,18 +135,19 @@ def _by_channels(
     for is_apart in set(apart):
         samples = [i for i, each in enumerate(apart) if each == is_apart]
         parts = observed.shape[1] if is_apart else 1
+        chosen = slice(None) if len(samples) == len(apart) else samples  # A list is an upload.
         images, kernels = (
-            each[samples].reshape(len(samples) * parts, -1, *each.shape[2:])
+            each[chosen].reshape(len(samples) * parts, -1, *each.shape[2:])
             for each in (observed, kernel)
         )
-        noise, weight = (a if a is None else a[samples].repeat_interleave(parts) for a in levels)
-        shown = None if seen is None else seen.expand_as(observed)[samples].reshape(images.shape)
+        noise, weight = (a if a is None else a[chosen].repeat_interleave(parts) for a in levels)
+        shown = None if seen is None else seen.expand_as(observed)[chosen].reshape(images.shape)
         x, found = _solved(
             *(images, blurring._replace(kernel=kernels), shown, Moments.of(images, shown), model),
             replace(options, noise=noise, weight=weight),
             share_of(advance, len(samples) / len(apart)),
         )
-        result[samples] = x.view(-1, *observed.shape[1:])
+        result[chosen] = x.view(-1, *observed.shape[1:])
         for k, sample in enumerate(samples):
             own = found[k * parts : (k + 1) * parts]
             guesses = {"channels": _APART} if is_apart and options.dims == 2 else {}

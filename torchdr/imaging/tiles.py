@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdr.core.tables import tabulated
+
 # The learned model works at a quarter of the resolution, so tiles start on that grid.
 _GRID = 4
 _MOST_SLICES = 256
@@ -17,7 +19,7 @@ class Span(NamedTuple):
     """One tile's rows or columns. Over all spans, the weights sum to 1 at every pixel."""
 
     pixels: slice
-    weights: Tensor
+    weights: tuple[float, ...]
 
 
 def layout(
@@ -59,7 +61,14 @@ def cores(
 
 def blending(tile: Sequence[Span], like: Tensor) -> Tensor:
     """The weight of each pixel of a tile."""
-    return functools.reduce(lambda a, b: a[..., None] * b, (span.weights.to(like) for span in tile))
+    return functools.reduce(
+        lambda a, b: a[..., None] * b, (_on_device(like, span.weights) for span in tile)
+    )
+
+
+@tabulated
+def _on_device(like: Tensor, weights: tuple[float, ...]) -> Tensor:
+    return like.new_tensor(weights)
 
 
 def spans(size: int, tile: int, taps: int) -> list[Span]:
@@ -71,7 +80,7 @@ def spans(size: int, tile: int, taps: int) -> list[Span]:
     overlap = 2 * dropped + fade
     tile = max(tile, 2 * overlap)
     if size <= tile:
-        return [Span(slice(0, size), torch.ones(size, dtype=torch.float64))]
+        return [Span(slice(0, size), (1.0,) * size)]
     count = math.ceil((size - overlap) / (tile - overlap))
     stride = (size - overlap) // count // _GRID * _GRID
     length = size - (count - 1) * stride
@@ -83,4 +92,7 @@ def spans(size: int, tile: int, taps: int) -> list[Span]:
             rising.flip(0) if index < count - 1 else 1
         )
     weights /= weights.sum(0)
-    return [Span(window, row[window]) for window, row in zip(windows, weights, strict=True)]
+    return [
+        Span(window, tuple(row[window].tolist()))
+        for window, row in zip(windows, weights, strict=True)
+    ]

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchdr.core.batch import Scalar, per_sample
+from torchdr.core.precision import product
 from torchdr.functions import MonotoneOperator
 from torchdr.imaging.canvas import Canvas
 from torchdr.imaging.light import luma_and_chroma, mixed
@@ -63,7 +64,9 @@ class DeblurNet(Network):
         if channels == 3 and task.kernel.shape[1] == 1:
             mix = luma_and_chroma(observed)
         planes = mixed(mix, observed)
-        contrast = (mix @ scene.covariance @ mix.T).diagonal(dim1=1, dim2=2).clamp_min(0).sqrt()
+        contrast = (
+            product(mix, scene.covariance, mix.T).diagonal(dim1=1, dim2=2).clamp_min(0).sqrt()
+        )
         contrast = contrast.maximum(0.1 * scene.contrast[:, None]).maximum(scene.noise[:, None])
         kernel = task.kernel.expand(batch, channels, -1, -1)
         restored = self._mean_of_two_views(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import dot, in_units_of_peak, norm, per_sample, ratio
+from torchdr.core.batch import dot, in_precision_of, in_units_of_peak, norm, per_sample, ratio
 from torchdr.core.linalg import conjugate_gradient
 from torchdr.functions import MonotoneOperator
 from torchdr.operators import Gradient, LinearOperator
@@ -31,7 +31,7 @@ class NormalEquations:
         x = back_projection
         self.operator = operator.cast_like(x).prepare(x)
         if by_bound:
-            gain = operator.norm_bound_for(x).to(x.real).square()
+            gain = in_precision_of(x, operator.norm_bound_for(x)).square()
         else:
             direction = in_units_of_peak(x)[0]
             gain = ratio(dot(direction, self.operator.gram(direction)), dot(direction, direction))

@@ -30,7 +30,7 @@ class StartingPrior(nn.Module):
         super().__init__()
         check_count("width", width := _WIDTH if width is None else width)
         self.threshold = threshold
-        self.variation = TotalVariation(_TV_WEIGHT, max_iter=_TV_STEPS)
+        self.variation = TotalVariation(torch.tensor(_TV_WEIGHT), max_iter=_TV_STEPS)
         self.raw_variation = nn.Parameter(torch.zeros(()))
         self.raw_thresholds = nn.Parameter(torch.zeros(_BLOCK**2 - 1, 1, 1))
         self.register_buffer("cosines", _cosine_filters(), persistent=False)

@@ -16,6 +16,7 @@ from torchdr.core.checks import (
     readable,
     require,
 )
+from torchdr.core.tables import tabulated
 from torchdr.operators.base import LinearOperator, Response, Shape, check_dims, check_images
 from torchdr.operators.blur_methods import (
     DirectBlur,
@@ -179,13 +180,17 @@ class Blur(LinearOperator):
         """max L*1, on an image just large enough to hold all the effects of the border."""
         sums = kernel.flip(tuple(range(2, kernel.ndim)))
         for taps, dim in by_dim(kernel.shape[2:]):
-            size = min(shape[dim], 2 * taps + 1)
-            position = torch.arange(size + taps - 1, device=kernel.device)
-            offset = position[:, None] - position[:taps]
-            covered = ((offset >= 0) & (offset < size)).to(kernel.dtype)
-            sums = (sums.movedim(dim, -1) @ covered.T).movedim(-1, dim)
-            sums = fold(sums, taps, dim, self.boundary)
+            counts = _coverage(kernel, taps, min(shape[dim], 2 * taps + 1), self.boundary)
+            sums = (sums.movedim(dim, -1) @ counts).movedim(-1, dim)
         return sums.flatten(2).amax(2)
+
+
+@tabulated
+def _coverage(like: Tensor, taps: int, size: int, boundary: str) -> Tensor:
+    """(taps, size): how often each tap meets each pixel of a line."""
+    position = torch.arange(size + taps - 1, device=like.device)
+    offset = position - position[:taps, None]
+    return fold(((offset >= 0) & (offset < size)).to(like.dtype), taps, -1, boundary)
 
 
 def as_kernel(kernel: Tensor | Grid, dims: int = 2) -> Tensor:

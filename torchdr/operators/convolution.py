@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchdr.core.batch import at_least_single, precise, squared, without_autocast
+from torchdr.core.batch import at_least_single, precise, without_autocast
 from torchdr.core.checks import as_constant, check_choice
 from torchdr.core.linalg import smooth_size
+from torchdr.core.precision import contracted, product, widened
 from torchdr.operators.base import LinearOperator, Shape, check_images
 from torchdr.operators.blur_methods import circular_spectrum
 from torchdr.operators.borders import (
@@ -19,6 +20,7 @@ from torchdr.operators.borders import (
     fold_all,
     input_size,
 )
+from torchdr.operators.norms import recalled
 
 # One FFT takes about as long as copying this many shifted images, measured at 64² to 256².
 _FFT_COST = 5
@@ -59,14 +61,14 @@ class Convolution(LinearOperator):
         if self._uses_fft(x):
             return self._through_spectra(work).to(x.dtype)
         work = extend_all(work, (rows, columns), self.boundary)
-        # Patches and a matrix product, unlike cuDNN's convolution, keep full precision by default.
+        # Patches and a matrix product, unlike cuDNN's convolution, keep full precision.
         patch, filters = self._as_patches(work)
         patches = work if patch == (1, 1) else functional.unfold(work, patch)
         patches = patches.reshape(len(x), filters.shape[1], -1, work.shape[-1] - patch[1] + 1)
-        with without_autocast(x):
-            if x.is_cpu:
-                return functional.conv2d(patches, filters).to(x.dtype)
-            y = filters.flatten(1) @ patches.flatten(2)
+        if x.is_cpu:
+            with without_autocast(x):
+                return functional.conv2d(widened(patches), widened(filters)).to(x.dtype)
+        y = product(filters.flatten(1), patches.flatten(2))
         return y.unflatten(-1, patches.shape[2:]).to(x.dtype)
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
@@ -76,11 +78,11 @@ class Convolution(LinearOperator):
         if self._uses_fft(y):
             return self._back_through_spectra(work, shape).to(y.dtype)
         patch, filters = self._as_patches(work)
-        with without_autocast(y):
-            if y.is_cpu:
-                x = functional.conv_transpose2d(work, filters)
-            else:
-                x = filters.flatten(1).T @ work.flatten(2)
+        if y.is_cpu:
+            with without_autocast(y):
+                x = functional.conv_transpose2d(widened(work), widened(filters))
+        else:
+            x = product(filters.flatten(1).T, work.flatten(2))
         size = (y.shape[-2] + rows - 1, y.shape[-1] + columns - 1)
         x = x if patch == (1, 1) and y.is_cpu else functional.fold(x.flatten(2), size, patch)
         return fold_all(x, (rows, columns), self.boundary).to(y.dtype)
@@ -104,19 +106,13 @@ class Convolution(LinearOperator):
                     copies * fold(copies.new_ones(size + taps - 1), taps, -1, self.boundary).max()
                 )
         filters = precise(self.filters)
-        if min(filters.shape[:2]) == 1:  # Then the powers add up, and one large FFT will do.
-            lags = [2 * taps - 1 for taps in filters.shape[2:]]
-            power = squared(torch.fft.rfft2(filters, lags)).sum((0, 1))
-            correlation = torch.fft.fftshift(torch.fft.irfft2(power, lags))
-            peak = (
-                circular_spectrum(correlation, grid)
-                .real.amax()
-                .clamp_min(torch.finfo(copies.dtype).tiny)
+        if filters.requires_grad or min(filters.shape[:2]) == 1:
+            peak = _peak_power(filters, grid)
+        else:
+            peak = recalled(
+                filters.flatten(), self, tuple(grid), lambda: _peak_power(filters, grid)
             )
-            return (peak * copies).sqrt()
-        response = torch.fft.rfft2(filters, grid).permute(2, 3, 0, 1)
-        gain: Tensor = torch.linalg.matrix_norm(response, 2).amax()
-        return gain * copies.sqrt()
+        return (peak.clamp_min(torch.finfo(copies.dtype).tiny) * copies).sqrt()
 
     def prepare(self, x: Tensor) -> LinearOperator:
         if not self._uses_fft(x):
@@ -190,3 +186,19 @@ def _mixed(x: Tensor, spectra: Tensor, grid: list[int]) -> Tensor:
     summed = products.sum(2) if x.shape[1] > 1 else products.squeeze(2)
     result: Tensor = torch.fft.irfft2(summed, grid)
     return result
+
+
+def _peak_power(filters: Tensor, grid: list[int]) -> Tensor:
+    """The largest eigenvalue of L*L, or of LL* if that is the smaller matrix, at any frequency."""
+    tall = filters if len(filters) >= filters.shape[1] else filters.transpose(0, 1)
+    # The filters' correlations are small, so only they need a transform of the full size.
+    lags = [2 * taps - 1 for taps in filters.shape[2:]]
+    spectra = torch.fft.rfft2(tall, lags)
+    gram = contracted("kihw,kjhw->ijhw", spectra.conj(), spectra)
+    correlations = torch.fft.fftshift(torch.fft.irfft2(gram, lags), (2, 3))
+    power = circular_spectrum(correlations, grid).flatten(2).permute(2, 0, 1)
+    if power.shape[-1] == 1:
+        return power.real.amax()
+    peak = torch.linalg.eigvalsh(power.detach())[:, -1].argmax(0, keepdim=True)
+    largest: Tensor = torch.linalg.eigvalsh(power[peak])[0, -1]
+    return largest

@@ -16,6 +16,7 @@ from torchdr.core.batch import (
     without_autocast,
 )
 from torchdr.core.checks import as_data, is_plain, readable
+from torchdr.core.precision import product
 from torchdr.operators.backward import apply_linear
 from torchdr.operators.base import LinearOperator, Shape
 from torchdr.operators.norms import lanczos_norm, nonnegative_norm_bound, remembered
@@ -45,6 +46,8 @@ class Matrix(LinearOperator):
     row_basis: Tensor
     compressed: tuple[Tensor, Tensor] | None = None
     """In a prepared copy, a sparse matrix and its transpose by rows, which multiply far sooner."""
+    transposed: Tensor | None
+    """In their place, if it learns. Sorting its entries in each product would wait for a GPU."""
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
@@ -62,6 +65,7 @@ class Matrix(LinearOperator):
                 f"matrix must be (m, n), or dense (B, m, n), not {tuple(matrix.shape)}"
             )
         self.store("matrix", matrix)
+        self.store("transposed", None)
         self.store("singular_values", None)
         self.store("row_basis", None)
 
@@ -95,7 +99,8 @@ class Matrix(LinearOperator):
         return _multiply(in_precision_of(rows, matrix), rows)
 
     def _adjoint_times(self, y: Tensor) -> Tensor:
-        transposed = self.compressed[1] if self.compressed else self.matrix.transpose(-2, -1)
+        transposed = self.compressed[1] if self.compressed else self.transposed
+        transposed = self.matrix.transpose(-2, -1) if transposed is None else transposed
         if not transposed.is_complex():
             return _multiply(in_precision_of(y, transposed), y)
         x = _multiply(in_precision_of(y, transposed), y.conj().resolve_conj())
@@ -124,8 +129,10 @@ class Matrix(LinearOperator):
 
     def prepare(self, x: Tensor) -> LinearOperator:
         matrix = self.matrix
-        if not matrix.is_sparse or matrix.requires_grad or self.compressed or not is_plain(x):
+        if not matrix.is_sparse or self.compressed or not is_plain(x):
             return self
+        if matrix.requires_grad:
+            return self._replace(transposed=matrix.transpose(0, 1).coalesce())
         (rows, columns), values = matrix.indices(), in_precision_of(x, matrix.values())
         # The sparse libraries take indices of 32 bits, and torch would convert in every product.
         kind = torch.int32 if max(*matrix.shape, len(values)) < 2**31 else torch.int64
@@ -140,7 +147,7 @@ class Matrix(LinearOperator):
         if self.compressed:
             squared = (_with_values(each, each.values().square()) for each in self.compressed)
             return self._replace(compressed=tuple(squared))
-        return self._replace(matrix=self.matrix.square())
+        return self._replace(matrix=self.matrix.square(), transposed=None)
 
     def with_entries_scaled(self, rows: Tensor, columns: Tensor) -> LinearOperator | None:
         if self.matrix.is_sparse:
@@ -170,14 +177,14 @@ class Matrix(LinearOperator):
             return rhs + _multiply(self.row_basis.mT, kept - along).view_as(rhs)
         matrix, step = self.matrix.to(rhs), step.reshape(-1, 1, 1)
         wide = matrix.shape[-2] < matrix.shape[-1]
-        gram = matrix @ matrix.mT if wide else matrix.mT @ matrix
+        gram = product(matrix, matrix.mT) if wide else product(matrix.mT, matrix)
         system = torch.eye(gram.shape[-1], dtype=rhs.dtype, device=rhs.device) + step * gram
         columns = flat(rhs).unsqueeze(-1)
         if not wide:
             return torch.linalg.solve_ex(system, columns).result.view_as(rhs)
         # Woodbury's identity keeps the system at the smaller size.
-        small = torch.linalg.solve_ex(system, matrix @ columns).result
-        return (columns - step * (matrix.mT @ small)).view_as(rhs)
+        small = torch.linalg.solve_ex(system, product(matrix, columns)).result
+        return (columns - step * product(matrix.mT, small)).view_as(rhs)
 
 
 def _multiply(matrix: Tensor, rows: Tensor) -> Tensor:
@@ -193,7 +200,9 @@ def _multiply(matrix: Tensor, rows: Tensor) -> Tensor:
         if matrix.is_sparse_csr:
             rows = rows.resolve_conj()
             return torch.mv(matrix, rows[0])[None] if len(rows) == 1 else (matrix @ rows.T).T
-        return rows @ matrix.T if matrix.ndim == 2 else (rows.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+    if matrix.ndim == 2:
+        return product(rows, matrix.T)
+    return product(rows.unsqueeze(-2), matrix.mT).squeeze(-2)
 
 
 def _by_rows(rows: Tensor, columns: Tensor, values: Tensor, shape: Shape) -> Tensor:

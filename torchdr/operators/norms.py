@@ -8,7 +8,17 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchdr.core.batch import dot, flat, in_units_of_peak, norm, per_sample, precise, ratio, total
+from torchdr.core.batch import (
+    dot,
+    flat,
+    in_units_of_peak,
+    norm,
+    per_sample,
+    precise,
+    ratio,
+    total,
+    widest,
+)
 from torchdr.core.checks import is_plain, readable
 from torchdr.operators.backward import Map
 
@@ -131,7 +141,8 @@ def _kind(like: Tensor) -> tuple[object, ...]:
 
 def chirp(like: Tensor) -> Tensor:
     """It has energy at all frequencies, and leaves the random generators alone."""
-    index = torch.arange(1, like[0].numel() + 1, dtype=torch.float64, device="cpu")
+    device = like.device if widest(like.device) == torch.float64 else "cpu"
+    index = torch.arange(1, like[0].numel() + 1, dtype=torch.float64, device=device)
     phase = index.square() * math.sqrt(2)
     waves = (1j * phase).exp() if like.is_complex() else phase.sin()
     return waves.to(like).view(like.shape[1:]).expand_as(like).contiguous()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdr.core.batch import at_least_single, without_autocast
 from torchdr.core.checks import check_count
+from torchdr.core.precision import product
 from torchdr.core.tables import tabulated
 from torchdr.operators.backward import apply_linear
 from torchdr.operators.base import Orthogonal, Shape, exactly
@@ -127,7 +128,7 @@ class Haar(_Pyramid):
         (shape, order), (new_shape, new_order) = (bands, cells) if inverse else (cells, bands)
         fours, y = x.reshape(shape).permute(order), x.new_empty(x.shape)
         with without_autocast(x):
-            mixed = _haar_of_a_cell(x) @ fours.reshape(4, -1)
+            mixed = product(_haar_of_a_cell(x), fours.reshape(4, -1))
         y.view(new_shape).permute(new_order).copy_(mixed.view(fours.shape))
         return y
 
@@ -177,7 +178,7 @@ class Wavelet(_Pyramid):
             return super()._level(x, inverse)
         down, across = (_matrix(x, n, self.low_taps, self.high_taps, inverse) for n in sides)
         with without_autocast(x):
-            return down @ x @ across.T
+            return product(down, x, across.T)
 
     def _taps(self) -> list[tuple[int, int, float, float]]:
         """Each pair of taps, after the shift and the phase of the sample that it reads."""

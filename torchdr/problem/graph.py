@@ -18,6 +18,7 @@ from torchdr.core.batch import aligned, blank, norm, per_sample, ratio
 from torchdr.core.blocks import Blocks
 from torchdr.core.checks import trusting_values
 from torchdr.core.component import ComponentList, is_builtin
+from torchdr.core.precision import product
 from torchdr.functions.base import zero_or_infinity
 from torchdr.functions.block_sum import block_sum
 from torchdr.operators.base import Response
@@ -150,7 +151,7 @@ class Graph(fn.Indicator):
             )
         rest = x - warm
         move = self.project(rest)
-        along, length = ((each[:, None] @ move[..., None])[:, 0] for each in (rest, move))
+        along, length = (product(each[:, None], move[..., None])[:, 0] for each in (rest, move))
         result = torch.addcmul(warm, ratio(along, length), move)
         return result, result
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdr.backends.plans import Plans
 from torchdr.core.batch import precise, without_autocast
 from torchdr.core.checks import as_positive, check_choice, check_count, outside_graphs, readable
 from torchdr.core.kernel_slot import check_fused
@@ -83,6 +84,7 @@ class Solver(Method, nn.Module):
         self.fused = fused
         self.rescale = rescale
         self.splitting = splitting
+        self.plans = Plans()
 
     def forward(
         self,
@@ -122,7 +124,9 @@ class Solver(Method, nn.Module):
                 stopping = Stopping(
                     self, problem, x, norms, scales, next(reversed(task.scales()), None)
                 )
-                form, notes = choose_form(self, self.fused, problem, prepared, point)
+                form, notes = choose_form(
+                    self, self.fused, problem, prepared, point, plans=self.plans
+                )
                 first = 0 if state is None else state.iteration
                 starts = [copied(point)]  # The loop overwrites its start, and may free it.
                 del point

@@ -1,7 +1,9 @@
 """Replaying steps as CUDA graphs, and being captured in the caller's."""
 
 import contextlib
+import gc
 import warnings
+import weakref
 from unittest import mock
 
 import pytest
@@ -11,7 +13,7 @@ from tests.conftest import NEEDS_CUDA
 from tests.launches import kernel_class
 from tests.pictures import KERNEL, blurred_cat
 from tests.pretend import pretended_gpu
-from torchdr import DR1, DR2, Problem, Term, deblur, kernels
+from torchdr import DR1, DR2, Problem, ReconstructionNet, Term, deblur, kernels
 from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.api import find_model
@@ -52,7 +54,7 @@ def counted(monkeypatch):
     from torchdr.backends.triton import repeater
 
     device, stream = Device(), mock.Mock()
-    monkeypatch.setattr(repeater, "_CAPTURES", {})
+    monkeypatch.setattr(repeater, "_SIDE_STREAMS", {})
     with mock.patch.multiple(
         torch.cuda,
         CUDAGraph=device.new_graph,
@@ -158,3 +160,38 @@ def test_graphs_change_no_bit_on_any_stream(taps, monkeypatch):
     expected = solver(problem, b).x
     for each in (first, second):
         assert (each.form, each.notes, torch.equal(each.x, expected)) == ("triton", (), True)
+
+
+def test_a_repeater_s_graphs_die_with_it(counted):
+    device, repeater = counted
+    (own := type(repeater)(torch.device("cuda"), [])).run(device.step, 70)
+    graph = weakref.ref(device.graphs.pop())
+    del own
+    gc.collect()
+    assert graph() is None
+
+
+@pytest.mark.parametrize("name", ["a wide image", "two stains", "denoising", "CT", "a mask"])
+def test_nothing_is_uploaded_in_the_caller_s_graph(name, gpu, monkeypatch):
+    monkeypatch.setattr("torchdr.imaging.restore.require", lambda *arguments: None)
+    monkeypatch.setattr("torchdr.backends.rays._agrees", lambda *arguments: True)
+    monkeypatch.setattr("torchdr.backends.rays.FAULTS", {})
+    x, net = torch.rand(1, 1, 16, 16).cuda(), ReconstructionNet(layers=2).cuda()
+    wide, stack = torch.rand(16, 2104).cuda(), torch.rand(2, 8, 16, 16).cuda()
+    scans = {"denoising": op.Identity(), "CT": op.Radon(torch.arange(5.0), 24).cuda()}
+    scan = scans.get(name, op.Diagonal(x > 0.5))
+    calls = {
+        "a wide image": lambda: deblur(wide, stack[0, 0, :3, :3], iterations=2, guesses=False),
+        "two stains": lambda: deblur(stack, stack[0, :3, :3, :3], dims=3, guesses=False),
+    }
+    call = calls.get(name, lambda: net(scan(x), scan, x.shape, 0.1 if name == "a mask" else None))
+    with warnings.catch_warnings(action="ignore"):
+        call()
+        gpu.capturing, gpu.transfers = True, []
+        call()
+    assert (gpu.transfers, gpu.waits) == ([], 0)
+
+
+def test_a_sparse_matrix_that_learns_is_sorted_before_the_steps():
+    matrix = torch.eye(6).roll(1, 0).to_sparse().requires_grad_()
+    assert op.Matrix(matrix).prepare(torch.ones(1, 6)).transposed.is_coalesced()

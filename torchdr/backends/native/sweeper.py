@@ -1,6 +1,6 @@
 """A description as the structures of the engine's interface."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -99,6 +99,13 @@ class NativeSweeper:
         self.first_address = self.layers.ctypes.data
         self.rates = relaxation.numpy(force=True).ravel().tolist()
         self.choose_layer(0)
+
+    @staticmethod
+    def copy(target: Tensor, source: Tensor | None) -> Tensor:
+        return target.zero_() if source is None else target.copy_(source)
+
+    def planned(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        return work(self, *arguments)
 
     def run(self, sweeps: Sweep, arrays: Arrays, steps: int = 1) -> None:
         self._point_at(arrays)

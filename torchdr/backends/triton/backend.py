@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdr import operators as op
 from torchdr.backends.description import Description, GraphDescription, no_kernel_for
 from torchdr.backends.interface import Sweep, Sweeper
+from torchdr.backends.plans import Plans
 from torchdr.problem.normal_form import NormalOperator
 
 
@@ -15,8 +16,9 @@ class Triton:
     name = mixed_name = "triton"
     has_grouped_f, has_chains = False, True
 
-    def __init__(self) -> None:
+    def __init__(self, plans: Plans | None = None) -> None:
         self.notes: list[str] = []
+        self.plans = plans
 
     @staticmethod
     def unfit_for(variables: list[Tensor]) -> str | None:
@@ -43,7 +45,7 @@ class Triton:
     def sweeper(self, description: Description, sweeps: Sweep) -> Sweeper:
         from torchdr.backends.triton.sweeper import TritonSweeper
 
-        return TritonSweeper(description, sweeps, self.notes)
+        return TritonSweeper(description, sweeps, self.notes, self.plans)
 
     @staticmethod
     def takes_graph(graph: GraphDescription) -> bool:
@@ -54,7 +56,7 @@ class Triton:
     ) -> Tensor:
         from torchdr.backends.triton.graph import run_on_graph
 
-        return run_on_graph(graph, state, step, relaxation, steps, self.notes)
+        return run_on_graph(graph, state, step, relaxation, steps, self.notes, self.plans)
 
 
 @functools.cache

@@ -6,6 +6,7 @@ of a complex one. `numbers` holds the step, a, c, the weight and the two bounds 
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 import triton
@@ -14,12 +15,29 @@ from torch import Tensor
 from triton.language import constexpr, tensor
 
 from torchdr.backends.description import GraphDescription
+from torchdr.backends.plans import Plans
 from torchdr.backends.triton import formulas as f
 from torchdr.backends.triton.formulas import Pack
-from torchdr.backends.triton.launch import axis, blocks, constant, table
+from torchdr.backends.triton.launch import Axis, Constant, axis, blocks, constant, table
 from torchdr.backends.triton.plan import Plan
-from torchdr.backends.triton.repeater import Repeater
+from torchdr.backends.triton.repeater import Repeater, uses_graphs
+from torchdr.backends.triton.static import may_keep, update_in_place
 from torchdr.core.tables import tabulated
+
+
+class _Constants(NamedTuple):
+    like: Tensor
+    numbers: Tensor
+    gains: Tensor
+    spectrum: Constant
+    waves: tuple[Tensor, ...]
+    data: tuple[Constant, ...]
+    relaxation: Tensor
+    counts_photons: bool
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return tuple(axis(self.like.shape, dim) for dim in range(2, self.like.ndim))
 
 
 def run_on_graph(
@@ -29,34 +47,43 @@ def run_on_graph(
     relaxation: Tensor,
     steps: int,
     notes: list[str],
+    plans: Plans | None,
 ) -> Tensor:
-    x, sides = graph.like, graph.like.shape[2:]
-    size, plane, dims = x[0].numel(), sides.numel(), range(-len(sides), 0)
-    axes, gains = tuple(axis(x.shape, d) for d in dims), table(x, graph.axis_gains)
-    waves = tuple(_waves(x, *each) for each in zip(sides, graph.axis_gains, strict=True))
+    x = graph.like
+    waves = tuple(_waves(x, *each) for each in zip(x.shape[2:], graph.axis_gains, strict=True))
     columns = (step, graph.gradient_gain, graph.image_gain, graph.weight, graph.lower, graph.upper)
     numbers = torch.stack([each.flatten().expand(len(x)) for each in columns], 1)
     pairs = torch.view_as_real(graph.spectrum.resolve_conj())
     spectrum = constant(pairs, pairs[:1, :1].expand(*x.shape[:2], *pairs.shape[2:]))
     data = tuple(constant(each, x) for each in (graph.observed, graph.trust, graph.clipped))
-    packed, elements = x.new_empty(*x.shape, 2), blocks(len(x), size)
+    gains = table(x, graph.axis_gains)
+    c = _Constants(x, numbers, gains, spectrum, waves, data, relaxation, graph.counts_photons)
+    if plans is not None and may_keep(x) and uses_graphs(x.device):
+        update_in_place(plans, _step, (state,), (c,), notes, steps)
+    else:
+        Repeater(x.device, notes).run(lambda plan: _step(plan, (state,), c), steps)
+    return _projected(Plan(x.device), state, c)[..., 1]
+
+
+def _step(plan: Plan, variables: tuple[Tensor], c: _Constants) -> None:
+    (state,), (batch, channels, *_), plane = variables, c.like.shape, c.like.shape[2:].numel()
+    inputs = (_projected(plan, state, c), c.numbers, c.gains, c.data, c.relaxation, c.axes)
+    plan.launch(update, blocks(batch, plane), state, *inputs, plane, channels, c.counts_photons)
+
+
+def _projected(plan: Plan, state: Tensor, c: _Constants) -> Tensor:
+    x, sides, size = c.like, c.like.shape[2:], c.like[0].numel()
+    packed, grid = x.new_empty(*x.shape, 2), blocks(len(x), size)
 
     def transformed(transform: Callable[..., Tensor], norm: str) -> Tensor:
         result = transform(torch.view_as_complex(packed), sides, norm=norm)
         return torch.view_as_real(result.contiguous())
 
-    def project(plan: Plan) -> Tensor:
-        plan.launch(pack, elements, state, packed, numbers, gains, axes, size)
-        given = plan.call(lambda: transformed(torch.fft.fftn, "backward"))
-        plan.launch(solve, elements, given, packed, numbers, spectrum, waves, axes, plane, size)
-        return plan.call(lambda: transformed(torch.fft.ifftn, "forward"))
-
-    def take_step(plan: Plan) -> None:
-        inputs = (project(plan), numbers, gains, data, relaxation, axes, plane, x.shape[1])
-        plan.launch(update, blocks(len(x), plane), state, *inputs, graph.counts_photons)
-
-    Repeater(x.device, notes).run(take_step, steps)
-    return project(Plan(x.device))[..., 1]
+    plan.launch(pack, grid, state, packed, c.numbers, c.gains, c.axes, size)
+    given = plan.call("spectrum", lambda: transformed(torch.fft.fftn, "backward"))
+    inputs = (c.numbers, c.spectrum, c.waves, c.axes, sides.numel(), size)
+    plan.launch(solve, grid, given, packed, *inputs)
+    return plan.call("point", lambda: transformed(torch.fft.ifftn, "forward"))
 
 
 @tabulated

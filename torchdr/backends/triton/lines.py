@@ -46,23 +46,24 @@ class Chain(LinearOperator):
             stages, x = _stages(factor, x)
             self.stages += stages
 
-    def planned(self, plan: Plan, x: Tensor, transposed: bool = False) -> Tensor:
-        """Without the gain, which the sweeps apply at no cost."""
-        for stage in self.stages[:: -1 if transposed else 1]:
-            x = stage(plan, x, transposed)
-        return x
-
     def forward(self, x: Tensor) -> Tensor:
-        return self._scaled(self.planned(Plan(x.device), x.contiguous()))
+        return self._scaled(through(self.stages, Plan(x.device), x.contiguous()))
 
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
-        return self._scaled(self.planned(Plan(y.device), y.contiguous(), transposed=True))
+        return self._scaled(through(self.stages, Plan(y.device), y.contiguous(), transposed=True))
 
     def norm_bound_for(self, x: Tensor) -> Tensor:
         return self.operator.norm_bound_for(x)
 
     def _scaled(self, x: Tensor) -> Tensor:
         return x if self.gain is None else x * per_sample(self.gain, x)
+
+
+def through(stages: Sequence[Stage], plan: Plan, x: Tensor, transposed: bool = False) -> Tensor:
+    """The result lasts until the plan next applies these stages in this direction."""
+    for stage in stages[:: -1 if transposed else 1]:
+        x = stage(plan, x, transposed)
+    return x
 
 
 def with_line_kernels(operator: LinearOperator, x: Tensor) -> LinearOperator:
@@ -90,8 +91,10 @@ class _TensorOps:
 
     def __call__(self, plan: Plan, x: Tensor, transposed: bool) -> Tensor:
         if transposed:
-            return plan.call(lambda: self.operator.adjoint_for(x, self.like).contiguous())
-        return plan.call(lambda: self.operator(x).contiguous())
+            return plan.call(
+                (id(self), transposed), lambda: self.operator.adjoint_for(x, self.like).contiguous()
+            )
+        return plan.call((id(self), transposed), lambda: self.operator(x).contiguous())
 
 
 def _blur(blur: BlurMethod, shape: Shape, result: Shape) -> Iterator[Stage]:
@@ -118,8 +121,13 @@ class _Spectral:
     def __call__(self, plan: Plan, x: Tensor, transposed: bool) -> Tensor:
         blur = self.blur
         if transposed:
-            return plan.call(lambda: filtered(x, blur.spectrum, blur.grid).contiguous())
-        return plan.call(lambda: filtered(x, blur.conjugate, blur.grid)[blur.blurred].contiguous())
+            return plan.call(
+                (id(self), transposed), lambda: filtered(x, blur.spectrum, blur.grid).contiguous()
+            )
+        return plan.call(
+            (id(self), transposed),
+            lambda: filtered(x, blur.conjugate, blur.grid)[blur.blurred].contiguous(),
+        )
 
 
 @dataclass
@@ -130,13 +138,17 @@ class _Shifts:
     shapes: tuple[Shape, Shape]
 
     def __call__(self, plan: Plan, x: Tensor, transposed: bool) -> Tensor:
-        kernel, out = self.kernel, x.new_empty(self.shapes[not transposed])
+        kernel, out = (
+            self.kernel,
+            plan.empty((id(self), transposed), x, self.shapes[not transposed]),
+        )
         strides = (kernel.stride(dim) * (kernel.shape[dim] > 1) for dim in (0, 1))
         taps, given, made = ((1, *each.shape[2:])[-3:] for each in (kernel, x, out))
         sizes = (*strides, x.shape[1], *taps, *(0, *self.centre)[-3:], *given, *made)
         grid = tiles(out.shape[:-2].numel(), *out.shape[-2:])
-        # Given no limit, the assembler aims at a round number of registers, and spills to reach it.
-        plan.launch(shifts, grid, x, out, kernel, *sizes, 1 if transposed else -1, maxnreg=128)
+        # Given no limit, NVIDIA's assembler aims at a round number of registers, and spills for it.
+        limit = {} if torch.version.hip else {"maxnreg": 128}
+        plan.launch(shifts, grid, x, out, kernel, *sizes, 1 if transposed else -1, **limit)
         return out
 
 
@@ -145,10 +157,10 @@ class _Haar:
     levels: int
 
     def __call__(self, plan: Plan, x: Tensor, transposed: bool) -> Tensor:
-        out, sides = x.new_empty(x.shape), x.shape[-2:]
+        out, sides = plan.empty((id(self), transposed), x, x.shape), x.shape[-2:]
         squares = x.shape[:-2].numel() * math.prod(-(-n // (2 * HAAR_CELLS)) for n in sides)
         arrays = (out, x) if transposed else (x, out)
-        scratch = x.new_empty(squares, 2 * HAAR_CELLS**2)
+        scratch = plan.empty(id(self), x, (squares, 2 * HAAR_CELLS**2))
         plan.launch(haar, (squares, HAAR_CELLS), *arrays, scratch, *sides, self.levels, transposed)
         return out
 
@@ -191,7 +203,8 @@ class _Pass:
     """The axes of the part that it acts on, each with that part's side."""
 
     def __call__(self, plan: Plan, x: Tensor, transposed: bool) -> Tensor:
-        out, down = x.new_empty(self.shapes[not transposed]), min(*self.matrices, -2)
+        out = plan.empty((id(self), transposed), x, self.shapes[not transposed])
+        down = min(*self.matrices, -2)
         given, made = (axis(each.shape, down)[::-1] for each in (x, out))
         grid = tiles(out.shape[:down].numel(), *made)
         tables: list[Tensor | None] = []

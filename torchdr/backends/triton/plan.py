@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
@@ -12,11 +12,15 @@ from torchdr.backends.triton.launch import Grid
 
 
 class Plan:
-    """Launches with their arguments bound. It keeps every tensor that they use alive."""
+    """Launches with their arguments bound. It keeps every tensor that they use alive.
+
+    Working memory goes by a key, so a plan of many steps needs no more of it than one step does.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self.calls: list[Callable[[], object]] = []
+        self.memory: dict[Hashable, Tensor] = {}
 
     def launch(self, kernel: Any, grid: Grid, *arguments: Any, **options: int) -> None:
         programs, *sizes = grid
@@ -28,9 +32,21 @@ class Plan:
             start = compiled[(programs, 1, 1)]
         self.calls.append(functools.partial(start, *arguments, *sizes))
 
-    def call(self, tensor_ops: Callable[[], Tensor]) -> Tensor:
+    def in_place(self, function: Callable[..., object], *arguments: Any, **options: Any) -> None:
+        """A tensor op that writes into one of its arguments."""
+        self.calls.append(call := functools.partial(function, *arguments, **options))
+        call()
+
+    def empty(self, key: Hashable, like: Tensor, shape: Any) -> Tensor:
+        if key not in self.memory:
+            self.memory[key] = like.new_empty(shape)
+        return self.memory[key]
+
+    def call(self, key: Hashable, tensor_ops: Callable[[], Tensor]) -> Tensor:
         """Their result, which gets new memory at each replay. So pass on itself, and no view."""
-        result = tensor_ops()
+        first = tensor_ops()
+        result = self.memory.setdefault(key, first.detach())
+        result.data = first
         self.calls.append(lambda: setattr(result, "data", tensor_ops()))
         return result
 

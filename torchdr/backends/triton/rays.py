@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -24,26 +23,12 @@ def along_rays(x: Tensor, rays: Rays, transposed: bool) -> Tensor:
         y = x.new_empty(*x.shape[:2], count)
         plan.launch(project, blocks(planes, count), x, y, table, *sizes, count)
         return y
-    reach, views = _reach(rays), geometry.angles.shape[1]
-    cos, sin = geometry.angles.cos(), geometry.angles.sin()
-    lowest = geometry.locate(torch.zeros_like(cos)) - reach
-    nearness = 0.0 if geometry.source is None else 1 / geometry.source
-    parts = cos / geometry.spacing, sin / geometry.spacing, cos * nearness, sin * nearness, lowest
-    shadows = torch.cat(torch.broadcast_tensors(*parts), -1).to(x.dtype)
+    reach, views = geometry.reach(rays.sides), geometry.angles.shape[1]
     image = x.new_empty(*x.shape[:2], *rays.sides)
     counts = views, geometry.detectors, min(math.ceil(2 * reach), geometry.detectors)
     grid = blocks(planes, math.prod(rays.sides))
-    plan.launch(spread, grid, x, image, table, shadows, *sizes, *counts)
+    plan.launch(spread, grid, x, image, table, rays.shadows, *sizes, *counts)
     return image
-
-
-def _reach(rays: Rays) -> float:
-    """How many detectors from a pixel's shadow a ray can be, and still pass within 1 of it."""
-    source, radius = rays.geometry.source, math.hypot(rays.sides[0] - 1, rays.sides[1] - 1) / 2
-    if source is None:
-        return 1 / rays.geometry.spacing
-    squared_cosine = max(1 - ((radius + 1) / source) ** 2, 1e-6)
-    return source / (source - radius) / math.sqrt(squared_cosine) / rays.geometry.spacing
 
 
 @triton.jit(do_not_specialize=_SIZES[:4])

@@ -12,16 +12,21 @@ from torchdr.backends.triton.plan import Plan, current
 # A graph costs about as much to make as two runs without it, and so does each of its steps.
 _LEAST_RUNS, _MOST_STEPS = 3, 20
 
-# For each of the callers' streams, one to capture on, and the last graph. That keeps its pool of
-# memory for the next, which may share it because graphs on one stream never overlap.
-_CAPTURES: dict[torch.Stream, tuple[torch.cuda.Stream, torch.cuda.CUDAGraph]] = {}
+# For each device, the stream to capture on.
+_SIDE_STREAMS: dict[torch.device, torch.cuda.Stream] = {}
 _ONE_CAPTURE_AT_A_TIME = threading.Lock()
 
 
+def uses_graphs(device: torch.device) -> bool:
+    return device.type == "cuda" and os.environ.get("TORCHDR_CUDA_GRAPHS") != "0"
+
+
 class Repeater:
+    """Its graphs, and their pool of memory, die with it."""
+
     def __init__(self, device: torch.device, notes: list[str]) -> None:
         self.plan, self.notes = Plan(device), notes
-        self.may_capture = device.type == "cuda" and os.environ.get("TORCHDR_CUDA_GRAPHS") != "0"
+        self.may_capture = True
         self.graphs: dict[int, torch.cuda.CUDAGraph] = {}
         self.runs: Counter[int] = Counter()
 
@@ -36,7 +41,8 @@ class Repeater:
 
     def _repeat(self, steps: int, times: int) -> None:
         self.runs[steps] += times
-        if self.may_capture and self.runs[steps] >= _LEAST_RUNS and steps not in self.graphs:
+        is_due = self.runs[steps] >= _LEAST_RUNS and steps not in self.graphs
+        if is_due and self.may_capture and uses_graphs(self.plan.device):
             self._capture(steps)
         if graph := self.graphs.get(steps):
             for _ in range(times):
@@ -49,25 +55,29 @@ class Repeater:
             if torch.cuda.is_current_stream_capturing():  # The caller's own graph takes the steps.
                 return
             try:
-                self.graphs[steps] = _captured(lambda: self.plan.replay(steps))
+                self.graphs[steps] = self._captured(steps)
             except RuntimeError as error:
                 self.may_capture, cause = False, str(error).partition("\n")[0]
                 note = f"Kernels were launched one by one, since no CUDA graph formed ({cause})."
                 self.notes += [note] * (note not in self.notes)
 
-
-def _captured(work: Callable[[], None]) -> torch.cuda.CUDAGraph:
-    """Nothing runs. `torch.cuda.graph` would wait for the device, and empty the memory cache."""
-    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.current_stream()
-    with _ONE_CAPTURE_AT_A_TIME:
-        side, last = _CAPTURES.pop(stream, None) or (torch.cuda.Stream(), None)
-        side.wait_stream(stream)
-        with torch.cuda.stream(side):
-            graph.capture_begin(last.pool() if last else None, capture_error_mode="thread_local")
-            try:
-                work()
-            finally:
-                graph.capture_end()
-        stream.wait_stream(side)
-        _CAPTURES[stream] = side, graph
-    return graph
+    def _captured(self, steps: int) -> torch.cuda.CUDAGraph:
+        """Nothing runs. `torch.cuda.graph` would wait for the device, and empty its cache."""
+        graph, stream, device = (
+            torch.cuda.CUDAGraph(),
+            torch.cuda.current_stream(),
+            self.plan.device,
+        )
+        # Its graphs never overlap, so they share a pool.
+        pool = next((each.pool() for each in self.graphs.values()), None)
+        with _ONE_CAPTURE_AT_A_TIME:
+            side = _SIDE_STREAMS[device] = _SIDE_STREAMS.get(device) or torch.cuda.Stream()
+            side.wait_stream(stream)
+            with torch.cuda.stream(side):
+                graph.capture_begin(pool, capture_error_mode="thread_local")
+                try:
+                    self.plan.replay(steps)
+                finally:
+                    graph.capture_end()
+            stream.wait_stream(side)
+        return graph

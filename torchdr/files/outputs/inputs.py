@@ -26,10 +26,10 @@ class Inputs:
         """Refuse a path that is an input, holds one or lies in one, under whatever name."""
         identity = _identity(path)
         if identity and (found := self.own.get(identity) or self.above.get(identity)):
-            raise ValueError(f"{path} would replace the input {found}; choose another output")
+            raise ValueError(f"{path} would overwrite an input, {found}; choose another output")
         for folder in Path(os.path.realpath(path.parent), path.name).parents:
             if folder.is_dir() and (found := self.own.get(self.identity(folder))):
-                raise ValueError(f"{path} lies inside the input {found}; choose another output")
+                raise ValueError(f"{path} lies inside an input, {found}; choose another output")
 
     def _add(self, path: Path) -> None:
         self.own.setdefault(_identity(path), path)

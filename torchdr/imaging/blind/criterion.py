@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
+from torchdr.core.precision import product
 from torchdr.core.tables import tabulated
 from torchdr.imaging.blind import spectra
 from torchdr.imaging.blind.region import Region
@@ -156,7 +157,7 @@ def climbed(
 
 def log_likelihoods(power: Tensor, variances: Tensor) -> Tensor:
     """(..., N, M): of (..., N, F) spectra, if their expectation is each of (..., M, F)."""
-    misfit = power @ variances.reciprocal().mT + variances.log().sum(-1)[..., None, :]
+    misfit = product(power, variances.reciprocal().mT) + variances.log().sum(-1)[..., None, :]
     return misfit / -OVERLAP
 
 
@@ -189,7 +190,7 @@ def _likelihood(level: _Level, passed: Tensor, kind: str, pairwise: bool = False
     ):
         some = passed[first : first + count]
         power = level.power[first : first + count, None] if pairwise else level.power
-        floor = level.noise + LEAKAGE / len(level.noise) * (some @ sharp.T)[..., None]
+        floor = level.noise + LEAKAGE / len(level.noise) * product(some, sharp.T)[..., None]
         variances = torch.addcmul(floor, some[:, None], sharp)
         parts.append((log_likelihoods(power, variances) + log_shares).logsumexp(-1))
     return torch.cat(parts)

@@ -13,6 +13,7 @@ from torchdr import functions as fn
 from torchdr.core.batch import Scalar
 from torchdr.core.checks import trusting_values
 from torchdr.core.linalg import laplacian, smooth_size
+from torchdr.core.precision import contracted
 from torchdr.problem import Problem, Term
 from torchdr.solvers.methods.dr2 import DR2
 
@@ -54,7 +55,7 @@ def fitted(
         misfit = _Quadratic(1 / (1 + (step * curvature).clamp_min(-0.3)), linear)
     else:
         moves = _spectra_of(shifts, grid)
-        system = torch.einsum(
+        system = contracted(
             "pshw,pthw->hwst", moves.conj() * (step * curvature.relu())[:, None], moves
         )
         inverse = torch.linalg.inv_ex(system + torch.eye(len(planes)).to(system)).inverse

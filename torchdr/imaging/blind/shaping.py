@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool2d, pad
 
 from torchdr.core.batch import ratio
 from torchdr.core.linalg import smooth_size
+from torchdr.core.precision import product
 from torchdr.imaging.kernels import gaussian
 from torchdr.operators import Blur
 
@@ -44,7 +45,7 @@ def resized(kernel: Tensor, factor: float) -> Tensor:
         weights = torch.where(
             t < 1, (1.25 * t - 2.25) * t**2 + 1, 0.75 * (1 - t) * (2 - t).relu() ** 2
         )
-        kernel = (kernel.movedim(dim, -1) @ weights.T).movedim(-1, dim)
+        kernel = product(kernel.movedim(dim, -1), weights.T).movedim(-1, dim)
     return _summing_to_1(kernel.relu())
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from torchdr.core.linalg import laplacian
+from torchdr.core.precision import product
 from torchdr.core.tables import tabulated
 
 WINDOW = 32
@@ -46,9 +47,9 @@ def passed(kernels: Tensor, factor: int) -> Tensor:
     """(K, F): the share of the `power` that each of (K, h, w) kernels leaves, once `reduced`."""
     count = WINDOW * (1 + math.ceil(max(kernels.shape[1:]) / factor / WINDOW))
     down, across = (_waves(kernels, side, count, factor) for side in kernels.shape[1:])
-    spectra = torch.view_as_real(down @ kernels.to(down) @ across.T)
+    spectra = torch.view_as_real(product(down, kernels.to(down), across.T))
     leakage = _leakage(kernels, count)
-    return _in_band(leakage @ spectra.square().sum(-1) @ leakage[: WINDOW // 2 + 1].T)
+    return _in_band(product(leakage, spectra.square().sum(-1), leakage[: WINDOW // 2 + 1].T))
 
 
 def passed_by_gaussian(like: Tensor, sigma: float) -> Tensor:

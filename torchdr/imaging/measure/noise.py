@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from torchdr.core.batch import flat, median_of, precise, ratio
 from torchdr.core.checks import readable
+from torchdr.core.precision import product
 from torchdr.core.tables import tabulated
 
 # The side of a block, which is also JPEG's.
@@ -122,16 +123,16 @@ def _energies(
         _block_cosines(images),
         flat(_expected_signal(kernels, images)),
     )
-    energy = (blocks @ basis[1:].T).square()
+    energy = product(blocks, basis[1:].T).square()
     is_quiet = signal[:, 1:].argsort(stable=True).argsort() < _QUIET_FREQUENCIES
-    quiet, detail = (energy @ torch.stack([is_quiet, ~is_quiet], -1).to(energy)).unbind(-1)
+    quiet, detail = product(energy, torch.stack([is_quiet, ~is_quiet], -1).to(energy)).unbind(-1)
     if seen is None:
         return blocks, quiet, detail
     shown = _blocks(seen)
     quiet = quiet.where(is_whole := shown.all(-1), math.nan)
     lacks_blocks = is_whole.sum(1) < min(_MOST_BLOCKS_WITH_GAPS, is_whole.shape[1] // 4)
     for i in lacks_blocks.nonzero().flatten().tolist() if readable(seen) else ():
-        covariance = basis.T * signal[i % len(signal)] @ basis
+        covariance = product(basis.T * signal[i % len(signal)], basis)
         usable = (shown[i].sum(-1) >= 2 * _QUIET_FREQUENCIES).logical_and(~is_whole[i]).nonzero()
         chosen = usable[:: len(usable) // _MOST_BLOCKS_WITH_GAPS + 1, 0]
         found = _quiet_despite_gaps(blocks[i, chosen], shown[i, chosen], covariance)
@@ -211,8 +212,7 @@ def _expected_signal(kernels: Tensor, like: Tensor) -> Tensor:
     size = 2 * max(*kernels.shape[-2:], 32)
     scene, down, across = _spectra(like, size)
     power = torch.fft.fft2(kernels.detach(), (size, size)).abs().square().mean(1)
-    result: Tensor = down @ (power * scene) @ across
-    return result
+    return product(down, power * scene, across)
 
 
 @tabulated

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool3d, pad
 
 from torchdr.core.checks import readable
+from torchdr.core.precision import product
 
 BACKGROUND_NOTE = "the PSF lay on an even background, which was taken off"
 # Light from further away than half this side is an even haze. A stack that has so many voxels with
@@ -47,7 +48,7 @@ def resampled(psf: Tensor, steps: Sequence[float]) -> Tensor:
         within = (torch.arange(16) - 7.5) / 16 * math.sqrt(max(step**2 - 1, 0))
         places = step * torch.arange(-radius, radius + 1)[:, None] + within + count // 2
         weights = (1 - (places[..., None] - torch.arange(count)).abs()).relu().mean(1)
-        psf = (psf.movedim(dim, -1) @ weights.T.to(psf)).movedim(-1, dim)
+        psf = product(psf.movedim(dim, -1), weights.T.to(psf)).movedim(-1, dim)
     return psf / psf.sum(tuple(range(-len(steps), 0)), keepdim=True)
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.checks import readable
+from torchdr.core.precision import product
 from torchdr.imaging.guesses import ALL
 from torchdr.imaging.measure.noise import (
     estimate_offset,
@@ -185,11 +186,11 @@ def _moments(pixels: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor]:
     """The means of (B, C, N) pixels, and the covariance between channels."""
     if seen is None:
         centred = pixels - (means := pixels.mean(2, keepdim=True))
-        return means, centred @ centred.mT / pixels.shape[2]
+        return means, product(centred, centred.mT) / pixels.shape[2]
     weights = seen.flatten(2).any(1, keepdim=True).to(pixels) + torch.finfo(pixels.dtype).eps
     weights = weights / weights.sum(2, keepdim=True)
     centred = pixels - (means := (pixels * weights).sum(2, keepdim=True))
-    return means, centred * weights @ centred.mT
+    return means, product(centred * weights, centred.mT)
 
 
 def with_kernel_error(noise: Tensor, contrast: Tensor, share: float = KERNEL_ERROR) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdr.core.checks import readable
-from torchdr.core.tables import share_between_streams
+from torchdr.core.streams import wait_for
 from torchdr.imaging.measure.scene import Scene
 from torchdr.imaging.models.base import Model, Network, Task
 from torchdr.imaging.models.variational import TV
@@ -54,7 +54,7 @@ class Learned(Model):
             with torch.inference_mode(False):  # A later caller may want gradients.
                 network = _copy_in(self.network, task.observed)
             if readable(task.observed):
-                share_between_streams([*network.parameters(), *network.buffers()])
+                wait_for(task.observed)  # The next call may come on another stream.
                 self.copies[place] = network
         return network.restore(task)
 

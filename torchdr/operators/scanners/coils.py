@@ -8,6 +8,7 @@ from torch.nn.functional import normalize, pad
 
 from torchdr.core.batch import without_autocast
 from torchdr.core.checks import check_data
+from torchdr.core.precision import contracted
 
 # The sides of the patches of k-space, and the least and most of the middle that they come from.
 _PATCH, _LEAST_MIDDLE, _MOST_MIDDLE = 6, 8, 24
@@ -74,9 +75,9 @@ def _maps(middle: Tensor, sides: torch.Size, crop: float) -> Tensor:
     lags = _projection_by_lag(middle)
     down, across = (_waves(n, side, middle) for n, side in zip(lags.shape[:2], sides, strict=True))
     strongest = torch.linalg.svd(middle.flatten(1), full_matrices=False).U[:, :1]
-    by_column, rows = torch.einsum("wj,ijab->iwab", across, lags), []
+    by_column, rows = contracted("wj,ijab->iwab", across, lags), []
     for part in down.split(max(_CHUNK // by_column[0].numel(), 1)):
-        matrices = torch.einsum("hi,iwab->hwab", part, by_column)
+        matrices = contracted("hi,iwab->hwab", part, by_column)
         maps = strongest.expand(*matrices.shape[:2], -1, -1)
         for _ in range(_POWER_STEPS):
             image = (matrices * maps.mT).sum(-1, keepdim=True)
@@ -95,7 +96,7 @@ def _projection_by_lag(middle: Tensor) -> Tensor:
     lags = middle.new_zeros(())
     for i in range(high):
         for j in range(wide):
-            products = torch.einsum("aijk,bk->abij", basis, basis[:, i, j].conj())
+            products = contracted("aijk,bk->abij", basis, basis[:, i, j].conj())
             lags = lags + pad(products, (wide - 1 - j, j, high - 1 - i, i))
     return lags.permute(2, 3, 0, 1) / (high * wide)
 

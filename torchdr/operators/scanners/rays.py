@@ -4,6 +4,7 @@ A ray takes one step in each row, or in each column if it is nearer to horizonta
 the image between two pixels, which is 0 beyond its edge.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -33,6 +34,14 @@ class Geometry(NamedTuple):
         """The inverse of `places`: an index with a fraction."""
         return (t - self.offset) / self.spacing + (self.detectors - 1) / 2
 
+    def reach(self, sides: tuple[int, int]) -> float:
+        """How many detectors from a pixel's shadow a ray can be, and still pass within 1 of it."""
+        if self.source is None:
+            return 1 / self.spacing
+        source, radius = self.source, math.hypot(sides[0] - 1, sides[1] - 1) / 2
+        squared_cosine = max(1 - ((radius + 1) / source) ** 2, 1e-6)
+        return source / (source - radius) / math.sqrt(squared_cosine) / self.spacing
+
 
 class Rays(NamedTuple):
     """The rays of a geometry through an image of these `sides`."""
@@ -42,6 +51,8 @@ class Rays(NamedTuple):
     that from line to line, the length of such a step, and 1 if the lines are columns, or else 0."""
     sides: tuple[int, int]
     geometry: Geometry
+    shadows: Tensor
+    """(1 or B, views, 5): what gives the first detector that a pixel can reach in each view."""
 
 
 def trace(geometry: Geometry, sides: tuple[int, int], dtype: torch.dtype) -> Rays:
@@ -55,7 +66,13 @@ def trace(geometry: Geometry, sides: tuple[int, int], dtype: torch.dtype) -> Ray
     by_columns = row - slope * column + (sides[0] - 1) / 2
     start = torch.where(is_level, by_columns, column - slope * row + (sides[1] - 1) / 2)
     parts = (each.to(dtype) for each in (start, slope, (1 + slope.square()).sqrt(), is_level))
-    return Rays(torch.stack(torch.broadcast_tensors(*parts), 1).flatten(2), sides, geometry)
+    table = torch.stack(torch.broadcast_tensors(*parts), 1).flatten(2)
+
+    lowest = geometry.locate(torch.zeros_like(cos)) - geometry.reach(sides)
+    nearness = 0.0 if source is None else 1 / source
+    columns = cos / geometry.spacing, sin / geometry.spacing, cos * nearness, sin * nearness, lowest
+    shadows = torch.cat(torch.broadcast_tensors(*columns), -1).detach().to(dtype)
+    return Rays(table, sides, geometry, shadows)
 
 
 def _with_kernel(definition: Callable[..., Tensor]) -> KernelSlot:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchdr.backends.interface import Backend
 from torchdr.backends.native.engine import Engine
+from torchdr.backends.plans import Plans
 from torchdr.backends.triton.backend import Triton
 from torchdr.core.checks import has_values, is_captured, is_unwrapped, readable
 from torchdr.core.component import is_builtin
@@ -25,6 +26,7 @@ def choose_form(
     prepared: Problem,
     point: Iterate,
     for_gradients: bool = False,
+    plans: Plans | None = None,
 ) -> tuple[Form, list[str]]:
     """The form, and its notes: a sentence for each part that the backend does not run.
 
@@ -33,7 +35,7 @@ def choose_form(
     # A CUDA graph holds Triton's launches like any others. A tracer would not see them.
     if not (fused is None or fused) or not has_values(point.x) or torch.jit.is_tracing():
         return Form(method, prepared), []
-    backend: Backend = Triton() if fused == "triton" or point.x.is_cuda else Engine()
+    backend: Backend = Triton(plans) if fused == "triton" or point.x.is_cuda else Engine()
     cause = backend.unfit_for([point.x, *point.v])
     if not cause and is_captured(point.x) and not is_warm(method, prepared, point):
         cause = "a CUDA graph is being captured, and no such call has run before it"

@@ -15,7 +15,14 @@ from torchdr.functions import MonotoneOperator
 from torchdr.operators.base import Shape
 from torchdr.problem import Problem
 from torchdr.problem.normal_form import NormalOperator
-from torchdr.solvers.forms.node import Node, Optionals, of_constants, own_copy, room_for_constants
+from torchdr.solvers.forms.node import (
+    Node,
+    Optionals,
+    of_constants,
+    own_copy,
+    shapes_of_constants,
+    zeros_for,
+)
 from torchdr.solvers.forms.tensor import Form
 from torchdr.solvers.method import Method
 from torchdr.solvers.resolvents import FusedUpdate
@@ -92,13 +99,19 @@ class _Update(FusedUpdate, Node):
         variable, _, step, relaxation, *constants = inputs
         tape = self._arrays(variable.contiguous(), kept[0], step, relaxation)
         moved, pushed = own_copy(gradients[0], variable), tape.results[self.key]
-        room = room_for_constants(self.description, wanted[4:])
+        room = zeros_for(self.sweeper, shapes_of_constants(self.description, wanted[4:]), moved)
         back = Gradients(moved, [moved], None, self.zeros if self.is_dual else pushed, room)
         back.seeds = {} if gradients[1] is None else {self.key: gradients[1].contiguous()}
         back.steps = moved.new_empty(len(moved), 2 + self.is_dual, dtype=torch.float64)
         self.sweeper.reverse(self.sweeps, tape, back)
         by_step, by_relaxation = back.steps[:, 2 * self.is_dual], back.steps[:, 1].sum()
-        return moved, pushed, by_step.view_as(step), by_relaxation, *of_constants(back, constants)
+        return (
+            moved,
+            pushed,
+            by_step.view_as(step),
+            by_relaxation,
+            *of_constants(back.sums(), constants),
+        )
 
     def as_tensor_ops(self, inputs: Any) -> Sequence[Tensor]:
         variable, push, step, relaxation, *constants = inputs

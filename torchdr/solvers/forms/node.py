@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchdr.backends.description import Description, first_of_each_group
-from torchdr.backends.interface import Gradients
+from torchdr.backends.interface import Sweeper
 from torchdr.backends.memory import empty_like
 from torchdr.core.checks import is_unwrapped
 
 Optionals = Sequence[Tensor | None]
+Shapes = dict[int | None, tuple[torch.Size | None, ...]]
 
 
 class Node:
@@ -87,18 +88,26 @@ def own_copy(value: Tensor | None, like: Tensor) -> Tensor:
     return empty_like(like).zero_() if value is None else empty_like(like).copy_(value)
 
 
-def room_for_constants(description: Description, wanted: Sequence[bool]) -> Any:
-    """`Gradients.constants`, with zeros for those of `description.constants()` that are wanted."""
-    flags, room = iter(wanted), {}
+def shapes_of_constants(description: Description, wanted: Sequence[bool]) -> Shapes:
+    """Those of the gradients of `description.constants()`, with None for the unwanted."""
+    flags, shapes = iter(wanted), {}
     for key, prox, like, extra in description.parts():
         each = first_of_each_group(like, prox.group) if prox else like
-        shapes = (each, each, *[like] * len(extra))
-        room[key] = tuple(own_copy(None, shape) if next(flags) else None for shape in shapes)
-    return room
+        likes = (each, each, *[like] * len(extra))
+        shapes[key] = tuple(own.shape if next(flags) else None for own in likes)
+    return shapes
 
 
-def of_constants(back: Gradients, constants: Optionals) -> Optionals:
+def zeros_for(sweeper: Sweeper, shapes: Shapes, like: Tensor) -> Any:
+    """As `Gradients.constants`."""
+
+    def zeros(shape: torch.Size | None) -> Tensor | None:
+        return None if shape is None else sweeper.copy(like.new_empty(shape), None)
+
+    return {key: tuple(map(zeros, own)) for key, own in shapes.items()}
+
+
+def of_constants(sums: Optionals, constants: Optionals) -> Optionals:
     """The gradients that have been added up, in the shapes of the constants."""
-    sums = (each for part in back.constants.values() for each in part)
     pairs = zip(sums, constants, strict=True)
     return [None if s is None or c is None else s.sum_to_size(c.shape).to(c) for s, c in pairs]

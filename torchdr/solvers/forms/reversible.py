@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from torchdr.backends.description import function_of
-from torchdr.backends.interface import Arrays, Gradients, Sweep
-from torchdr.backends.memory import empty_like
 from torchdr.core.component import ComponentList
-from torchdr.core.trees import copied, map_tensors, tensors_of
+from torchdr.core.trees import map_tensors, tensors_of
 from torchdr.solvers.control.steps import Layers
-from torchdr.solvers.forms.node import Node, Optionals, of_constants, own_copy, room_for_constants
+from torchdr.solvers.forms.node import Node, Optionals, of_constants, shapes_of_constants
+from torchdr.solvers.forms.passes import Run, forward_pass, reverse_pass
 from torchdr.solvers.forms.sweeps import SweepForm
 from torchdr.solvers.forms.tensor import Form, Outcome
 from torchdr.solvers.types import Answer, Iterate, Resolved, Steps
@@ -53,37 +52,6 @@ class ReversibleForm(SweepForm):
         changes = {"f": function_of(new.f, new.like), "linear": new.linear}
         return Form(self.method, self.problem._replace(terms=ComponentList(terms), **changes))
 
-    def arrays_of(self, point: Iterate) -> Arrays:
-        u, adjoint_sum = point.extra or (None, None)
-        return Arrays(self.x_bar, point.x, list(point.v), u, adjoint_sum, self.w)
-
-    def new_tape(self, point: Iterate, room: Arrays | None = None) -> Arrays:
-        """It shares its working memory with `room`."""
-        tape = self.arrays_of(map_tensors(empty_like, point._replace(extra=point.extra[:1] * 2)))
-        tape.adjoint_sum, likes = None, {None: point.x} | dict(enumerate(point.v))
-        if self.w is not None:
-            tape.x_bar, tape.w = empty_like(point.x), empty_like(point.x)
-        tape.arguments = {key: empty_like(like) for key, like in likes.items()}
-        tape.results = room.results if room else {k: empty_like(like) for k, like in likes.items()}
-        return tape
-
-    def record(self, point: Iterate, tape: Arrays) -> None:
-        """Take a step in place, and fill the tape."""
-        arrays = self.arrays_of(point)
-        arrays.x_bar, arrays.w, arrays.arguments = tape.x_bar, tape.w, tape.arguments
-        arrays.before = tape
-        self.main.run(self.sweeps, arrays)
-
-    def reverse(self, tape: Arrays, back: Gradients, steps: int = 1) -> None:
-        self.main.reverse(self.sweeps, tape, back, steps)
-
-    def new_gradients(self, point: Iterate, given: Optionals, wanted: Sequence[bool]) -> Gradients:
-        """From those of the iterate's tensors. `wanted` has a flag for each constant."""
-        members = iter(given)
-        x, v, _, _, extra = map_tensors(lambda like: own_copy(next(members), like), point)
-        u, adjoint_sum = extra or (None, own_copy(None, x))
-        return Gradients(x, list(v), u, adjoint_sum, room_for_constants(self.parts.main, wanted))
-
 
 class _Run(Node):
     """From τ, σ, λ, the iterate and the constants, to the last iterate and the last answer.
@@ -100,56 +68,28 @@ class _Run(Node):
     def on_backend(
         self, inputs: Any, is_recorded: bool
     ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        form, point = self.form, copied(self._point(inputs[3:]))
-        form.main.set_layers(*inputs[:3])
-        kept, results = [], []
-        for k in range(self.count):
-            if is_recorded and k and k % self.stride == 0:
-                kept += tensors_of(copied(point))
-            arrays = form.arrays_of(point)
-            likes = {None: point.x} if self.keep or k + 1 == self.count else {}
-            for key, like in (
-                likes | dict(enumerate(point.v)) if k + 1 == self.count else likes
-            ).items():
-                arrays.arguments[key], arrays.results[key] = empty_like(like), empty_like(like)
-            form.main.choose_layer(k)
-            form.main.run(form.sweeps, arrays)
-            results += [arrays.results[None]] if self.keep else []
-        pairs = zip(arrays.arguments.values(), arrays.results.values(), strict=True)
-        return [*tensors_of(point), *(each for pair in pairs for each in pair), *results[:-1]], kept
+        main, stride = self.form.main, self.stride if is_recorded else self.count
+        main.set_layers(*inputs[:3])
+        run = Run(self.form.sweeps, self.count, stride)
+        outputs, kept = main.planned(forward_pass, run, self._point(inputs[3:]), self.keep)
+        return tensors_of(outputs), tensors_of(kept)
 
     def reverse(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
-        form, size, like = self.form, self.size, self.outline
-        form.main.set_layers(*inputs[:3])
-        back = form.new_gradients(like, gradients[:size], wanted[3 + size :])
-        keys = (None, *range(len(like.v)))
-        last = dict(zip(keys, gradients[size + 1 :: 2], strict=False))
-        earlier = gradients[size + 2 * len(keys) :] or [None] * (self.count - 1)
+        form, size, terms = self.form, self.size, len(self.outline.v)
+        stored = (*inputs[3 : 3 + size], *kept)
+        starts = [self._point(stored[first:]) for first in range(0, len(stored), size)]
+        given = [each if each is None else each.contiguous() for each in gradients]
+        last = dict(zip((None, *range(terms)), given[size + 1 :: 2], strict=False))
+        earlier = given[size + 2 * (1 + terms) :] or [None] * (self.count - 1)
         seeds = [*({None: each} for each in earlier), last]
-        by_steps = like.x.new_zeros(self.count, len(like.x), 1 + len(keys), dtype=torch.float64)
-        rows = by_steps.unbind() if any(wanted[:3]) else [None] * self.count
+        room = shapes_of_constants(form.parts.main, wanted[3 + size :])
 
-        tapes = [form.new_tape(like)]
-        tapes += [form.new_tape(like, tapes[0]) for _ in range(min(self.stride, self.count) - 1)]
-        starts = (*inputs[3 : 3 + size], *kept)
-        for first in reversed(range(0, self.count, self.stride)):
-            point = copied(self._point(starts[first // self.stride * size :]))
-            stretch = list(zip(range(first, self.count), tapes, strict=False))
-            for k, tape in stretch:
-                form.main.choose_layer(k)
-                form.record(point, tape)
-            for k, tape in reversed(stretch):
-                back.seeds = {key: own_copy(g, g) for key, g in seeds[k].items() if g is not None}
-                back.steps = rows[k]
-                form.main.choose_layer(k)
-                form.reverse(tape, back)
-
-        extra = [back.u, back.adjoint_sum] if like.extra else []
-        if not extra:  # DR2 sums its adjoints anew, so v still lacks its share of that.
-            back.steps = None
-            form.main.reverse(Sweep.DUALS, Arrays(form.x_bar), back)
+        form.main.set_layers(*inputs[:3])
+        run = Run(form.sweeps, self.count, self.stride)
+        arguments = run, starts, given[:size], seeds, room, any(wanted[:3])
+        by_steps, by_point, sums = form.main.planned(reverse_pass, *arguments)
         of_steps = by_steps[..., 0], by_steps[..., 2:], by_steps[..., 1].sum(1)
-        return *of_steps, back.x, *back.v, *extra, *of_constants(back, inputs[3 + size :])
+        return *of_steps, *by_point, *of_constants(sums, inputs[3 + size :])
 
     def as_tensor_ops(self, inputs: Any) -> Sequence[Tensor]:
         form = self.form.with_constants(inputs[3 + self.size :])

@@ -29,14 +29,15 @@ _WARM: set[int] = set()
 
 
 def is_warm(method: Method, problem: Problem, point: Iterate) -> bool:
-    return _fingerprint(method, problem, point) in _WARM
+    return hash(_structure(method, problem, point)) in _WARM
 
 
 def fault_of(
     form: GraphForm | SweepForm | MixedForm, problem: Problem, point: Iterate
 ) -> str | None:
     """Why the form must not be used, if it must not. Each fault is warned of once."""
-    _WARM.add(_fingerprint(form.method, problem, point))
+    structure, shapes = _structure(form.method, problem, point)
+    _WARM.add(hash((structure, shapes)))
     for_gradients = isinstance(form, ReversibleForm | MixedForm)
 
     def agrees() -> bool:
@@ -44,7 +45,7 @@ def fault_of(
         with torch.inference_mode(False), saved_tensors_hooks(Tensor.detach, Tensor.detach):
             return _agrees(form.method, *miniature(form.parts), for_gradients)
 
-    return tried(_FAULTS, (for_gradients, _structure(form.method, problem, point)), agrees)
+    return tried(_FAULTS, (for_gradients, structure), agrees)
 
 
 def faults() -> list[str]:
@@ -52,17 +53,15 @@ def faults() -> list[str]:
     return sorted(set(filter(None, [*_FAULTS.values(), *rays.FAULTS.values()])))
 
 
-def _fingerprint(method: Method, problem: Problem, point: Iterate) -> int:
-    shapes = (each.shape for each in (point.x, *point.v, *problem.tensors()))
-    return hash((_structure(method, problem, point), *shapes))
+def _structure(method: Method, problem: Problem, point: Iterate) -> tuple[object, object]:
+    """What decides which kernels are compiled, and the shapes.
 
-
-def _structure(method: Method, problem: Problem, point: Iterate) -> object:
-    """What decides which kernels are compiled. Triton treats 1, and multiples of 16, apart."""
+    Triton treats 1, and multiples of 16, apart.
+    """
     parts = [(type(each), getattr(each, "boundary", None)) for each in problem.modules()]
-    tensors = (point.x, *point.v, *problem.tensors())
-    sizes = [tuple((n == 1, n % 16 == 0) for n in each.shape[1:]) for each in tensors]
-    return method.step, point.x.dtype, point.x.device, *parts, *sizes
+    shapes = tuple(each.shape for each in (point.x, *point.v, *problem.tensors()))
+    sizes = [tuple((n == 1, n % 16 == 0) for n in shape[1:]) for shape in shapes]
+    return (method.step, point.x.dtype, point.x.device, *parts, *sizes), shapes
 
 
 def _agrees(method: Method, problem: Problem, x: Tensor, for_gradients: bool) -> bool:

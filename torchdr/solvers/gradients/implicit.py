@@ -16,7 +16,15 @@ from torchdr.core.batch import choose, flat, norm, to_pairs
 from torchdr.core.trees import copied, map_tensors, tensors_of
 from torchdr.core.warn import warn
 from torchdr.solvers.control.steps import coefficients, load
-from torchdr.solvers.forms.node import Node, Optionals, of_constants, own_copy, room_for_constants
+from torchdr.solvers.forms.node import (
+    Node,
+    Optionals,
+    of_constants,
+    own_copy,
+    shapes_of_constants,
+    zeros_for,
+)
+from torchdr.solvers.forms.passes import new_gradients, new_tape, record
 from torchdr.solvers.forms.reversible import ReversibleForm
 from torchdr.solvers.forms.tensor import Form
 from torchdr.solvers.types import (
@@ -84,23 +92,25 @@ class _OnBackend(Node):
         return copied((self.point.x, *self.point.v)), []
 
     def reverse(self, inputs: Any, kept: Any, gradients: Any, wanted: Sequence[bool]) -> Optionals:
-        form, point, c, tape = self.form, self.point, self.c, self.form.new_tape(self.point)
-        form.main.set_steps(c.tau, c.sigma, c.relaxation)
-        form.record(copied(point), tape)
-        back = form.new_gradients(point, [None] * len(tensors_of(point)), [False] * len(wanted))
+        main, sweeps, point, c = self.form.main, self.form.sweeps, self.point, self.c
+        main.set_steps(c.tau, c.sigma, c.relaxation)
+        record(main, sweeps, copied(point), tape := new_tape(point, sweeps))
+        described = self.form.parts.main
+        unwanted = shapes_of_constants(described, [False] * len(wanted))
+        back = new_gradients(main, point, [None] * len(tensors_of(point)), unwanted)
         seeds = zip(tape.arguments, gradients, strict=True)
         back.seeds = {key: own_copy(g, g) for key, g in seeds if g is not None}
         arrays = tensors_of((back.x, *back.v, back.u, back.adjoint_sum))
 
         def advance(steps: int) -> Sequence[Tensor]:
-            form.reverse(tape, back, steps)
+            main.reverse(sweeps, tape, back, steps)
             return copied(tuple(arrays))
 
         for array, value in zip(arrays, _limit(advance, self.options, c), strict=True):
             array.copy_(value)
-        back.constants = room_for_constants(form.parts.main, wanted)
-        form.reverse(tape, back)
-        return of_constants(back, inputs)
+        back.constants = zeros_for(main, shapes_of_constants(described, wanted), point.x)
+        main.reverse(sweeps, tape, back)
+        return of_constants(back.sums(), inputs)
 
     def as_tensor_ops(self, inputs: Any) -> Sequence[Tensor]:
         return _by_autograd(self.form.with_constants(inputs), self.options, self.point, self.c)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchdr.backends.plans import Plans
 from torchdr.core.checks import as_positive, check_count, has_values, on_host
 from torchdr.core.kernel_slot import check_fused
 from torchdr.core.warn import warn
@@ -39,6 +40,14 @@ _STARTING_FILL = 0.9
 _Outcome = tuple[Iterate, Answer | None, list[Tensor]]
 
 
+class _Start(NamedTuple):
+    """The untrained steps, with 0 for "choose it". No cast of the module rounds numbers."""
+
+    tau: float
+    sigma: tuple[float, ...]
+    relaxation: float
+
+
 class Unrolled(nn.Module):
     """`layers` steps of DR1 or DR2, whose τ, σᵢ and λ are the parameters.
 
@@ -66,9 +75,6 @@ class Unrolled(nn.Module):
         torch.Size([5, 1])
     """
 
-    start_tau: Tensor
-    start_sigma: Tensor
-
     def __init__(
         self,
         method: type[Solver],
@@ -90,7 +96,7 @@ class Unrolled(nn.Module):
         check_count("terms", terms)
         check_relaxation(relaxation)
         check_fused(fused)
-        self.fused = fused
+        self.fused, self.plans = fused, Plans()
         self.bound = method.bound if bound is None else float(bound)
         if not 0 < self.bound <= method.bound_without_infconv:
             raise ValueError(
@@ -98,17 +104,18 @@ class Unrolled(nn.Module):
                 f"not {bound}"
             )
         self.method, self.layers, self.terms, self.checkpoint = method, layers, terms, checkpoint
-        self.register_buffer("start_tau", _starting("tau", tau, ()))
-        self.register_buffer("start_sigma", _starting("sigma", sigma, (terms,)))
-        self.register_buffer("start_relaxation", _starting("relaxation", relaxation, ()))
-        self.given_both = tau is not None and sigma is not None
+        self.start = _Start(
+            _starting("tau", tau, ()),
+            tuple(_starting("sigma", sigma, (terms,))),
+            _starting("relaxation", relaxation, ()),
+        )
         # All three are departures from the untrained steps, so weight decay leads back to those.
         rows = 1 if shared else layers
         self.raw_sigma = nn.Parameter(torch.zeros(rows, terms))
         self.raw_product = nn.Parameter(torch.zeros(rows))
         self.raw_relaxation = nn.Parameter(torch.zeros(rows))
-        self.register_state_dict_post_hook(_note_method)
-        self.register_load_state_dict_pre_hook(_check_method)
+        self.register_state_dict_post_hook(_store_settings)
+        self.register_load_state_dict_pre_hook(_load_settings)
 
     def steps(
         self, problem: Problem | Sequence[Problem], x0: Unknowns, *, layers: int | None = None
@@ -189,7 +196,7 @@ class Unrolled(nn.Module):
         notes: list[str] = []
         for k, (problem, prepared) in enumerate(zip(task.problems, task.prepared, strict=True)):
             if k == 0 or problem is not task.problems[k - 1]:
-                form, own = choose_form(method, fused, problem, prepared, point, for_gradients=True)
+                form, own = choose_form(method, fused, problem, prepared, point, True, self.plans)
                 notes += [each for each in own if each not in notes]
             forms.append(form)
         return forms, notes
@@ -222,6 +229,8 @@ class Unrolled(nn.Module):
 
     def _steps(self, norms: Tensor, dtype: torch.dtype) -> Steps:
         def rows(raw: Tensor) -> Tensor:
+            if len(raw) == len(norms):
+                return raw.to(norms)
             further = raw[-1:].expand(max(len(norms) - len(raw), 0), *raw.shape[1:])
             return torch.cat([raw[: len(norms)], further]).to(norms)
 
@@ -231,25 +240,24 @@ class Unrolled(nn.Module):
         sigma, fill = self._untrained(norms)
         sigma = sigma * (_LOG_RANGE * (by_layer(self.raw_sigma) / _LOG_RANGE).tanh()).exp()
         product = self.bound * _shifted_fraction(fill, by_layer(self.raw_product))
-        half = self.get_buffer("start_relaxation").to(norms) / 2
-        relaxation = 2 * _shifted_fraction(half, rows(self.raw_relaxation))
+        relaxation = 2 * _shifted_fraction(self.start.relaxation / 2, rows(self.raw_relaxation))
         return Steps(
             (product / load(sigma, norms)).to(dtype), sigma.to(dtype), relaxation.to(dtype)
         )
 
-    def _untrained(self, norms: Tensor) -> tuple[Tensor, Tensor]:
+    def _untrained(self, norms: Tensor) -> tuple[Tensor, Tensor | float]:
         """The untrained σ, and the fraction of the bound that it uses with the untrained τ."""
-        tau, given = self.start_tau.to(norms), self.start_sigma.to(norms)
-        product = _STARTING_FILL * self.bound
-        balanced = math.sqrt(product / self.terms) / norms
-        balanced_tau = product / load(balanced, norms)
-        tau_or_balanced = torch.where(tau > 0, tau, balanced_tau)
-        sigma = torch.where(
-            given > 0, given, balanced * (balanced_tau / tau_or_balanced)[..., None]
-        )
-        fill = torch.where(tau > 0, tau * load(sigma, norms) / self.bound, _STARTING_FILL)
+        tau, product = self.start.tau, _STARTING_FILL * self.bound
+        if any(self.start.sigma):
+            sigma = _on_device(norms, self.start.sigma).expand_as(norms)
+        else:
+            sigma = math.sqrt(product / self.terms) / norms
+            sigma = sigma * (product / tau / load(sigma, norms))[..., None] if tau else sigma
+        if not (tau and any(self.start.sigma)):
+            return sigma, _STARTING_FILL
+        fill = tau / self.bound * load(sigma, norms)
         # Only on a CPU, since a device would have to be waited for.
-        fills, learned = map(on_host, (fill, self.raw_product)) if self.given_both else (None, None)
+        fills, learned = on_host(fill), on_host(self.raw_product)
         if fills is not None and learned is not None and fills.max() >= 1 and not learned.any():
             warn(
                 f"the given steps have τ·Σσᵢ‖Lᵢ‖² = {fills.max() * self.bound:.6g}, "
@@ -268,13 +276,21 @@ class Unrolled(nn.Module):
         return Solution(answer.x, answer.v, never, count, error, status, state, tuple(layers))
 
 
-def _note_method(layers: Unrolled, state: Any, prefix: str, metadata: dict[str, Any]) -> None:
-    """In the metadata, so that the keys stay those of every release."""
+def _store_settings(layers: Unrolled, state: Any, prefix: str, metadata: dict[str, Any]) -> None:
+    """The method goes in the metadata, so that the keys stay those of every release."""
     metadata["method"] = _method_name(layers)
+    for name, value in layers.start._asdict().items():
+        state[f"{prefix}start_{name}"] = torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
-def _check_method(
-    layers: Unrolled, state: Any, prefix: str, metadata: dict[str, Any], *unused: Any
+def _load_settings(
+    layers: Unrolled,
+    state: Any,
+    prefix: str,
+    metadata: dict[str, Any],
+    strict: bool,
+    missing: list[str],
+    *unused: Any,
 ) -> None:
     own = _method_name(layers)
     if (stored := metadata.get("method", own)) != own:
@@ -282,22 +298,35 @@ def _check_method(
             f"these weights were trained with {stored}, but the layers take steps of {own}; "
             f"build them with {stored}, or load dict(weights) to skip this check"
         )
+    for name in layers.start._fields:
+        if (key := f"{prefix}start_{name}") not in state:
+            missing.append(key)
+            continue
+        value: Any = state.pop(key).tolist()
+        value = tuple(value) if name == "sigma" else value
+        layers.start = layers.start._replace(**{name: value})
 
 
 def _method_name(layers: Unrolled) -> str:
     return "DR1" if issubclass(layers.method, DR1) else "DR2"
 
 
-def _starting(name: str, given: Any, shape: tuple[int, ...]) -> Tensor:
-    """The given value, or zeros for "choose it"."""
-    value = torch.zeros(()) if given is None else as_positive(name, given).detach()
+def _starting(name: str, given: Any, shape: tuple[int, ...]) -> Any:
+    """The given value as numbers, or zeros for "choose it"."""
+    value = torch.zeros((), device="cpu") if given is None else as_positive(name, given).detach()
     if value.shape not in ((), shape):
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but must have {shape}")
-    return value.double().expand(shape).clone()
+    return value.expand(shape).tolist()
 
 
-def _shifted_fraction(start: Tensor, shift: Tensor) -> Tensor:
+def _on_device(like: Tensor, numbers: tuple[float, ...]) -> Tensor:
+    """Each as a kernel's argument, since a CUDA graph cannot hold an upload."""
+    return torch.stack([like.new_full((), each) for each in numbers])
+
+
+def _shifted_fraction(start: Tensor | float, shift: Tensor) -> Tensor:
     """A number strictly between 0 and 1 that equals `start` when `shift` is 0."""
+    start = start if isinstance(start, Tensor) else shift.new_full((), start)
     return (start.logit(_MARGIN) + shift).sigmoid().clamp(_MARGIN, 1 - _MARGIN)
 
 
