@@ -19,17 +19,19 @@ from torchdr.core.checks import (
     outside_graphs,
     require,
 )
+from torchdr.core.trees import tensors_of
 from torchdr.core.warn import warn
 from torchdr.core.weights import PACKAGED
 from torchdr.imaging.blind import estimation
 from torchdr.imaging.blind.finding import Finding
 from torchdr.imaging.blind.shaping import stacked
 from torchdr.imaging.dispatch import deblurred
-from torchdr.imaging.guesses import CHANGING_DATA, Guesses
+from torchdr.imaging.guesses import CHANGING_DATA, ON_THE_DEVICE, Guesses
 from torchdr.imaging.models.base import Model, Network
 from torchdr.imaging.models.learned import Learned
 from torchdr.imaging.models.smooth import Smooth
 from torchdr.imaging.models.variational import TV, Paper, Poisson
+from torchdr.imaging.models.widefield import Widefield
 from torchdr.imaging.options import Details, Options
 from torchdr.operators.grid import Grid
 
@@ -40,20 +42,15 @@ MODELS: dict[ModelName, Model] = {
     "paper": Paper(),
     "poisson": Poisson(),
     "smooth": Smooth(),
+    "widefield": Widefield(),
 }
-
-_CAPTURED = (
-    "in a CUDA graph, deblur cannot look at the image or the kernel. It does not check them, takes "
-    "no more steps for stars, and misses stuck pixels, blown highlights, padding, unlike channels "
-    "and a PSF's background, so with any of these the result differs from that of a plain call"
-)
 
 
 @outside_graphs
 def deblur(
     image: Tensor,
     kernel: Tensor | Grid | None = None,
-    model: ModelName = "tv",
+    model: ModelName | None = None,
     noise: Scalar | None = None,
     weight: Scalar | None = None,
     *,
@@ -61,7 +58,7 @@ def deblur(
     bounds: tuple[float, float] | None = None,
     tile: int | None = None,
     fused: bool | str | None = None,
-    differentiable: bool = False,
+    differentiable: bool | None = None,
     dims: int = 2,
     spacing: Sequence[float] | None = None,
     mask: Tensor | bool | None = None,
@@ -78,17 +75,18 @@ def deblur(
             If omitted, each image gets its own from `find_blur`, and the logger "torchdr" tells
             what was found, at the level INFO.
         model: "tv", "learned", "paper" (an L1 data term, robust to outliers), "poisson",
-            "smooth" (for stars and cells), or a checkpoint's path.
+            "smooth" (for stars and cells), "widefield" (for hazy stacks), or a checkpoint's path.
+            By default a photograph gets "tv", and a sky or a stack the one that suits it.
         noise: The noise's standard deviation in the image's units. Estimated if omitted.
         weight: The weight of the total variation. Set from the noise if omitted.
         iterations: How many steps the solver takes. By default the model and the image decide.
-        bounds: The result's range. By default (0, 1); a limit is dropped if the image passes it by
-            more than six times the noise, and stars on a sky have no upper one.
-        tile: The side above which an image is cut into overlapping tiles.
+        bounds: The result's range. By default it starts at 0, unless the image passes that by more
+            than six times the noise, and ends at 1 only if that is known to be white.
+        tile: The side above which an image is cut into tiles.
         fused: False keeps to tensor ops. By default a CPU uses the native engine, and CUDA
             uses Triton. "triton" and True are as for `DR1`.
-        differentiable: Let gradients reach the image, the kernel, the noise and the weight. Every
-            step is then kept in memory.
+        differentiable: By default, gradients reach whichever of the image, kernel, noise and
+            weight requires one. Every iteration is then kept in memory. False gives none.
         dims: 3 for volumes: (D, H, W), (C, D, H, W) or (B, C, D, H, W), with a (d, h, w) kernel
             that may have channels and samples before it. Each channel is restored by itself.
         spacing: A voxel's size along (z, y, x), in any one unit. By default voxels are cubes.
@@ -97,8 +95,9 @@ def deblur(
             padding at the border is found, with a warning, and kept as it is. False turns that off.
         varying: Without a kernel, as for `find_blur`.
         guesses: False solves the stated model and nothing else. A set allows only those guesses,
-            of "background", "channels", "highlights", "jpeg", "offset", "padding", "stuck" and
-            "white". Those that change data are warned of, and the logger tells them all.
+            of "background", "channels", "flux", "highlights", "jpeg", "model", "offset", "padding",
+            "stars", "stuck" and "white". Those that change data are warned of, and the logger
+            tells them all.
         details: Also return a list with a record for each image. It has the `noise`, `weight`,
             `iterations`, `bounds` and `offset` that were used, the `guesses` that were made, as
             sentences by name, and the `finding` if there was no kernel.
@@ -109,7 +108,10 @@ def deblur(
         >>> bool((deblur(blurred, kernels.disk(2)) - sharp).norm() < (blurred - sharp).norm() / 2)
         True
     """
-    found = find_model(model)
+    found = None if model is None else find_model(model)
+    if differentiable is None:
+        given = (image, kernel.tensor if isinstance(kernel, Grid) else kernel, noise, weight)
+        differentiable = torch.is_grad_enabled() and any(a.requires_grad for a in tensors_of(given))
     options = Options(
         noise=noise,
         weight=weight,
@@ -126,10 +128,12 @@ def deblur(
     options = options if mask is None else options.without("padding")
     options.check(found)
     batch, seen = _as_batch(image, dims, mask)
-    if is_captured(batch):
-        if kernel is None or details:
-            raise ValueError("a CUDA graph cannot read the image, so give a kernel and no details")
-        warn(_CAPTURED)
+    is_recorded = is_captured(batch) or torch.compiler.is_exporting() or torch.jit.is_tracing()
+    if is_recorded and (kernel is None or details or options.allowed - ON_THE_DEVICE):
+        raise ValueError(
+            "in a CUDA graph or an exported program, deblur cannot look at the image; give a "
+            "kernel, pass guesses=False, and ask for no details"
+        )
     result, told = deblurred(batch, kernel, found, options, seen)
     _tell(told)
     return (result.reshape(image.shape), told) if details else result.reshape(image.shape)
@@ -227,7 +231,7 @@ def _as_batch(image: Tensor, dims: int, mask: Tensor | bool | None) -> tuple[Ten
         mask = None
         check_data("image", image)
     else:
-        mask = _checked_mask(mask, image)
+        mask = _checked_mask(mask, image, dims)
         check_data("image, where the mask is true,", image.where(mask, 0))
     if not dims <= image.ndim <= dims + 2:
         sides = "H, W" if dims == 2 else "D, H, W"
@@ -249,11 +253,16 @@ def _as_batch(image: Tensor, dims: int, mask: Tensor | bool | None) -> tuple[Ten
     return batch, seen
 
 
-def _checked_mask(mask: Any, image: Any) -> Tensor:
+def _checked_mask(mask: Any, image: Any, dims: int) -> Tensor:
     if not isinstance(image, Tensor):
         check_data("image", image)
     mask = torch.as_tensor(mask, device=image.device)
     check_broadcasts("mask", mask.shape, image.shape)
+    if image.ndim == dims + 2 and mask.ndim == dims + 1 and 1 < len(mask) == len(image):
+        raise ValueError(
+            f"a mask of shape {tuple(mask.shape)} may be one for each image or for each channel; "
+            "pass mask[:, None] for images, or mask[None] for channels"
+        )
     if mask.dtype != torch.bool:
         require((mask == 0) | (mask == 1), "mask must be boolean, or hold only 0 and 1")
     return mask.bool()

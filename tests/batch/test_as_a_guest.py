@@ -15,7 +15,7 @@ import torch.distributed as dist
 
 from tests.pictures import KERNEL, save_blurred
 from torchdr.batch import deblur_files
-from torchdr.batch.processors import deblurring
+from torchdr.batch.processors import restoring
 from torchdr.core import distributed
 from torchdr.files.outputs.destination import Destination
 
@@ -28,7 +28,7 @@ def source(tmp_path):
 
 
 def test_a_batch_that_ran_out_of_memory_is_freed_before_the_retry(source, tmp_path, monkeypatch):
-    restore, held = deblurring.deblurred, []
+    restore, held = restoring.deblurred, []
 
     def limited(images, *arguments, **options):
         if len(images) > 1:
@@ -38,7 +38,7 @@ def test_a_batch_that_ran_out_of_memory_is_freed_before_the_retry(source, tmp_pa
         assert held[0]() is None
         return restore(images, *arguments, **options)
 
-    monkeypatch.setattr(deblurring, "deblurred", limited)
+    monkeypatch.setattr(restoring, "deblurred", limited)
     assert deblur_files(source, tmp_path / "out", KERNEL).done == 4
 
 
@@ -47,7 +47,7 @@ def test_a_broken_device_stops_the_job(source, tmp_path, monkeypatch):
         raise torch.AcceleratorError("an illegal memory access")
 
     with monkeypatch.context() as patch:
-        patch.setattr(deblurring, "deblurred", broken)
+        patch.setattr(restoring, "deblurred", broken)
         with pytest.raises(torch.AcceleratorError):
             deblur_files(source, tmp_path / "out", KERNEL)
     assert deblur_files(source, tmp_path / "out", KERNEL).done == 4

@@ -143,7 +143,7 @@ def test_a_killed_zarr_job_goes_on_from_its_last_tile_and_processes_share_the_ti
     save_ome_zarr(cells((10, 120, 120)))
 
     def tiles_done():
-        return sum(log.read_text().count("\n") for log in Path("out").glob("*.work/*/*.0"))
+        return sum(log.read_text().count("\n") for log in Path("out").glob("*.work/*/*.steps0"))
 
     assert signalled(SIGKILL, tiles_done, "deblur", "in", "-o", "out", *VOLUMES)[0] == -SIGKILL
     assert not Path("out/a.zarr").exists()

@@ -15,7 +15,7 @@ from torchvision.transforms import v2
 from tests.pictures import KERNEL, blurred_cat, pixels, save_blurred, score, sharp_cat
 from torchdr import deblur
 from torchdr.batch import Deblur, deblur_files
-from torchdr.batch.pages import PageRunner
+from torchdr.batch.route import Route
 from torchdr.imaging.light import to_linear, to_srgb
 from torchdr.imaging.simulate import simulate
 
@@ -185,7 +185,7 @@ def test_several_inputs_need_a_folder_of_their_own(source, tmp_path):
 
 
 def test_no_work_is_done_for_a_result_that_cannot_be_written(source, out, monkeypatch):
-    monkeypatch.setattr(PageRunner, "_run_pages", lambda *_: pytest.fail("it was restored"))
+    monkeypatch.setattr(Route, "_load", lambda *_: pytest.fail("it was restored"))
     (source / "a.png").unlink()
     out.mkdir()
     (out / "sub").write_text("A file in the place of a folder.")

@@ -17,7 +17,7 @@ from tests.imaging.test_flux import beads
 from tests.imaging.test_masks import GAUSSIAN, OBSERVED, SHARP
 from torchdr import deblur, kernels
 from torchdr.batch import deblur_files
-from torchdr.batch.processors import deblurring
+from torchdr.batch.processors import restoring
 from torchdr.files.images import read_image
 from torchdr.files.kernels import read_kernel
 
@@ -91,11 +91,13 @@ def write_stack(path, stack, z=0.2, unit="um", size=0.1):
     tifffile.imwrite(path, stack, imagej=True, resolution=(1 / size, 1 / size), metadata=metadata)
 
 
-def test_a_bead_that_outgrows_16_bits_keeps_its_light_and_warns():
+def test_a_bead_that_outgrows_16_bits_is_saved_as_floats():
     counts, psf, windows = beads(3, 400, 40)
     write_stack("in/a.tif", counts.numpy().astype("u2"))
     (record,) = restored(psf, dims=3, model="poisson")
-    assert f"{record['clipped']} values no longer fit uint16" in record["warning"]
+    assert (record["clipped"], record["warning"]) == (0, None)
+    assert "saved as float32" in record["notes"][-1]
+    assert tifffile.imread("out/a.tif").max() > 2**16
     result = tifffile.imread("out/a.tif").astype(float)
     for window, light in windows:
         assert (result[window] - np.median(result)).sum() == pytest.approx(light, rel=0.05)
@@ -243,7 +245,7 @@ def test_a_kernel_table_with_row_numbers(text, tmp_path):
 )
 def test_a_hopeless_job_is_refused_before_any_solving(output, kernel, message, monkeypatch):
     tifffile.imwrite("in/a.tif", GREY)
-    monkeypatch.setattr(deblurring, "deblurred", pytest.fail)
+    monkeypatch.setattr(restoring, "deblurred", pytest.fail)
     monkeypatch.setenv("RANK", "3")
     result = torchdr("deblur", "in/a.tif", "-k", kernel, "-o", output)
     assert result.exit_code
@@ -255,7 +257,7 @@ def test_a_huge_kernel_and_a_lack_of_memory_get_one_sentence(monkeypatch):
     assert (
         "far larger than the image" in deblur_files("in", "out", "gaussian:150").failed["in/a.tif"]
     )
-    monkeypatch.setattr(deblurring, "deblurred", lambda *arguments, **options: torch.empty(2**50))
+    monkeypatch.setattr(restoring, "deblurred", lambda *arguments, **options: torch.empty(2**50))
     assert deblur_files("in", "out", GAUSSIAN).failed["in/a.tif"].startswith("there is not enough")
 
 

@@ -63,7 +63,9 @@ def test_a_colour_mosaic_is_refused():
 
 def test_a_psf_is_brought_to_the_image_s_pixels():
     fits.writeto(
-        "a.fits", SOFT, fits.Header({"CTYPE1": "RA---TAN", "CDELT1": -3e-5, "CDELT2": 3e-5})
+        "a.fits",
+        SOFT,
+        fits.Header({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CDELT1": -3e-5, "CDELT2": 3e-5}),
     )
     psf = kernels.gaussian(31, 3.6).numpy()
     fits.writeto("psf.fits", psf, fits.Header({"PIXSCALE": 0.036}))
@@ -175,7 +177,10 @@ def test_a_name_stays_text_in_ome_xml(name):
     xml = tifffile.tiffcomment(name)
     own = f'<UUID FileName="old.ome.tif">{ElementTree.fromstring(xml).get("UUID")}</UUID>'
     tifffile.tiffcomment(name, xml.replace('PlaneCount="1"/>', f'PlaneCount="1">{own}</TiffData>'))
-    job(name)
+    said = job(name)
+    if "\t" in name:
+        assert "rename the file" in said
+        return
     found = ElementTree.fromstring(tifffile.tiffcomment(f"out/{name}")).find(".//{*}UUID")
     assert found.get("FileName") == name
 

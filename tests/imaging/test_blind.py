@@ -225,8 +225,8 @@ def test_a_cameras_smoothed_noise_is_not_sharpened():
     )
     observed = observed + 0.006 * torch.tensor(grain).float()
     result, (details,) = deblur(observed, details=True)
-    as_if_white, (given,) = deblur(observed, details.finding.kernel, details=True)
-    assert details.noise > 1.3 * given.noise
+    as_if_white = deblur(observed, details.finding.kernel, noise=0.004)
+    assert details.noise > 0.006
     assert aligned_score(result, sharp) > aligned_score(as_if_white, sharp) + 0.3
 
 

@@ -54,13 +54,15 @@ def test_flat_windows_of_an_image_without_noise_leave_the_criterion_finite():
     assert evidence.under(torch.ones(1, 1, 1)).isfinite().all()
 
 
-@pytest.mark.parametrize(("contrast", "outcome"), [(0.01, "sharp"), (1, "restored")])
+@pytest.mark.parametrize(("contrast", "outcome"), [(0.01, "not understood"), (1, "restored")])
 def test_a_blur_is_not_sought_in_what_is_mostly_noise(contrast, outcome):
     image = 0.4 + contrast * shaken(scene=photograph(128))[0] + 0.01 * torch.randn(114, 114)
     assert find_blur(image, varying=False).outcome == outcome
 
 
-@pytest.mark.parametrize(("contrast", "outcome"), [(2**-24, "sharp"), (2**-20, "restored")])
+@pytest.mark.parametrize(
+    ("contrast", "outcome"), [(2**-24, "not understood"), (2**-20, "restored")]
+)
 def test_a_blur_is_not_sought_in_the_rounding_of_a_flat_image(contrast, outcome):
     image = 0.25 + contrast * shaken(scene=photograph(128))[0].double() * 4
     assert find_blur(image, varying=False).outcome == outcome

@@ -38,7 +38,8 @@ def test_only_whole_patches_of_white_are_blown():
     with_a_lamp[:, 20:28, 30:38] = 1
     for image, is_blown in ((noisy_white, False), (with_a_lamp, True)):
         assert (
-            any(faults.blown_pixels(image[None], GAUSSIAN[None, None], scene_of(image))) == is_blown
+            any(faults.blown_pixels(image[None], GAUSSIAN[None, None], image.max()[None]))
+            == is_blown
         )
 
 
@@ -49,10 +50,10 @@ def test_the_allowance_for_the_kernel_keeps_a_slightly_wrong_one_from_ringing():
     assert score(deblur(observed, wrong), sharp) > exact_noise + 0.5
 
 
-@pytest.mark.parametrize(("peak", "upper"), [(1.03, 1), (1.2, float("inf"))])
-def test_white_is_a_limit_unless_the_image_passes_it_by_more_than_noise_can(peak, upper):
-    image = torch.linspace(0, peak, 32).expand(1, 32, 32)
-    assert scene_of(image, 0.01).upper.item() == upper
+@pytest.mark.parametrize(("levels", "upper"), [(255, 1), (4095, float("inf"))])
+def test_one_is_taken_for_white_only_in_an_image_of_8_bits(levels, upper):
+    image = (levels * blurred_cat(side=32)[0].clamp(0, 0.99)).round() / levels
+    assert deblur(image, KERNEL, details=True)[1][0].bounds == (0, upper)
 
 
 @pytest.mark.parametrize(("offset", "found"), [(200, 200), (6, 0)])
@@ -90,7 +91,7 @@ def test_a_wide_psf_is_cropped_only_for_a_large_stack(sides, taps):
 
 @pytest.mark.parametrize(("slices", "count"), [(250, 1), (1000, 5)])
 def test_a_deep_stack_is_cut_along_z(slices, count):
-    assert len(tiles.layout((slices, 64, 64), (9, 9, 9), None, 768, 2**25)[0]) == count
+    assert len(tiles.for_deblurring((slices, 64, 64), (9, 9, 9), None, "cpu", 2**25)) == count
 
 
 def test_channels_of_like_contrast_share_their_edges():
@@ -141,6 +142,6 @@ def test_a_stuck_pixel_is_found_on_the_finest_texture_and_little_else_is():
     slightly = kernels.gaussian(5, 0.8)
     image = blurred(torch.rand(1, 96, 96), slightly)[None]
     image[..., 40, 50] = 1.2
-    mended, _ = faults.without_stuck_pixels(image, slightly[None, None], torch.tensor([1e-3]))
+    mended = faults.without_stuck_pixels(image, slightly[None, None], torch.tensor([1e-3]))
     assert mended[..., 40, 50] < 0.8
     assert (mended != image).float().mean() < 0.003

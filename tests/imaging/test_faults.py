@@ -61,7 +61,7 @@ def test_a_pair_of_stuck_pixels_is_mended():
     sky = 0.2 + 0.005 * torch.randn(1, 1, 32, 32)
     spoilt = sky.clone()
     spoilt[..., 9, 9:11] = 1
-    mended, _ = without_stuck_pixels(spoilt, GAUSSIAN[None, None], torch.tensor([0.005]))
+    mended = without_stuck_pixels(spoilt, GAUSSIAN[None, None], torch.tensor([0.005]))
     torch.testing.assert_close(mended, sky, atol=0.02, rtol=0)
 
 
@@ -69,7 +69,7 @@ def test_pairs_of_stuck_pixels_are_mended_on_a_photograph():
     observed = blurred(sharp_cat(), KERNEL, 0.01)[None]
     spoilt = observed.clone()
     spoilt[..., 8::16, 8::16] = spoilt[..., 8::16, 9::16] = 1
-    mended, _ = without_stuck_pixels(spoilt, KERNEL[None, None], torch.tensor([0.01]))
+    mended = without_stuck_pixels(spoilt, KERNEL[None, None], torch.tensor([0.01]))
     assert (mended == 1).sum() < 0.1 * (spoilt == 1).sum()
 
 
@@ -79,7 +79,7 @@ def test_pairs_of_stuck_pixels_are_mended_on_a_photograph():
 )
 def test_stars_are_not_stuck_pixels(kernel):
     observed = blurred(stars(0.05, 5), kernel, 0.003)[None]
-    mended, _ = without_stuck_pixels(observed, kernel[None, None], torch.tensor([0.003]))
+    mended = without_stuck_pixels(observed, kernel[None, None], torch.tensor([0.003]))
     torch.testing.assert_close(mended, observed, atol=0.02, rtol=0)
 
 
@@ -112,9 +112,9 @@ def test_a_dim_channel_is_restored_as_it_would_be_alone(model):
 @pytest.mark.parametrize(
     "kernel", [GAUSSIAN, kernels.gaussian(8, 1.5), kernels.gaussian(25, 1.0), kernels.disk(2)]
 )
-def test_a_kernel_centred_on_its_corner_is_pointed_out(kernel, model):
+def test_a_kernel_centred_on_its_corner_is_refused(kernel, model):
     kernel = torch.nn.functional.pad(kernel, (1, 1, 1, 1))
-    with pytest.warns(UserWarning, match="centred on its corner.*fftshift"):
+    with pytest.raises(ValueError, match=r"centred on its corner.*fftshift"):
         deblur(blurred_cat(side=32)[0], torch.fft.ifftshift(kernel), model)
 
 

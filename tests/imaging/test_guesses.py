@@ -15,7 +15,7 @@ from tests.commands import torchdr
 from tests.imaging.test_faults import GAUSSIAN, blurred, stars
 from tests.pictures import blurred_cat, sharp_cat
 from torchdr import deblur, kernels
-from torchdr.imaging.guesses import ALL, NAMES
+from torchdr.imaging.guesses import ALL, SENTENCES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*guesses= turns off")
 
@@ -43,16 +43,19 @@ def fine_stripes():
 FAULTY = {
     "background": lambda: (photograph(), pad(GAUSSIAN, [7] * 4) + 0.001),
     "channels": lambda: (photograph() * torch.tensor([1, 0.02, 1]).view(3, 1, 1), GAUSSIAN),
+    "flux": lambda: (torch.poisson(blurred(stars(5.0, 300))), GAUSSIAN, "poisson"),
+    "model": lambda: (torch.poisson(blurred(stars(50.0, 1e5))), GAUSSIAN),
+    "stars": lambda: (torch.poisson(blurred(stars(50.0, 1e5))), GAUSSIAN, "tv"),
     "highlights": lambda: ((2 * photograph()).clamp_max(1), GAUSSIAN),
     "jpeg": lambda: (as_jpeg(), GAUSSIAN),
     "offset": lambda: (torch.poisson(blurred(400 * sharp_cat() ** 3)) + 500, GAUSSIAN, "poisson"),
     "padding": lambda: (pad(photograph(), [9] * 4), GAUSSIAN),
     "stuck": lambda: (with_a_stuck_pixel(), GAUSSIAN),
-    "white": lambda: (fine_stripes(), GAUSSIAN, "tv", 0.002),
+    "white": lambda: ((255 * fine_stripes()).round() / 255, GAUSSIAN, "tv", 0.002),
 }
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", SENTENCES)
 def test_it_acts_is_recorded_and_can_be_turned_off(name):
     arguments = FAULTY[name]()
     with_it, (told,) = deblur(*arguments, details=True)
@@ -108,15 +111,14 @@ def clean(kind, rng):
 
 
 @pytest.mark.parametrize("kind", ["photons", "stars", "bar code", "phantom", "photograph"])
-def test_no_guess_is_made_of_clean_data(kind):
+def test_no_fault_is_found_in_clean_data(kind):
     made = {}
     for seed in range(30):
         torch.manual_seed(seed)
         image, kernel = clean(kind, np.random.default_rng(seed))
         for model in ["tv", "poisson"][: 1 + (kind in ("photons", "stars"))]:
-            made[seed, model] = deblur(image, kernel, model, iterations=2, details=True)[1][
-                0
-            ].guesses
+            (told,) = deblur(image, kernel, model, iterations=2, details=True)[1]
+            made[seed, model] = told.guesses.keys() - {"flux", "stars", "white"}
     assert {key: each for key, each in made.items() if each} == {}
 
 

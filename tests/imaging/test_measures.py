@@ -10,7 +10,7 @@ from torchdr import kernels
 from torchdr.imaging.light import to_linear, to_srgb
 from torchdr.imaging.measure.noise import estimate_noise
 from torchdr.imaging.metrics import psnr, ssim
-from torchdr.imaging.tiles import spans
+from torchdr.imaging.tiles import for_deblurring
 
 
 @pytest.mark.parametrize("levels", [2, 5, 12])
@@ -53,10 +53,12 @@ def test_bad_kernel_sizes(build, bad):
 @pytest.mark.parametrize("size", [1, 300, 301, 777, 6000])
 @pytest.mark.parametrize("taps", [1, 10, 101])
 def test_tiles_cover_each_pixel_once(size, taps):
-    total = torch.zeros(size, dtype=torch.float64)
-    for span in spans(size, 300, taps):
-        total[span.pixels] += torch.tensor(span.weights, dtype=torch.float64)
-    torch.testing.assert_close(total, torch.ones_like(total))
+    total = torch.zeros(size, 5)
+    for tile in for_deblurring(total.shape, (taps, taps), 300, "cpu", 0):
+        total[tile.read][tile.own[2:]] += 1
+        (core, _), (read, _) = tile
+        assert core.start - read.start >= min(taps, core.start)
+    assert (total == 1).all()
 
 
 def test_linear_light():

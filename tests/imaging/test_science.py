@@ -33,8 +33,8 @@ def test_a_star_on_a_slope_gets_no_moat_and_keeps_its_light():
         result = deblur(counts, psf, model)
         moats[model] = ((sky - result) / sky.sqrt())[12:-12, 12:-12].max()
     assert moats["smooth"] < 2 < 5 < moats["poisson"]
-    assert (result - sky)[23:26, 23:26].sum() == pytest.approx(3e5, rel=0.03)
-    assert (result - sky)[49:52, 45:48].sum() == pytest.approx(3e4, rel=0.08)
+    assert (result - sky)[21:28, 21:28].sum() == pytest.approx(3e5, rel=0.03)
+    assert (result - sky)[47:54, 43:50].sum() == pytest.approx(3e4, rel=0.08)
 
 
 @pytest.mark.parametrize("dims", [2, 3])

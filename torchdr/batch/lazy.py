@@ -1,5 +1,6 @@
 """`deblur` on a Dask array."""
 
+import copy
 import itertools
 from typing import Any
 
@@ -8,34 +9,40 @@ import torch
 from torch import Tensor
 
 from torchdr.api import ModelName, find_model
-from torchdr.batch import values
-from torchdr.batch.arrays import moments_of, surveyed
-from torchdr.batch.processors.base import Survey
-from torchdr.batch.processors.deblurring import Restoring
-from torchdr.batch.regions import Tile, patches, tiles_between
+from torchdr.batch.processors.restoring import Restoring, RestoringTiles
+from torchdr.batch.staging import Staged
 from torchdr.core.distributed import choose_device
 from torchdr.core.trees import map_tensors
 from torchdr.files.formats.extras import required
-from torchdr.imaging import tiles
+from torchdr.files.picture import Picture
 from torchdr.imaging.options import Options
+from torchdr.imaging.survey import Survey
+
+_CPU = torch.device("cpu")
 
 
 def deblur_array(
-    array: Any, kernel: Tensor, model: ModelName = "tv", *, device: str = "auto", **options: Any
+    array: Any,
+    kernel: Tensor,
+    model: ModelName | None = None,
+    *,
+    device: str = "auto",
+    **options: Any,
 ) -> Any:
-    """Restore a Dask array lazily, chunk by chunk, so that a cluster can share the work.
+    """Restore a Dask array lazily, tile by tile, so that a cluster can share the work.
 
-    Each image or volume is measured once as a whole, and all its chunks are then solved alike,
-    each with some context round it. The result has the array's shape and chunks, in floating point.
+    The tiles and the result are those of `deblur` on a CPU, whatever the array's chunks are. The
+    result has the array's shape and chunks, in floating point.
 
     Args:
         array: (..., H, W), or (..., D, H, W) with `dims=3`. Each index before those is restored by
-            itself, in the array's own units. NaN marks a pixel that was not measured, and stays.
+            itself, in the array's own units. A pixel that is NaN or masked was not measured, and is
+            NaN in the result.
         kernel: (h, w) or (d, h, w), or with one more dimension for the array's last other one.
         model: As for `deblur`.
         device: Where each worker solves.
-        options: `noise`, `weight`, `iterations`, `bounds`, `fused`, `dims`, `spacing` and
-            `guesses`, as for `deblur`. `tile` sets the side of the result's chunks.
+        options: `noise`, `weight`, `iterations`, `bounds`, `tile`, `fused`, `dims`, `spacing` and
+            `guesses`, as for `deblur`.
 
     Example:
         >>> import dask.array
@@ -46,66 +53,63 @@ def deblur_array(
     dask, arrays = required("dask", "dask"), required("dask.array", "dask")
     if extra := options.keys() & {"differentiable", "varying", "white", "kernel_error"}:
         raise TypeError(f"deblur_array takes no {extra.pop()}")
-    chosen, array = Options(**options, white=False), arrays.asarray(array)
-    chosen.check(find_model(model))
+    chosen, array = Options(**options, white=False), arrays.asanyarray(array)
+    found = None if model is None else find_model(model)
+    chosen.check(found)
     dims, kernel = chosen.dims, torch.as_tensor(kernel).detach().cpu()
-    leading, sides = array.shape[:-dims], array.shape[-dims:]
+    leading, sides, chunks = array.shape[:-dims], array.shape[-dims:], array.chunks
     if array.dtype.kind not in "uif" or array.ndim < dims or not array.size:
         raise ValueError(f"array must be real, with {dims} or more dimensions, not {array!r}")
     if kernel.ndim < dims or kernel.shape[:-dims] not in ((), (1,), leading[-1:]):
         raise ValueError(
             f"a kernel of shape {tuple(kernel.shape)} does not fit {array.shape} with dims={dims}"
         )
-    kernels = kernel.reshape(-1, 1, *kernel.shape[-dims:])
-    cores, contexts = tiles.cores(
-        sides, kernel.shape[-dims:], chosen.tile, find_model(model).voxels
-    )
-    chunks = array.rechunk((*array.chunks[:-dims], *cores)).chunks if chosen.tile else array.chunks
-    edges = [[0, *itertools.accumulate(lengths)] for lengths in chunks[-dims:]]
-    cut = tiles_between(edges, contexts)
-    array = array.astype(np.float64 if array.dtype == np.float64 else np.float32)
-
-    blocks = np.empty((*leading, *map(len, chunks[-dims:])), object)
+    dtype = np.float64 if array.dtype.kind == "f" and array.dtype.itemsize > 4 else np.float32
+    array = array.map_blocks(_with_gaps, dtype, meta=np.empty((0,) * array.ndim, dtype))
+    works = [
+        RestoringTiles(Restoring(each, found, chosen, sides), 1, _CPU)
+        for each in kernel.reshape(-1, 1, *kernel.shape[-dims:])
+    ]
+    tiles, given = works[0].tiles, [dask.delayed(each, traverse=False) for each in works]
+    counts = [len({each.core[dim].start for each in tiles}) for dim in range(dims)]
+    blocks = np.empty((*leading, *counts), object)
     for index in np.ndindex(*leading):
-        image, own = array[index], kernels[index[-1] % len(kernels) if index else 0]
-        moments = [dask.delayed(_moments)(image[each.core]) for each in cut]
-        survey = dask.delayed(_survey)([image[each] for each in patches(sides)], moments)
-        task = dask.delayed((own, model, chosen, sides, device), traverse=False)
-        for place, tile in zip(np.ndindex(blocks.shape[-dims:]), cut, strict=True):
-            result = dask.delayed(_restored)(
-                image[tile.read], dask.delayed(tile, traverse=False), survey, task
-            )
-            shape = tuple(each.stop - each.start for each in tile.core)
-            blocks[index + place] = arrays.from_delayed(result, shape, array.dtype)[
-                (None,) * len(index)
-            ]
-    return arrays.block(blocks.tolist()).rechunk(chunks)
+        image, work = array[index], given[index[-1] % len(works) if index else 0]
+        surveys = [
+            dask.delayed(_survey)(work, k, image[tile.core], device) for k, tile in enumerate(tiles)
+        ]
+        planned = dask.delayed(_planned)(work, surveys)
+        for k, place in enumerate(itertools.product(*map(range, counts))):
+            result = dask.delayed(_restored)(planned, k, image[tiles[k].read], device)
+            shape = tuple(each.stop - each.start for each in tiles[k].core)
+            blocks[index + place] = arrays.from_delayed(result, shape, dtype)[(None,) * len(index)]
+    return arrays.block(blocks.tolist()).rechunk(tuple(tuple(filter(None, a)) for a in chunks))
 
 
-def _tensors(block: np.ndarray) -> tuple[Tensor, Tensor | None]:
-    picture = values.as_bands(block, None, as_floats=False)
-    return values.tensors([picture], torch.device("cpu"), (1, *block.shape))
+def _with_gaps(block: np.ndarray, dtype: Any) -> np.ndarray:
+    return np.ma.filled(block.astype(dtype), np.nan)
 
 
-def _moments(block: np.ndarray) -> Any:
-    return moments_of(*_tensors(block))
+def _tensors(block: np.ndarray, device: str) -> tuple[Tensor, Tensor | None]:
+    place = choose_device(device)
+    return Staged.of([Picture.of_planes(block)], (1, *block.shape), place).on(place)
 
 
-def _survey(pieces: list[np.ndarray], moments: list[Any]) -> Survey | None:
-    found = [each for each in moments if each]
-    return surveyed(list(map(_tensors, pieces)), found) if found else None
+def _survey(work: RestoringTiles, index: int, block: np.ndarray, device: str) -> Survey:
+    survey: Survey = map_tensors(Tensor.cpu, work.survey(index, *_tensors(block, device)))
+    return survey
 
 
-def _restored(block: np.ndarray, tile: Tile, survey: Survey | None, task: Any) -> np.ndarray:
-    kernel, model, options, sides, device = task
-    result, (images, seen), place = (
-        torch.tensor(block)[None, None],
-        _tensors(block),
-        choose_device(device),
-    )
-    if survey is not None and (seen is None or seen.any()):
-        sample, shown, seen = map_tensors(lambda t: t.to(place), (survey.sample, survey.seen, seen))
-        work = Restoring(kernel, find_model(model), options, sides)
-        found = work.on_tiles(survey._replace(sample=sample, seen=shown))(images.to(place), seen)[0]
-        result = found.to(result).where(result.isfinite(), result)
-    return tile.cut(result, sides)[0][0, 0].numpy()
+def _planned(work: RestoringTiles, surveys: list[Survey]) -> RestoringTiles:
+    work = copy.copy(work)  # Other images share it.
+    work.plan(surveys)
+    return work
+
+
+def _restored(work: RestoringTiles, index: int, block: np.ndarray, device: str) -> np.ndarray:
+    tile, (images, seen) = work.tiles[index], _tensors(block, device)
+    old = block[tile.own[2:]]
+    if seen is not None and not seen.any():
+        return old
+    new = work.solve(tile, images, seen).values[0, 0].cpu().numpy()
+    return np.where(np.isfinite(old), new.astype(old.dtype), old)

@@ -12,14 +12,25 @@ from typing import NamedTuple
 
 import torch
 
-from torchdr.batch import containers, values
-from torchdr.batch.pages import Loaded, PageRunner
+from torchdr.batch.containers import process_arrays
+from torchdr.batch.members import Input
+from torchdr.batch.pictures import Files, PictureFile
 from torchdr.batch.plan import Item
 from torchdr.batch.processors.base import Processor
 from torchdr.batch.settings import JobSettings
+from torchdr.batch.shards import process_shard
+from torchdr.batch.staging import BATCH_SAMPLES
 from torchdr.core.distributed import Team
 from torchdr.core.memory import NO_MEMORY, lacks_memory
-from torchdr.files.images import check_holds, explained, read_image, save_image, scratch_for
+from torchdr.core.progress import share_of
+from torchdr.files.images import (
+    check_holds,
+    explained,
+    holds_floats,
+    read_image,
+    save_image,
+    scratch_for,
+)
 from torchdr.files.outputs.destination import Destination
 from torchdr.files.reports import Record
 
@@ -33,7 +44,7 @@ _FATAL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
 class _Read(NamedTuple):
     item: Item
     record: Record
-    file: Loaded
+    file: PictureFile
 
 
 class Pipeline:
@@ -45,41 +56,39 @@ class Pipeline:
         destination: Destination,
     ) -> None:
         self.processor, self.settings, self.destination = processor, settings, destination
-        self.runner = PageRunner(settings, device)
+        self.alone = Team(0, 1, device)
         self.new_names: dict[Path, dict[str, str]] = {}
         """For each folder of inputs, those whose results get another name."""
 
     def run(self, items: list[Item], advance: Callable[[float], object]) -> Iterator[Record]:
         """Yield each item's record."""
         yield from self._loose([each for each in items if not each.is_container], advance)
-        alone = Team(0, 1, self.runner.device)
-        yield from (self.container(each, alone, advance) for each in items if each.is_container)
+        yield from (
+            self.container(each, self.alone, advance) for each in items if each.is_container
+        )
 
-    def container(self, item: Item, crew: Team, advance: Callable[[float], object]) -> Record:
-        """The whole crew must call this. The leader gets the record."""
+    def container(self, item: Item, workers: Team, advance: Callable[[float], object]) -> Record:
+        """The whole workers must call this. The leader gets the record."""
         started = time.perf_counter()
         try:
-            record = crew.results((lambda: self._begin(item)) if crew.leads else None)[0]
-            recipe, draft = (
-                self.processor.recipe_for(item.name),
-                self.destination.draft(item.target),
-            )
+            record = workers.results((lambda: self._begin(item)) if workers.leads else None)[0]
+            owner, draft = self._input(item), self.destination.draft(item.target)
             if item.format and item.format.holds == "files":
-                record |= containers.process_shard(item, draft, recipe, self.settings, self.runner)
+                record |= process_shard(item, draft, owner, self.settings, self.alone)
                 advance(1)
             else:
                 task = str([record[key] for key in ("input_digest", "settings", "kernel")])
-                record |= containers.process_arrays(
-                    item, draft, recipe, self.settings, crew, task, advance
-                )
+                record |= process_arrays(item, draft, owner, self.settings, workers, task, advance)
+            if self.settings.format:
+                record["notes"].append("a container keeps its form, whatever --format says")
             record["seconds"] = round(time.perf_counter() - started, 4)
-            return self._commit(item, record) if crew.leads else {}
+            return self._commit(item, record) if workers.leads else {}
         except (ValueError, OSError, MemoryError) as error:
             if isinstance(error, ConnectionError):
                 raise
             _raise_if_fatal(error, item.target)
             cause = NO_MEMORY if lacks_memory(error) else str(error)
-            return self._failure(item, cause) if crew.leads else {}
+            return self._failure(item, cause) if workers.leads else {}
 
     def _loose(self, items: list[Item], advance: Callable[[float], object]) -> Iterator[Record]:
         batches = deque(self._batches(items))
@@ -87,25 +96,38 @@ class Pipeline:
         threads = max(
             min(torch.get_num_threads(), _MOST_THREADS, _MOST_WAITING // max(largest, 1)), 1
         )
-        reading: deque[Future[tuple[list[_Read], list[Record]]]] = deque()
-        writing: deque[Future[list[Record]]] = deque()
+        reading: deque[Future[tuple[list[_Read], Files, list[Record]]]] = deque()
+        writing: deque[Future[tuple[list[Record], list[_Read]]]] = deque()
+
+        def written() -> Iterator[Record]:
+            records, outgrown = writing.popleft().result()
+            yield from records
+            for each in outgrown:
+                Files([file := each.file.in_floats()], self.alone).run()
+                yield self._write(each.item, each.record, file)
+
         with ThreadPoolExecutor(threads) as reader, ThreadPoolExecutor(threads) as writer:
             while batches or reading:
                 while batches and len(reading) <= threads:
                     reading.append(reader.submit(self._read_all, batches.popleft()))
-                files, failures = reading.popleft().result()
+                read, files, failures = reading.popleft().result()
                 advance(len(failures))
-                self.runner([each.file for each in files], advance)
+                files.route.solve(share_of(advance, len(read)))
                 yield from failures
                 if len(writing) >= threads:
-                    yield from writing.popleft().result()
-                writing.append(writer.submit(list, itertools.starmap(self._write, files)))
-            for each in writing:
-                yield from each.result()
+                    yield from written()
+                writing.append(writer.submit(self._write_all, read, files))
+            while writing:
+                yield from written()
+
+    def _input(self, item: Item) -> Input:
+        as_floats = self.settings.dtype is not None
+        can = item.is_container or holds_floats(item.target.suffix)
+        return Input(self.processor.recipe_for(item.name), as_floats, can)
 
     def _batches(self, items: list[Item]) -> Iterator[list[Item]]:
         """Batches of files of one size."""
-        budget = values.BATCH_SAMPLES[self.runner.device.type]
+        budget = BATCH_SAMPLES[self.alone.device.type]
         for _, alike in itertools.groupby(sorted(items, key=_shapes), _shapes):
             group = list(alike)
             size = min(max(budget // max(group[0].samples, 1), 1), _MOST_FILES_IN_A_BATCH)
@@ -121,39 +143,50 @@ class Pipeline:
             "status": "done",
             "settings": self.processor.fingerprint,
             "kernel": self.processor.recipe_for(item.name).digest,
-            "device": str(self.runner.device),
+            "device": str(self.alone.device),
         }
 
-    def _read_all(self, items: list[Item]) -> tuple[list[_Read], list[Record]]:
-        files, failures = [], []
+    def _read_all(self, items: list[Item]) -> tuple[list[_Read], Files, list[Record]]:
+        read, failures = [], []
         for item in items:
             try:
-                record, recipe = self._begin(item), self.processor.recipe_for(item.name)
+                record, owner = self._begin(item), self._input(item)
                 workspace = self.destination.workspace(item.target)
                 scratch = scratch_for(item.shapes, workspace)
-                pictures = read_image(item.source, self.settings.max_pixels, scratch, workspace)
+                pictures = read_image(
+                    item.source, self.settings.max_pixels, scratch, workspace, self.settings.arrays
+                )
                 try:
                     first = [pictures[0].as_floats()] if self.settings.dtype else pictures
-                    check_holds(first if recipe.restores else first[:1], item.target.suffix)
+                    check_holds(first if owner.recipe.restores else first[:1], item.target.suffix)
                 except ValueError as error:
                     raise ValueError(f"cannot write {item.target}: {error}") from error
-                files.append(_Read(item, record, Loaded(pictures, recipe, scratch)))
+                file = PictureFile(pictures, owner, self.settings.axes, scratch)
+                read.append(_Read(item, record, file))
             except MemoryError:
                 failures.append(self._failure(item, NO_MEMORY))
             except (ValueError, OSError) as error:
                 _raise_if_fatal(error, item.target)
                 failures.append(self._failure(item, str(error)))
-        return files, failures
+        files = Files([each.file for each in read], self.alone)
+        files.route.prefetch()
+        return read, files, failures
 
-    def _write(self, item: Item, record: Record, file: Loaded) -> Record:
+    def _write_all(self, read: list[_Read], files: Files) -> tuple[list[Record], list[_Read]]:
+        """The records, and the files that must be done again in floats."""
+        files.finish()
+        records = [self._write(*each) for each in read if not each.file.outgrows_integers]
+        return records, [each for each in read if each.file.outgrows_integers]
+
+    def _write(self, item: Item, record: Record, file: PictureFile) -> Record:
         if file.error:
             return self._failure(item, file.error)
         writing, names = item.target, self.new_names.get(item.source.parent, {})
         try:
             draft = self.destination.draft(item.target)
-            save_image(draft, file.pictures, item.target, names, file.scratch)
+            save_image(draft, file.restored(), item.target, names, file.scratch)
             # First, so that a finished image always has its own.
-            if item.kernel_claim and (found := file.recipe.estimate(item.kernel_claim.path)):
+            if item.kernel_claim and (found := file.owner.recipe.estimate(item.kernel_claim.path)):
                 self.destination.draft(writing := item.kernel_claim.path).write_bytes(found)
                 folder = {"output_folder": os.path.realpath(self.destination.folder)}
                 self.destination.commit(item.kernel_claim, record | folder, beside=True)
@@ -166,12 +199,6 @@ class Pipeline:
 
     def _commit(self, item: Item, record: Record) -> Record:
         assert item.claim is not None
-        if clipped := record.get("clipped"):
-            overflow = (
-                f"{clipped} values no longer fit {record['type']}, and were held at its limit; "
-                "--dtype float32 keeps their true height"
-            )
-            record["warning"] = "; ".join(filter(None, (record.get("warning"), overflow)))
         record["notes"] = [*record["notes"], *self.processor.notes]
         self.destination.commit(item.claim, record)
         return record

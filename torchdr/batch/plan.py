@@ -153,7 +153,7 @@ def _found(inputs: list[Path], listing: Listing, settings: JobSettings) -> Itera
 def _item(source: Path, name: Path, folder: Path, settings: JobSettings) -> Item:
     item = Item(source, name, folder / name)
     try:
-        header = read_header(source, settings.max_pixels)
+        header = read_header(source, settings.max_pixels, settings.arrays)
         item = item._replace(format=header.format, shapes=tuple(header.shapes))
         if item.is_container:
             return _looked_into(item, header.format, settings)
@@ -169,8 +169,9 @@ def _item(source: Path, name: Path, folder: Path, settings: JobSettings) -> Item
 
 def _looked_into(item: Item, found: Format, settings: JobSettings) -> Item:
     if found.holds == "files":
-        members = shard.members(item.source, settings.max_pixels)
-        has_images = any(shard.image_suffix(member) for member, _ in members)
+        has_images = bool(
+            shard.Contents(item.source, settings.arrays, settings.max_pixels).suffixes
+        )
     else:
         with (
             explained(item.source),

@@ -85,10 +85,10 @@ def _local(path: AnyPath) -> Path:
     return Path(path)
 
 
-def _work(pipeline: Pipeline, todo: list[Item], crew: Team, shown: bool) -> list[Record]:
+def _work(pipeline: Pipeline, todo: list[Item], workers: Team, shown: bool) -> list[Record]:
     """Do this process's share, and return what the records of all have to tell."""
     shared = [each for each in todo if each.is_shared]
-    own = [each for each in todo if not each.is_shared][crew.rank :: crew.size]
+    own = [each for each in todo if not each.is_shared][workers.rank :: workers.size]
     count = len(shared) + len(own)
     fields = functools.partial(summary_fields, pipeline.destination.is_folder)
     with tqdm(total=count, bar_format=_BAR, disable=not (shown and count)) as bar:
@@ -96,8 +96,8 @@ def _work(pipeline: Pipeline, todo: list[Item], crew: Team, shown: bool) -> list
         def advance(part: float) -> None:
             bar.update(min(part, count - bar.n))
 
-        first = [fields(pipeline.container(each, crew, advance)) for each in shared]
-        records = crew.results(
+        first = [fields(pipeline.container(each, workers, advance)) for each in shared]
+        records = workers.results(
             lambda: [*filter(None, first), *map(fields, pipeline.run(own, advance))]
         )
         advance(count)

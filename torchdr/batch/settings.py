@@ -92,7 +92,7 @@ class Settings(JobSettings):
 
     kernel: str | None = None
     save_kernel: str | None = None
-    model: str = "tv"
+    model: str | None = None
     noise: Annotated[float, Field(ge=0)] | None = None
     weight: Annotated[float, Field(ge=0)] | None = None
     iterations: Count | None = None

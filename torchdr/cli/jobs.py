@@ -44,6 +44,7 @@ def deblur(
             "-k",
             help=f"{KERNEL} Or a folder of files named like the images. For volumes: "
             "a 3-D TIFF or NPY, or gaussian:SIGMA_Z:SIGMA_XY in voxels. From the optics: "
+            "microscope, if each file states them, or else "
             "microscope:APERTURE:WAVELENGTH:INDEX[:SLICE]:PIXEL. From a file of stars or beads: "
             "points:FILE.  [default: estimated]",
         ),
@@ -51,7 +52,9 @@ def deblur(
     save_kernel: Annotated[
         Path | None, Option(help="Save the estimate for --kernel: a file, or a folder for many.")
     ] = None,
-    model: Annotated[str | None, Option(help=f"{MODEL}  [default: tv]")] = None,
+    model: Annotated[
+        str | None, Option(help=f"{MODEL}  [default: tv, or what suits a sky or a stack]")
+    ] = None,
     noise: Annotated[
         float | None, Option(help="Standard deviation, with white as 1.  [default: estimated]")
     ] = None,
@@ -65,7 +68,7 @@ def deblur(
         tuple[float, float] | None,
         Option(
             metavar="LOW HIGH",
-            help="The result's range, with white as 1.  [default: 0 to 1; 0 to inf for floats]",
+            help="The result's range, with white as 1.  [default: from 0; to 1 for a photograph]",
         ),
     ] = None,
     dims: Annotated[
@@ -87,8 +90,8 @@ def deblur(
         str | None,
         Option(
             metavar="NAMES",
-            help="The guesses to allow, with commas between them, of background, channels, "
-            "highlights, jpeg, offset, padding, stuck and white.  [default: all]",
+            help="The guesses to allow, with commas between them, of background, channels, flux, "
+            "highlights, jpeg, model, offset, padding, stars, stuck and white.  [default: all]",
         ),
     ] = None,
     no_guesses: Annotated[

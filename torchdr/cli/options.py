@@ -8,7 +8,7 @@ from typer import Argument, Option
 KERNEL = "A file (PNG, TIFF, NPY, CSV), gaussian:SIGMA, motion:LENGTH:ANGLE or disk:RADIUS."
 MODEL = (
     "tv, learned, paper (robust to outliers), poisson, smooth (for stars and cells), "
-    "or a checkpoint file."
+    "widefield (for hazy stacks), or a checkpoint file."
 )
 DEVICE = "auto, cpu, cuda or cuda:N."
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress bar.")]
@@ -19,7 +19,10 @@ Axes = Annotated[
 ]
 Arrays = Annotated[
     list[str] | None,
-    Option(help="An array of HDF5 or Zarr, or a pattern. Repeatable.  [default: the images]"),
+    Option(
+        help="An array of HDF5, Zarr or FITS, or a member of a shard, by name or pattern. "
+        "Repeatable.  [default: those that the file declares as images]"
+    ),
 ]
 Exclude = Annotated[
     list[str] | None,

@@ -1,40 +1,57 @@
-"""Which of a file's arrays are images. The others, such as flags and tables, are only copied."""
+"""Which of a file's arrays are images. The others, such as labels and tables, are only copied."""
 
+import fnmatch
 import re
 from collections.abc import Collection, Sequence
 
-_IMAGES = re.compile(r"sci|science|ima?ge?s?|flux|intensity|raw|data|volumes?|stacks?|frames?")
-_PREVIEWS = re.compile(r"(thumb|thumbnail|preview|quicklook)s?")
+# The whole name, but for numbers and separators. "image_mask" and "depth_image" are no images.
+_IMAGE = re.compile(r"(data)?(raw|images?|imgs?|im|sci|science|frames)+(data)?")
+_PREVIEW = re.compile(r"(thumb|thumbnail|preview|quicklook)s?")
 _MOST_NAMED = 8
-_OTHERS = re.compile(
-    r"(err|error|dq|flag|mask|var|variance|ivar|uncert|uncertainty|sigma|rms|wht|weight|con|ctx|"
-    r"exp|exposure|area|wave|wavelength|psf|kernel|label|seg|segmentation|gt|annotation|index|"
-    r"table|matrix|coord|coordinate|position|bias|lut|wcsdvarr|d2imarr|sipwcs)s?"
-)
 
 
-def images_among(names: Sequence[str], marked: Collection[int] = ()) -> list[int]:
-    """The places of the images, among arrays that could all be one by their shapes and types.
+def images_among(
+    candidates: Sequence[str],
+    marked: Collection[str],
+    patterns: Sequence[str] | None,
+    has_others: bool = False,
+) -> list[str]:
+    """Those that `patterns` name; else those so named, else those `marked`, else the only one.
 
-    A name that says otherwise rules an array out. If some of the rest are `marked` as images, or
-    named so, only those count.
+    Names come before marks, since tools mark an image's labels as they mark the image. With
+    `has_others`, there are more candidates than could be listed.
     """
-    possible = [i for i, name in enumerate(names) if not is_ruled_out(name)]
-    known = [i for i in possible if i in marked or any(map(_IMAGES.fullmatch, _words(names[i])))]
-    return known or possible
+    if patterns:
+        return [name for name in candidates if matches(name, patterns)]
+    candidates = [name for name in candidates if not is_preview(name)]
+    if known := list(filter(is_named_image, candidates)) or [a for a in candidates if a in marked]:
+        return known
+    if len(candidates) > 1 or (candidates and has_others):
+        raise unknown_images(candidates)
+    return candidates
 
 
-def is_ruled_out(name: str) -> bool:
-    return is_preview(name) or any(map(_OTHERS.fullmatch, _words(name)))
+def unknown_images(candidates: Sequence[str]) -> ValueError:
+    return ValueError(
+        f"it does not say which of these are images: {listed(candidates)}; name them with --arrays"
+    )
+
+
+def matches(name: str, patterns: Sequence[str]) -> bool:
+    return any(fnmatch.fnmatchcase(name, each.strip("/")) for each in patterns)
+
+
+def is_named_image(name: str) -> bool:
+    return bool(_IMAGE.fullmatch("".join(_words(name.rpartition("/")[2]))))
 
 
 def is_preview(name: str) -> bool:
     """A copy of such an array would show the input in the result."""
-    return any(map(_PREVIEWS.fullmatch, _words(name)))
+    return any(map(_PREVIEW.fullmatch, _words(name)))
 
 
 def _words(name: str) -> list[str]:
-    return re.findall(r"d2imarr|[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def notes_on(copied: Sequence[str], dropped: Sequence[str] = ()) -> list[str]:

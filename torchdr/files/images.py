@@ -3,11 +3,11 @@
 import io
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class Header(NamedTuple):
         """The file's own `suffix`, if its format can hold the result without loss."""
         if self.format.is_container:
             return suffix
-        if as_floats and self.kind not in ("tiff", "fits", "npy") and self.format.holds == "pages":
+        if as_floats and self.format.holds == "pages" and not holds_floats(self.format.suffixes[0]):
             return ".tif"
         if self.kind == "jpeg":
             return ".tif" if self.shapes[0][2] == 4 else ".png"
@@ -98,7 +98,7 @@ def find_images(
                 continue
             if (known or name in stores) and (on_other or (known and known.holds == "pages")):
                 found.append(path)
-            elif on_other and (advice := _advice_on(path) or _advice_by_content(path)):
+            elif on_other and (advice := advice_on(path) or _advice_by_content(path)):
                 on_other(path, advice)
     return sorted(found)
 
@@ -108,7 +108,9 @@ def is_store(path: Path) -> bool:
     return any(os.path.isfile(path / name) for name in (".zgroup", ".zarray", "zarr.json"))
 
 
-def read_header(path: Path, max_pixels: int | None = MAX_PIXELS) -> Header:
+def read_header(
+    path: Path, max_pixels: int | None = MAX_PIXELS, arrays: Sequence[str] | None = None
+) -> Header:
     """The format and sizes, without decoding any pixel.
 
     With `max_pixels=None`, the pages of a TIFF count one by one, since they can be kept on disk.
@@ -121,7 +123,7 @@ def read_header(path: Path, max_pixels: int | None = MAX_PIXELS) -> Header:
             return Header(named, [])
         # Many raw files are TIFFs inside, whose first page is a small preview.
         found = _format_by_content(path)
-        if (advice := _advice_on(path)) and (
+        if (advice := advice_on(path)) and (
             not found or (found.name == "tiff" and "raw" in advice)
         ):
             raise ValueError(advice)
@@ -132,7 +134,8 @@ def read_header(path: Path, max_pixels: int | None = MAX_PIXELS) -> Header:
                 if path.stat().st_size
                 else "it is empty"
             )
-        planes, is_tiff = found.code.shapes(found.name, path), found.name == "tiff"
+        options = {"arrays": arrays} if found.name == "fits" else {}
+        planes, is_tiff = found.code.shapes(found.name, path, **options), found.name == "tiff"
         planes = limits.checked_planes(planes, path.stat().st_size, max_pixels, in_pieces=is_tiff)
         if is_tiff:
             limits.check_pixels(max(map(limits.pixels_in, tiff.pieces(path))), max_pixels)
@@ -144,18 +147,22 @@ def read_image(
     max_pixels: int | None = MAX_PIXELS,
     scratch: Scratch | None = None,
     workspace: Path | None = None,
+    arrays: Sequence[str] | None = None,
 ) -> list[Picture]:
     """The pages of a file, upright and at their stored depth. A TIFF's go to the `scratch`.
 
     A microscope's file passes through a temporary one, in the `workspace` if there is one.
+    `arrays` names the extensions of a FITS file that are images.
     """
-    found, scratch = read_header(path, max_pixels).format, scratch or Scratch()
+    found, scratch = read_header(path, max_pixels, arrays).format, scratch or Scratch()
     with explained(path):
         if found.is_container:
             raise ValueError("it is a container of many images, where one image is needed")
         if found.holds == "pages":
-            options = {"scratch": scratch} if found.name == "tiff" else {}
-            pictures: list[Picture] = found.code.decode(found.name, path, **options)
+            options: dict[str, Any] = {"tiff": {"scratch": scratch}, "fits": {"arrays": arrays}}
+            pictures: list[Picture] = found.code.decode(
+                found.name, path, **options.get(found.name, {})
+            )
             return pictures
         with tempfile.TemporaryDirectory(dir=workspace) as folder:
             found.code.convert(found.name, path, converted := Path(folder, "converted.ome.tif"))
@@ -207,6 +214,11 @@ def check_holds(pictures: list[Picture], suffix: str) -> None:
     found.code.encode(found.name, corners)
 
 
+def holds_floats(suffix: str) -> bool:
+    found = registry.by_name(suffix)
+    return bool(found and (found.name in ("tiff", "fits", "npy") or found.holds == "arrays"))
+
+
 def format_to_write(suffix: str) -> Format:
     writable = {
         own: each
@@ -234,7 +246,7 @@ def _format_by_content(path: Path) -> Format | None:
         return registry.by_content(file.read(64))
 
 
-def _advice_on(path: Path) -> str | None:
+def advice_on(path: Path) -> str | None:
     name = path.name.lower()
     found = (advice for advice, ends in _ADVICE.items() if name.endswith(tuple(ends.split())))
     return next((f"it is {advice}" for advice in found), None)

@@ -16,7 +16,7 @@ from torchdr.files.stacks import squeezed, volumes_in
 from torchdr.files.tables import DELIMITERS, NUMBER, encode_table, read_table
 from torchdr.imaging import kernels
 from torchdr.imaging.light import to_linear
-from torchdr.imaging.optics import microscope
+from torchdr.imaging.optics import Optics, microscope
 from torchdr.imaging.points import from_points
 from torchdr.operators.grid import Grid
 
@@ -41,6 +41,8 @@ class Described(NamedTuple):
     pixel: tuple[tuple[float, ...], str] | None = None
     bottom_up: bool | None = None
     notes: tuple[str, ...] = ()
+    optics: tuple[Optics, tuple[float, ...]] | None = None
+    """With the pixel's size, if it was made from those. A job makes it as large as it needs."""
 
 
 def find_kernel(source: str | Path, dims: int | None = 2) -> Tensor | Grid:
@@ -74,8 +76,10 @@ def described_kernel(source: str | Path, dims: int | None, linear: bool = False)
     numbers = [float(field) for field in fields]
     if name == "microscope":
         aperture, wavelength, index, *sizes = numbers
-        kernel = microscope(aperture, wavelength, (*sizes, sizes[-1]), index)
-    elif name != "gaussian":
+        kernel = microscope(aperture, wavelength, spacing := (*sizes, sizes[-1]), index)
+        kernel = _with_dims(kernel[None] if kernel.ndim == 3 else kernel, source, dims)
+        return Described(kernel, optics=(Optics(aperture, wavelength, index), spacing))
+    if name != "gaussian":
         kernel = kernels.motion(*numbers) if name == "motion" else kernels.disk(*numbers)
     elif len(numbers) == 1 and dims != 3:
         kernel = kernels.gaussian(None, *numbers)

@@ -8,11 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdr.imaging.optics import Optics
+
 Colours = Literal["grey", "inverted grey", "rgb", "cmyk", "bands", "mosaic"]
 
 MICRONS = {"m": 1e6, "cm": 1e4, "mm": 1e3, "nm": 1e-3, "pm": 1e-6, "Å": 1e-4, "inch": 25400.0}
 MICRONS |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00B5m", "micrometer"), 1.0)
 MICRONS |= {"meter": 1e6, "centimeter": 1e4, "millimeter": 1e3, "nanometer": 1e-3, "angstrom": 1e-4}
+
+
+def says_srgb(icc: bytes | None) -> bool:
+    """A profile's name may be in UTF-16."""
+    return b"sRGB" in (icc or b"").replace(b"\0", b"")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,8 @@ class Series:
     """A voxel's size along (z, y, x)."""
     has_unit: bool = False
     """Whether that is known to be in microns."""
+    optics: tuple[Optics, ...] = ()
+    """For each channel."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,8 @@ class Picture:
     """Whether its first row is the lowest, if the file says."""
     is_srgb: bool = False
     """Whether the file says that its values follow the sRGB curve."""
+    orientation: int = 1
+    """In EXIF's numbers, how the stored rows were turned to make it upright."""
     notes: tuple[str, ...] = ()
     """What the user should know of how it was read, or of what cannot be written again."""
 
@@ -68,6 +79,13 @@ class Picture:
         samples = np.atleast_3d(samples)
         count = samples.shape[2]
         return cls(samples, "grey" if count < 3 else "rgb", int(count in (2, 4)), **details)
+
+    @classmethod
+    def of_planes(cls, values: np.ndarray, like: Self | None = None) -> Self:
+        """Its bands are the planes of (..., H, W) values, which mean what those of `like` do."""
+        samples = np.moveaxis(values.reshape(-1, *values.shape[-2:]), 0, 2)
+        picture = cls(samples.astype(samples.dtype.newbyteorder("="), copy=False), "bands")
+        return replace(picture, nodata=like.nodata, top=like.top) if like else picture
 
     @classmethod
     def from_tensor(cls, image: Tensor) -> Self:
@@ -96,7 +114,8 @@ class Picture:
             low, high = (float(end.reduce(planes, None)) for end in (np.fmin, np.fmax))
             size = max(-low, high)
             dtype = "f8" if size > 1e30 or 0 < 256 * (high - low) < size else dtype
-        return torch.from_numpy(np.array(planes, dtype, order="C")).div_(self.white)
+        values = np.array(planes, dtype, order="C")
+        return torch.from_numpy(np.divide(values, self.white, values))
 
     def as_floats(self) -> Self:
         """The same values in float32, which have no upper limit."""
@@ -200,4 +219,6 @@ class Picture:
             samples = samples[:, ::-1]
         if orientation in (3, 4, 7, 8):
             samples = samples[::-1]
-        return replace(self, samples=np.ascontiguousarray(samples), dpi=dpi)
+        return replace(
+            self, samples=np.ascontiguousarray(samples), dpi=dpi, orientation=orientation
+        )

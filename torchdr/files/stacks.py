@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from torchdr.files.picture import Picture, Series
 from torchdr.files.scratch import Scratch
-
-Region = tuple[slice, ...]
+from torchdr.imaging.optics import Optics
+from torchdr.imaging.tiles import Region
 
 _UNKNOWN = "QI"
 
@@ -32,7 +32,7 @@ class Part(NamedTuple):
     """Of how many, if it has only one or one pixel's samples."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Source:
     array: Any
     """It has a `shape` and a `dtype`, and gives a region as a NumPy array."""
@@ -44,6 +44,11 @@ class Source:
     unit: str | None = None
     like: Picture | None = None
     """One of its pages, which says what its values mean."""
+    optics: tuple[Optics, ...] = ()
+
+    @property
+    def has_depth(self) -> bool:
+        return has_depth(self.shape, self.axes)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,6 +89,11 @@ class Source:
         """A part's values, or a tile's, as (C, ...)."""
         moved = np.moveaxis(values, self.space(dims), range(-dims, 0))
         return moved.reshape(-1, *moved.shape[-dims:])
+
+
+def has_depth(shape: tuple[int, ...], axes: str) -> bool:
+    """Whether it is known to be a z-stack."""
+    return "Z" in axes and shape[axes.index("Z")] > 1
 
 
 def check_axes(axes: str) -> None:
@@ -157,49 +167,23 @@ class Pages:
             self.scratch.release()
 
 
+def volume_of(
+    pictures: list[Picture], series: Series, axes: str | None, scratch: Scratch
+) -> Source:
+    """`axes` overrides the file's own."""
+    return Source(
+        Pages(pictures, series, scratch),
+        axes_of_volumes(series.shape, series.axes, axes),
+        spacing=series.spacing,
+        unit="µm" if series.has_unit else None,
+        like=pictures[series.pages[0]],
+        optics=series.optics,
+    )
+
+
 def volumes_in(pictures: list[Picture], axes: str | None, scratch: Scratch) -> list[Source]:
-    """One for each series. `axes` overrides the file's own."""
-    if not all(each.series for each in pictures):
+    """One for each series."""
+    every = dict.fromkeys(each.series for each in pictures)
+    if None in every:
         raise ValueError("it holds no whole stack of slices, so a 3-D PSF does not apply")
-    return [
-        Source(
-            Pages(pictures, series, scratch),
-            axes_of_volumes(series.shape, series.axes, axes),
-            spacing=series.spacing,
-            unit="µm" if series.has_unit else None,
-            like=pictures[series.pages[0]],
-        )
-        for series in dict.fromkeys(each.series for each in pictures if each.series)
-    ]
-
-
-def _copied(picture: Picture, dtype: np.dtype, scratch: Scratch) -> Picture:
-    picture = picture if picture.samples.dtype == dtype else picture.as_floats()
-    return replace(picture, samples=scratch.kept(picture.samples.copy()))
-
-
-def pages_for(
-    source: Source,
-    pictures: list[Picture],
-    scratch: Scratch,
-    made: list[Picture],
-    shape: tuple[int, ...],
-    axes: str,
-    dtype: np.dtype,
-) -> Sink:
-    """A `MakeSink` for one of `volumes_in(pictures)`, whose pages it adds to `made`."""
-    assert source.like is not None
-    series = source.like.series
-    assert series is not None
-    if shape == source.shape:
-        pages = [pictures[index] for index in series.pages]
-        pages = [_copied(each, dtype, scratch) for each in pages]
-    else:
-        count, sides = math.prod(shape[:-2]), (*shape[-2:], 1)
-        series = Series(range(len(made), len(made) + count), shape, axes)
-        like = source.like.remade(np.empty((0, 0, 1), dtype))
-        pages = [
-            replace(like, samples=scratch.empty(sides, dtype), series=series) for _ in range(count)
-        ]
-    made += pages
-    return Pages(pages, replace(series, pages=range(len(pages))), scratch)
+    return [volume_of(pictures, series, axes, scratch) for series in every if series]

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdr.core.batch import total
 from torchdr.core.checks import check_broadcasts, readable, trusting_values
 from torchdr.core.tables import tabulated
+from torchdr.imaging.guesses import told
 from torchdr.imaging.measure import psf
 from torchdr.operators.blur import as_kernel
 from torchdr.operators.grid import Grid, each_summing_to_1
@@ -24,6 +25,16 @@ class Blurring(NamedTuple):
     grid: Tensor | None
     guesses: dict[str, str]
 
+    def to(self, images: Tensor) -> "Blurring":
+        """In more digits, it must sum to 1 in those too."""
+
+        def converted(taps: Tensor) -> Tensor:
+            new, dims = taps.to(images), tuple(range(2, taps.ndim))
+            return new if new.dtype == taps.dtype else new / new.sum(dims, keepdim=True)
+
+        grid = None if self.grid is None else converted(self.grid)
+        return Blurring(converted(self.kernel), grid, self.guesses)
+
 
 def checked(kernel: Tensor | Grid, observed: Tensor, finds_background: bool) -> Blurring:
     is_grid = isinstance(kernel, Grid)
@@ -33,7 +44,7 @@ def checked(kernel: Tensor | Grid, observed: Tensor, finds_background: bool) -> 
         else _normalised(kernel, observed)
     )
     taps, has_background = psf.cleaned(taps, observed.shape[2:], finds_background)
-    guesses = {"background": psf.BACKGROUND_NOTE} if has_background else {}
+    guesses = told(background=has_background)
     if is_grid:
         return Blurring(taps.mean((0, 1), keepdim=True), taps, guesses)
     return Blurring(taps, None, guesses)
@@ -55,8 +66,13 @@ def _normalised(kernel: Tensor, observed: Tensor) -> Tensor:
     check_size(kernel.shape[2:], observed.shape[2:])
     light = kernel.sum(dims, keepdim=True)
     keeps_light = light > 1e-3 * kernel.abs().sum(dims, keepdim=True)
-    if readable(keeps_light) and not keeps_light.all():
+    if readable(kernel) and not (keeps_light.flatten(1).all(1) & ~_is_on_corner(kernel)).all():
         as_kernel(given, len(dims))
+        if keeps_light.all():
+            raise ValueError(
+                "the kernel is centred on its corner, as for an FFT, but its centre must be its "
+                f"middle pixel; use torch.fft.fftshift(kernel, dim={tuple(range(-len(dims), 0))})"
+            )
         raise ValueError("kernel must have a positive sum, as a blur has")
     return kernel / light
 
@@ -79,7 +95,7 @@ def check_size(taps: torch.Size, sides: torch.Size) -> None:
         )
 
 
-def is_centred_on_corner(kernel: Tensor) -> Tensor:
+def _is_on_corner(kernel: Tensor) -> Tensor:
     """Whether wrapping each kernel round would bring its light far nearer to the middle."""
     return total(kernel.abs() * _gain_by_wrapping(kernel, tuple(kernel.shape[2:]))) > 0
 

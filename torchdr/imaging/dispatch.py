@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchdr.core.progress import Advance, share_of, unwatched
 from torchdr.imaging.blind.estimation import restore_blind
-from torchdr.imaging.chunks import Advance, share_of
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.options import Details, Options
 from torchdr.imaging.restore import restore
@@ -14,10 +14,10 @@ from torchdr.operators.grid import Grid
 def deblurred(
     images: Tensor,
     kernel: Tensor | Grid | None,
-    model: Model,
+    model: Model | None,
     options: Options,
     seen: Tensor | None = None,
-    advance: Advance | None = None,
+    advance: Advance = unwatched,
 ) -> tuple[Tensor, list[Details]]:
     """As `restore`. Without a kernel, each image gets its own."""
     if kernel is not None:

@@ -1,7 +1,9 @@
 """The point spread function of a microscope, from its optics."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass
 
 import torch
 from torch import Tensor
@@ -9,6 +11,37 @@ from torch.nn.functional import avg_pool2d
 
 from torchdr.core.checks import as_positive, check_count
 from torchdr.imaging.kernels import check_taps
+
+# A larger PSF would not leave a tile room for much else. Light from further aside is so evenly
+# spread that it passes for a background.
+_MOST_TAPS = (255, 129, 129)
+
+
+@dataclass(frozen=True)
+class Optics:
+    """What is stated of one channel of a microscope. The wavelength is in micrometres."""
+
+    aperture: float | None = None
+    wavelength: float | None = None
+    index: float | None = None
+    is_confocal: bool = False
+
+
+@functools.lru_cache(maxsize=8)
+def psf_for(optics: Optics, spacing: tuple[float, ...], sides: tuple[int, ...]) -> Tensor:
+    """For an image of these sides. In a widefield stack it reaches from any slice to any other."""
+    aperture, wavelength, index, is_confocal = astuple(optics)
+    size = None
+    if len(sides) == 3 and not is_confocal and aperture < index:
+        cone = (sides[0] - 1) * spacing[0] * aperture / math.sqrt(index**2 - aperture**2)
+        radius = cone + 2.62 * wavelength / aperture
+        reaches = [sides[0] - 1, *(math.ceil(radius / step) for step in spacing[1:])]
+        limits = zip(reaches, sides, _MOST_TAPS, strict=True)
+        size = [min(2 * reach + 1, 2 * side - 1, most) for reach, side, most in limits]
+    with torch.inference_mode(False), torch.device("cpu"):
+        psf = microscope(aperture, wavelength, spacing, index, size, dtype=torch.float32)
+        # Light must both reach a point and pass the pinhole. A wide pinhole blurs a little more.
+        return psf.square() / psf.square().sum() if is_confocal else psf
 
 
 def microscope(

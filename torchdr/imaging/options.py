@@ -27,7 +27,7 @@ class Options:
     bounds: tuple[float, float] | None = None
     tile: int | None = None
     fused: bool | str | None = None
-    differentiable: bool = False
+    differentiable: bool | None = False
     white: bool | None = None
     """Whether 1 is the top of the range, as in a file of integers. None leaves it to a guess."""
     dims: int = 2
@@ -41,6 +41,10 @@ class Options:
     @property
     def allowed(self) -> frozenset[str]:
         return allowed(self.guesses)
+
+    @property
+    def guesses_white(self) -> bool:
+        return self.white is None and self.bounds is None and "white" in self.allowed
 
     def without(self, guess: str) -> "Options":
         return replace(self, guesses=self.allowed - {guess})
@@ -60,7 +64,7 @@ class Options:
         )
         return [replace(self, noise=n, weight=w) for n, w in zip(noises, weights, strict=True)]
 
-    def check(self, model: Model) -> None:
+    def check(self, model: Model | None) -> None:
         for name in ("iterations", "tile"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
@@ -71,10 +75,10 @@ class Options:
         allowed(self.guesses)
         check_dims(self.dims)
         check_fused(self.fused)
-        if self.dims == 3 and model.volume_iterations is None:
+        if self.dims == 3 and model and model.volume_iterations is None:
             raise ValueError(
                 "a learned model is two-dimensional, and does not apply to volumes; "
-                "use the model 'poisson', 'smooth', 'tv' or 'paper'"
+                "use the model 'poisson', 'smooth', 'widefield', 'tv' or 'paper'"
             )
         if self.spacing is not None and (
             self.dims != 3 or as_positive("spacing", self.spacing).shape != (3,)
@@ -108,8 +112,8 @@ class Details:
     """The blur, if it was looked for."""
     caution: str | None = None
     """Why the result may be poor."""
-    is_peaky: bool = False
-    """Whether it shows small, bright objects such as stars, which take more steps."""
+    has_point_sources: bool = False
+    """Whether it shows small, bright objects such as stars, which take more iterations."""
     unseen: int = 0
     """How many pixels were masked, or taken for padding."""
 

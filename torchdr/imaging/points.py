@@ -14,7 +14,14 @@ from torchdr.operators import Blur
 
 # A point counts if its smoothed peak is so many times the noise.
 _LEAST_PEAK = 10
-_MOST_POINTS = 200
+_ENOUGH_POINTS, _MOST_POINTS = 10, 200
+# The PSF's radius, in widths at half height. A crowd leaves room only for a smaller one.
+_REACHES = (3, 2, 1.5)
+# Light through a lens puts more than this share of a pixel's excess into its two neighbours.
+_LEAST_SPREAD = 0.1
+# Stars are the narrowest things in a field. So many of the points are taken to be stars at least,
+# and their squared widths to differ by this factor at most.
+_LEAST_STARS, _WIDEST_STAR = 0.15, 1.1
 _NONE = "no isolated, unsaturated star or bead was found"
 
 
@@ -22,14 +29,15 @@ _NONE = "no isolated, unsaturated star or bead was found"
 def from_points(image: Tensor, size: int | Sequence[int] | None = None) -> Tensor:
     """The PSF that the stars or beads of an image show.
 
-    Points that are saturated, near the border or another point, or unlike most others are left
-    out. The rest lose their background, are centred to a fraction of a pixel, and are averaged.
-    A bead's own width stays in the result, so beads should be well below the resolution.
+    Hot pixels, cosmic rays and galaxies are left out, as are points that are saturated, or near the
+    border or another point. The rest lose their background, are centred to a fraction of a pixel,
+    and are averaged. A bead's own width stays in the result, so beads should be well below the
+    resolution.
 
     Args:
         image: (H, W) or (D, H, W), in floating point and proportional to the light.
         size: The odd length of each side, or one for each. By default it is six times the points'
-            width at half their height, as far as the image allows.
+            width at half their height, as far as the image and their neighbours allow.
 
     Example:
         >>> sky = torch.zeros(1, 1, 64, 64)
@@ -41,17 +49,22 @@ def from_points(image: Tensor, size: int | Sequence[int] | None = None) -> Tenso
     if image.ndim not in (2, 3):
         raise ValueError(f"image must be (H, W) or (D, H, W), not {tuple(image.shape)}")
     volume = image.cpu().float().reshape(-1, *image.shape[-2:])
+    volume = _without_thin_marks(volume)
     smooth = _smoothed(volume, 1)
     places, heights = _peaks(volume, smooth)
     if not len(places):
         raise ValueError(f"{_NONE}: nothing stands out of the noise")
     widths = _widths(smooth, places[:_MOST_POINTS], heights)
-    radii = _radii(size, widths, volume.shape, image.ndim)
-    patches = _isolated(volume, places, heights, radii)
+    for reach in _REACHES:
+        radii = _radii(size, reach * widths, volume.shape, image.ndim)
+        patches = _isolated(volume, places, heights, radii)
+        if size is not None or len(patches) >= min(_ENOUGH_POINTS, len(places) // 4):
+            break
     if not patches:
         sides = " × ".join(str(2 * each + 1) for each in radii[-image.ndim :])
         raise ValueError(f"{_NONE} with {sides} pixels to itself; try a smaller size")
-    psf = _mean_of_like(torch.stack([_centred(each, widths) for each in patches]), widths)
+    stars = _narrowest(torch.stack([_centred(each, widths) for each in patches]), widths)
+    psf = _with_smooth_wings(_mean_of_like(stars, widths)).relu()
     return (psf / psf.sum()).view(psf.shape[-image.ndim :]).to(image)
 
 
@@ -59,6 +72,21 @@ def _smoothed(volume: Tensor, sigma: float) -> Tensor:
     """Within each slice."""
     result: Tensor = Blur(gaussian(None, sigma), "replicate")(volume[None])[0]
     return result
+
+
+def _without_thin_marks(volume: Tensor) -> Tensor:
+    """A hot pixel, or the track of a cosmic ray, is one pixel wide along some axis."""
+    noise = volume.diff(dim=2).abs().median() if volume.shape[2] > 1 else 0
+    for dim in (1, 2):
+        lines = volume.movedim(dim, 2)
+        far_left, left, middle, right, far_right = (
+            pad(lines, [2, 2], "replicate").unfold(2, 5, 1).unbind(3)
+        )
+        base = (far_left + far_right) / 2
+        excess, spread = middle - base, left + right - 2 * base
+        is_thin = (excess > 6 * noise) & (spread.abs() < _LEAST_SPREAD * excess + 5 * noise)
+        volume = middle.where(~is_thin, (left + right) / 2).movedim(2, dim)
+    return volume
 
 
 def _peaks(volume: Tensor, smooth: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,10 +112,10 @@ def _widths(smooth: Tensor, places: Tensor, heights: Tensor) -> Tensor:
 
 
 def _radii(
-    size: int | Sequence[int] | None, widths: Tensor, sides: torch.Size, dims: int
+    size: int | Sequence[int] | None, wanted: Tensor, sides: torch.Size, dims: int
 ) -> list[int]:
     if size is None:
-        return [min(math.ceil(3 * w), n // 3) for w, n in zip(widths.tolist(), sides, strict=True)]
+        return [min(math.ceil(w), n // 3) for w, n in zip(wanted.tolist(), sides, strict=True)]
     lengths = list(size) if isinstance(size, Sequence) else [size] * dims
     for length in lengths:
         check_count("size", length)
@@ -105,8 +133,12 @@ def _isolated(volume: Tensor, places: Tensor, heights: Tensor, radii: list[int])
         if is_near.sum() > 1 or (place < reach).any() or (place + reach >= sides).any():
             continue
         patch = volume[tuple(map(slice, (place - reach).tolist(), (place + reach + 1).tolist()))]
-        if not (is_clipped and (patch >= top).sum() > 1):
-            patches.append(patch - _background(patch))
+        light, middle = patch - _background(patch), patch[len(patch) // 2]
+        # The wing of a brighter point may reach in from outside.
+        rim = torch.cat([middle[0], middle[-1], middle[:, 0], middle[:, -1]])
+        is_alone = rim.max() - rim.median() < light[tuple(radii)] / 2
+        if is_alone and not (is_clipped and (patch >= top).sum() > 1):
+            patches.append(light)
         if len(patches) == _MOST_POINTS:
             break
     return patches
@@ -144,9 +176,38 @@ def _centred(patch: Tensor, widths: Tensor) -> Tensor:
     return pad(moved, [-2] * 6)
 
 
+def _narrowest(patches: Tensor, widths: Tensor) -> Tensor:
+    """The brightest come first. Noise scatters the widths of the others too much to tell."""
+    offsets = _offsets(patches.shape[1:])
+    cores = patches * _core(offsets, widths)
+    sizes = (cores * offsets[..., 1:].square().sum(-1)).flatten(1).sum(1) / cores.flatten(1).sum(1)
+    bright = sizes[: max(len(sizes) // 2, 20)].nan_to_num()
+    is_star = sizes <= _WIDEST_STAR * bright.quantile(_LEAST_STARS)
+    return patches[is_star] if is_star.any() else patches
+
+
 def _mean_of_like(patches: Tensor, widths: Tensor) -> Tensor:
-    """Cosmic rays, close pairs and galaxies are unlike the median. Bright points count most."""
+    """Close pairs and stray marks are unlike the median. Bright points count most."""
     cores = (patches * _core(_offsets(patches.shape[1:]), widths)).flatten(1)
     usual = (cores / cores.norm(dim=1, keepdim=True)).quantile(0.5, dim=0)
     misfits = 1 - cosine_similarity(cores, usual[None])
-    return patches[misfits <= 3 * misfits.median() + 1e-3].sum(0).relu()
+    is_like = misfits <= 3 * misfits.median() + 1e-3
+    patches, fluxes = patches[is_like], cores[is_like].sum(1).view(-1, 1, 1, 1)
+    # A faint neighbour lies elsewhere in each patch, so the median has none.
+    expected = fluxes * (patches / fluxes).median(0).values
+    excess = patches - expected
+    noise = 1.5 * excess.abs().flatten(1).median(1).values.view_as(fluxes)
+    return patches.where(excess < 5 * noise + expected.abs(), expected).sum(0)
+
+
+def _with_smooth_wings(psf: Tensor) -> Tensor:
+    """A pixel that only noise or faint neighbours set apart from its ring gets the ring's mean.
+
+    Cut off at 0, their ripples would add up to a halo.
+    """
+    rings = _offsets(psf.shape)[0, ..., 1:].float().norm(dim=-1).round().long().flatten()
+    planes = psf.flatten(1)
+    sums = planes.new_zeros(len(planes), int(rings.max()) + 1).index_add(1, rings, planes)
+    means = (sums / rings.bincount().clamp_min(1))[:, rings]
+    ripples = (planes - means).abs()
+    return planes.where(ripples > 5 * ripples.median(), means).view_as(psf)

@@ -1,98 +1,88 @@
-"""Overlapping tiles of equal size, and the weights that blend them."""
+"""The one tiling: regions with context round them, whose results are cut to their cores."""
 
-import functools
+import itertools
 import math
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchdr.core.tables import tabulated
+Region = tuple[slice, ...]
 
 # The learned model works at a quarter of the resolution, so tiles start on that grid.
 _GRID = 4
 _MOST_SLICES = 256
+# On a CPU, a larger tile falls out of the cache. A GPU needs more to be kept busy.
+_SIDE = {"cpu": 768, "other": 2048}
 
 
-class Span(NamedTuple):
-    """One tile's rows or columns. Over all spans, the weights sum to 1 at every pixel."""
-
-    pixels: slice
-    weights: tuple[float, ...]
+def in_space(region: Sequence[slice]) -> Region:
+    """The index of a region in a (B, C, ...) tensor."""
+    return (slice(None), slice(None), *region)
 
 
-def layout(
-    sides: Sequence[int], taps: Sequence[int], tile: int | None, default: int, voxels: int
-) -> list[list[Span]]:
-    """The spans along each dimension.
+class Tile(NamedTuple):
+    core: Region
+    """The part that it gives the result of."""
+    read: Region
 
-    By default an image's tile has the side `default`, and a volume's so many `voxels`.
-    """
-    if len(sides) == 2:
-        return [
-            spans(side, tile or default, count) for side, count in zip(sides, taps, strict=True)
+    @property
+    def own(self) -> Region:
+        """The index of the core in a (B, C, ...) tensor of what was read."""
+        pairs = zip(self.core, self.read, strict=True)
+        return in_space([slice(a.start - b.start, a.stop - b.start) for a, b in pairs])
+
+    def cut(self, result: Tensor, sides: Sequence[int]) -> tuple[Tensor, Region, tuple[int, ...]]:
+        """For a result of any scale: that of the core, its place in the whole, and those sides."""
+        own, place, whole = [], [], []
+        for core, read, side, made in zip(*self, sides, result.shape[2:], strict=True):
+            zoom = Fraction(made, read.stop - read.start)
+            ends = [zoom * each for each in (core.start, core.stop, read.start, side)]
+            if any(each.denominator != 1 for each in ends):
+                raise ValueError(
+                    f"a tile of {read.stop - read.start} pixels gave {made}, so the tiles do not "
+                    "join; tile, overlap and the image's sides must be multiples of any reduction"
+                )
+            start, stop, first, total = map(int, ends)
+            own.append(slice(start - first, stop - first))
+            place.append(slice(start, stop))
+            whole.append(total)
+        return result[in_space(own)], tuple(place), tuple(whole)
+
+
+def tiles_of(sides: Sequence[int], cores: Sequence[int], contexts: Sequence[int]) -> list[Tile]:
+    """With cores of these sides, and so much context before and after each."""
+    lines = [
+        [
+            (slice(a, min(a + core, side)), slice(max(a - more, 0), min(a + core + more, side)))
+            for a in range(0, side, core)
         ]
-    # Most of a microscope's PSF is a faint haze, for which tiles need not overlap.
-    slices = spans(sides[0], tile or _MOST_SLICES, taps[0] // 4)
-    room = math.isqrt(voxels // (len(slices[0].weights) + taps[0]))
-    return [slices, *(spans(sides[d], tile or room - taps[d], taps[d] // 4) for d in (1, 2))]
+        for side, core, more in zip(sides, cores, contexts, strict=True)
+    ]
+    return [Tile(*zip(*each, strict=True)) for each in itertools.product(*lines)]
 
 
-def cores(
-    sides: Sequence[int], taps: Sequence[int], tile: int | None, voxels: int
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """For tiles that are read and written one by one: their cores' sides, and their context."""
-    contexts = tuple(10 + n // 2 if len(sides) == 3 else 24 + n for n in taps)
+def for_deblurring(
+    sides: Sequence[int], taps: Sequence[int], tile: int | None, device: str, voxels: int
+) -> list[Tile]:
+    """`tile` is the longest side that is read. By default a volume's has about so many `voxels`."""
     if len(sides) == 2:
-        most = [tile or math.isqrt(voxels // 2)] * 2
-    elif tile:
-        most = [tile // 3, tile, tile]
+        reaches = [24 + n for n in taps]
+        most = [tile or _SIDE["cpu" if device == "cpu" else "other"]] * 2
     else:
+        # Most of a large PSF is a faint haze, for which tiles need not overlap.
+        reaches = [min(16 + n // 2, 24 + n // 4) for n in taps]
         depth = min(sides[0], _MOST_SLICES)
-        most = [depth, *(math.isqrt(voxels // (depth + taps[0])) - n for n in taps[1:])]
-    found = []
+        room = math.isqrt(voxels // (depth + taps[0]))
+        most = [tile // 3, tile, tile] if tile else [depth, *(room - n for n in taps[1:])]
+    cores, contexts = [], [_on_grid(each) for each in reaches]
     for side, length, context in zip(sides, most, contexts, strict=True):
         length = max(length, 4 * context)
         count = 1 if side <= length else math.ceil((side - 2 * context) / (length - 2 * context))
-        found.append(math.ceil(side / count / _GRID) * _GRID)
-    return tuple(found), contexts
+        cores.append(_on_grid(side / count))
+    return tiles_of(sides, cores, contexts)
 
 
-def blending(tile: Sequence[Span], like: Tensor) -> Tensor:
-    """The weight of each pixel of a tile."""
-    return functools.reduce(
-        lambda a, b: a[..., None] * b, (_on_device(like, span.weights) for span in tile)
-    )
-
-
-@tabulated
-def _on_device(like: Tensor, weights: tuple[float, ...]) -> Tensor:
-    return like.new_tensor(weights)
-
-
-def spans(size: int, tile: int, taps: int) -> list[Span]:
-    """Cover `size` pixels by spans of about `tile`, for a kernel of `taps`.
-
-    A tile's outer pixels lack their neighbours, and are dropped; the next ones fade in.
-    """
-    dropped, fade = 24 + taps, 16 + taps // 2
-    overlap = 2 * dropped + fade
-    tile = max(tile, 2 * overlap)
-    if size <= tile:
-        return [Span(slice(0, size), (1.0,) * size)]
-    count = math.ceil((size - overlap) / (tile - overlap))
-    stride = (size - overlap) // count // _GRID * _GRID
-    length = size - (count - 1) * stride
-    rising = ((torch.arange(length, dtype=torch.float64) + 0.5 - dropped) / fade).clamp(0, 1)
-    weights = torch.zeros(count, size, dtype=torch.float64)
-    windows = [slice(index * stride, index * stride + length) for index in range(count)]
-    for index, window in enumerate(windows):
-        weights[index, window] = (rising if index else 1) * (
-            rising.flip(0) if index < count - 1 else 1
-        )
-    weights /= weights.sum(0)
-    return [
-        Span(window, tuple(row[window].tolist()))
-        for window, row in zip(windows, weights, strict=True)
-    ]
+def _on_grid(length: float) -> int:
+    return math.ceil(length / _GRID) * _GRID

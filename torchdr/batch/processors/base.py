@@ -1,16 +1,17 @@
 """All that a job knows of what is done to its images."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchdr.batch.regions import Tiling
+from torchdr.batch.outcome import Outcome
+from torchdr.core.progress import Advance
 from torchdr.files.picture import Colours
-from torchdr.files.reports import Record
-from torchdr.imaging.chunks import Advance
-from torchdr.imaging.measure.scene import Moments
+from torchdr.imaging.optics import Optics
+from torchdr.imaging.tiles import Region, Tile
 
 
 class Layout(NamedTuple):
@@ -18,25 +19,49 @@ class Layout(NamedTuple):
 
     sides: tuple[int, ...]
     colours: Colours
-    has_white: bool
+    white: bool | None = None
+    """Whether the scene ends at the limit of its integers, if that is known."""
     channel: int = 0
     channels: int = 1
     """Of how many, if the file keeps its channels in separate planes."""
     spacing: tuple[float, ...] | None = None
     unit: str | None = None
     bottom_up: bool | None = None
+    is_slice: bool = False
+    """Whether it is one plane of a z-stack."""
+    optics: tuple[Optics, ...] = ()
+    """For each channel."""
 
 
-class Survey(NamedTuple):
-    """What is known of an image that is too large to hold."""
+class Piece(NamedTuple):
+    """The result of a tile's core, its place in the whole result, and the sides of that."""
 
-    sample: Tensor
-    """Patches from all over it, joined along its first side."""
-    seen: Tensor | None
-    moments: Moments
+    values: Tensor
+    place: Region
+    sides: tuple[int, ...]
+    tally: Sequence[int] = ()
 
 
-OnTile = Callable[[Tensor, Tensor | None], tuple[Tensor, Record]]
+class InTiles:
+    """What is done to one large image. If it `needs_survey`, `plan` comes before `solve`."""
+
+    tiles: list[Tile]
+    needs_survey = has_point_sources = False
+
+    def survey(self, index: int, images: Tensor, seen: Tensor | None) -> Any:
+        """Of the core of that tile."""
+
+    def plan(self, surveys: Sequence[Any]) -> None:
+        pass
+
+    def solve(self, tile: Tile, images: Tensor, seen: Tensor | None) -> Piece:
+        raise NotImplementedError
+
+    def tally_of_blank(self, tile: Tile) -> Sequence[int]:
+        return ()
+
+    def outcome(self, tallies: Sequence[Sequence[int]]) -> Outcome:
+        return Outcome()
 
 
 class Work:
@@ -44,30 +69,27 @@ class Work:
 
     kind: Hashable = None
     """Images of one shape and kind are done together."""
-    needs_survey = False
+    copied: Outcome | None = None
+    """If nothing is to be done, why."""
 
     def run(
         self, batch: Sequence["Work"], images: Tensor, seen: Tensor | None, advance: Advance
-    ) -> tuple[Tensor, list[Record]]:
-        """The results and records of (B, C, ...) images. This is the first one's work."""
+    ) -> tuple[Tensor, list[Outcome]]:
+        """The results of (B, C, ...) images. This is the first one's work."""
         raise NotImplementedError
 
-    def tiling(self) -> Tiling | None:
-        """How an image that is read in pieces is to be cut, if it is."""
-        return None
+    def is_tiled(self, device: torch.device) -> bool:
+        return False
 
-    def prepared(self, images: Tensor) -> Tensor:
-        """The values that a survey is made of."""
-        return images
-
-    def on_tiles(self, survey: Survey | None) -> OnTile:
+    def in_tiles(self, channels: int, device: torch.device) -> InTiles:
         raise NotImplementedError
 
 
 class Recipe:
     """What is to be done to one input."""
 
-    dims = 2
+    dims: int | None = 2
+    """With None, a z-stack is a volume, and all else an image."""
     digest = ""
     """Of what it has beside the job's settings. A rerun compares it."""
     takes_channels_apart = False

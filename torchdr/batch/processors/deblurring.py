@@ -1,48 +1,43 @@
-"""`deblur` as what a job does."""
+"""`deblur` as what a job does: which kernel and options each image gets."""
 
 import hashlib
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import os
+from dataclasses import replace
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from torchdr.api import checkpoint_of, find_model
-from torchdr.batch.processors.base import Layout, OnTile, Processor, Recipe, Survey, Work
+from torchdr.batch.outcome import Outcome
+from torchdr.batch.processors.base import Layout, Processor, Recipe, Work
 from torchdr.batch.processors.kernel_source import KernelSource, digest, fitted
-from torchdr.batch.regions import Tiling
+from torchdr.batch.processors.restoring import Restoring
 from torchdr.batch.settings import Settings
 from torchdr.files.kernels import Described, encode_kernel
-from torchdr.files.reports import Record
-from torchdr.imaging import tiles
-from torchdr.imaging.blind.finding import Finding
-from torchdr.imaging.chunks import Advance
-from torchdr.imaging.dispatch import deblurred
-from torchdr.imaging.light import to_linear, to_srgb
-from torchdr.imaging.measure.psf import BACKGROUND_NOTE
-from torchdr.imaging.models.base import Model
-from torchdr.imaging.options import Details, Options
-from torchdr.imaging.surveyed import Surveyed
+from torchdr.imaging.optics import Optics, psf_for
 from torchdr.operators.grid import Grid
+
+_FROM_THE_FILE = "microscope"
 
 
 class Deblurring(Processor):
     def __init__(self, kernel: Tensor | Grid | None, settings: Settings) -> None:
         given = settings.kernel if kernel is None else kernel
-        self.kernels = KernelSource(given, settings.kernel_dims, settings.linear)
         if settings.save_kernel is not None and given is not None:
             raise ValueError(
                 "--save-kernel saves an estimated kernel, so it cannot go with --kernel"
             )
         if settings.varying is not None and given is not None:
             raise ValueError("--varying describes an estimated blur, so it cannot go with --kernel")
-        self.settings, self.model, self.options = (
-            settings,
-            find_model(settings.model),
-            settings.options,
-        )
+        self.kernels = None
+        if (
+            settings.kernel != _FROM_THE_FILE
+            or kernel is not None
+            or os.path.exists(_FROM_THE_FILE)
+        ):
+            self.kernels = KernelSource(given, settings.kernel_dims, settings.linear)
+        self.settings, self.options = settings, settings.options
+        self.model = None if settings.model is None else find_model(settings.model)
         self.options.check(self.model)
         if Path(settings.save_kernel or "").suffix.lower() in (".tif", ".tiff", ".png"):
             if settings.varying:
@@ -50,151 +45,135 @@ class Deblurring(Processor):
                     f"a grid is saved as .csv, .tsv, .txt or .npy, not as {settings.save_kernel}"
                 )
             self.options = replace(self.options, varying=False)
-        checkpoint = checkpoint_of(settings.model)
-        weights = checkpoint and hashlib.sha256(checkpoint.read_bytes()).hexdigest()
-        self.fingerprint = settings.digest(model=weights or settings.model)
-        self.files = [*self.kernels.paths, *([checkpoint] if checkpoint else [])]
+        self.files = list(self.kernels.paths if self.kernels else ())
+        # In the digest, "tv" is the default, so that the reports of earlier releases still match.
+        model = {None: "tv", "tv": "only tv"}.get(settings.model, settings.model)
+        if checkpoint := None if settings.model is None else checkpoint_of(settings.model):
+            model = hashlib.sha256(checkpoint.read_bytes()).hexdigest()
+            self.files.append(checkpoint)
+        self.fingerprint = settings.digest(model=model)
 
     def recipe_for(self, name: Path) -> Recipe:
-        return _WithKernel(self, self.kernels.for_image(name))
+        if self.kernels is None:
+            return _FromOptics(self)
+        found = self.kernels.for_image(name)
+        return _WithKernel(self, found) if found else _WithoutKernel(self)
 
 
-class _WithKernel(Recipe):
+class _Restorer(Recipe):
     takes_channels_apart = restores = True
 
-    def __init__(self, job: Deblurring, found: Described | None) -> None:
-        self.job, self.found, self.digest = job, found, digest(found and found.kernel)
-        self.dims = (
-            3 if found and isinstance(found.kernel, Tensor) and found.kernel.ndim == 4 else 2
-        )
-        self.works: list[Restoring] = []
+    def __init__(self, job: Deblurring) -> None:
+        self.job = job
+        self.works: dict[Layout, Work] = {}
 
     def work_for(self, layout: Layout) -> Work:
-        settings, found = self.job.settings, self.found
+        if layout not in self.works:
+            self.works[layout] = self._with_kernel(*self._without_kernel(layout))
+        return self.works[layout]
+
+    def _with_kernel(self, work: Restoring, layout: Layout) -> Work:
+        raise NotImplementedError
+
+    def _without_kernel(self, layout: Layout) -> tuple[Restoring, Layout]:
+        settings = self.job.settings
         if layout.colours == "mosaic":
             raise ValueError("it is a colour camera's Bayer mosaic; demosaic it first")
         if settings.linear and layout.colours not in ("grey", "rgb"):
             raise ValueError(f"linear light needs a grey or RGB image, not {layout.colours}")
-        if settings.save_kernel is not None and self.works:
-            raise ValueError("each page gets its own kernel, which one file cannot hold")
-        options = replace(self.job.options, white=layout.has_white, dims=self.dims)
-        if self.dims == 3:
+        options = replace(self.job.options, white=layout.white, dims=len(layout.sides))
+        if options.dims == 3:
             options = replace(options, spacing=settings.spacing or layout.spacing)
             if settings.spacing and layout.spacing:  # It may be in any unit.
                 across = layout.spacing[-1] / settings.spacing[-1]
                 layout = layout._replace(spacing=tuple(across * a for a in settings.spacing))
-        work = Restoring(
-            found and found.kernel, self.job.model, options, layout.sides, settings.linear
-        )
-        if found and isinstance(kernel := found.kernel, Tensor):
-            kernel = kernel.reshape(-1, *kernel.shape[-self.dims :])
-            finds = "background" in options.allowed
-            work.kernel, work.notes, work.had_background = fitted(found, kernel, layout, finds)
-        self.works[:] = [work]
+        return Restoring(None, self.job.model, options, layout.sides, settings.linear), layout
+
+
+class _WithoutKernel(_Restorer):
+    digest = "estimated"
+
+    def __init__(self, job: Deblurring) -> None:
+        super().__init__(job)
+        self.latest: Restoring | None = None
+
+    def work_for(self, layout: Layout) -> Work:
+        if layout.is_slice and self.job.settings.dims is None:
+            raise ValueError(
+                "it is a z-stack, whose blur cannot be estimated; give --kernel, such as "
+                "--kernel microscope, or --dims 2 to take each slice for a photograph"
+            )
+        work, _ = self._without_kernel(layout)
+        # The same page comes again, without a white, if its result outgrows its integers.
+        is_retry = self.latest and self.latest.finding
+        if self.job.settings.save_kernel is not None and self.latest and not is_retry:
+            raise ValueError("each page gets its own kernel, which one file cannot hold")
+        self.latest = work
         return work
 
     def estimate(self, path: Path) -> bytes | None:
-        finding = self.works[0].finding if self.works else None
+        finding = self.latest and self.latest.finding
         return encode_kernel(finding.kernel, path) if finding else None
 
 
-@dataclass(eq=False)
-class Restoring(Work):
-    kernel: Tensor | Grid | None
-    """A tensor is (C or 1, ...)."""
-    model: Model
-    options: Options
-    sides: Sequence[int]
-    linear: bool = False
-    notes: Sequence[str] = ()
-    had_background: bool = False
-    finding: Finding | None = None
-    needs_survey = True
+class _WithKernel(_Restorer):
+    def __init__(self, job: Deblurring, found: Described) -> None:
+        super().__init__(job)
+        self.found, self.digest = found, digest(found.kernel)
+        self.dims = 3 if isinstance(found.kernel, Tensor) and found.kernel.ndim == 4 else 2
+        if found.optics and self.dims == 3:
+            self.digest += " as large as the stack"
 
-    @property
-    def kind(self) -> object:  # type: ignore[override]
-        """An image with a grid, or without a kernel, is restored by itself."""
-        if not isinstance(self.kernel, Tensor):
-            return self
-        return self.kernel.shape, self.options.white, self.options.spacing
+    def _with_kernel(self, work: Restoring, layout: Layout) -> Work:
+        if self.found.optics:
+            return _with_optics(work, *self.found.optics)
+        if isinstance(kernel := self.found.kernel, Grid):
+            return replace(work, kernel=kernel)
+        kernel = kernel.reshape(-1, *kernel.shape[-len(layout.sides) :])
+        kernel, known = fitted(self.found, kernel, layout, "background" in work.options.allowed)
+        return replace(work, kernel=kernel, known=known)
 
-    def run(
-        self, batch: Sequence[Work], images: Tensor, seen: Tensor | None, advance: Advance
-    ) -> tuple[Tensor, list[Record]]:
-        works = [each for each in batch if isinstance(each, Restoring)]
-        kernels = [each.kernel for each in works if isinstance(each.kernel, Tensor)]
-        kernel = torch.stack(kernels) if kernels else self.kernel
-        result, details = deblurred(
-            self._masked(images, seen), kernel, self.model, self.options, seen, advance
-        )
-        self.finding = details[0].finding
-        return self._stored(result), [a._record(b) for a, b in zip(works, details, strict=True)]
 
-    def tiling(self) -> Tiling | None:
-        if not isinstance(self.kernel, Tensor):
-            return None
-        return Tiling(
-            *tiles.cores(self.sides, self.kernel.shape[1:], self.options.tile, self.model.voxels)
-        )
+class _FromOptics(_Restorer):
+    """Each channel gets the PSF of the optics that its file states."""
 
-    def prepared(self, images: Tensor) -> Tensor:
-        """In place, plane by plane, since the images are the job's own and may be large."""
-        for plane in images.flatten(0, 1) if self.linear else ():
-            plane.copy_(to_linear(plane))
-        return images
+    def __init__(self, job: Deblurring) -> None:
+        super().__init__(job)
+        self.dims = job.settings.kernel_dims
+        self.digest = f"microscope {self.dims}"
 
-    def on_tiles(self, survey: Survey | None) -> OnTile:
-        assert survey is not None
-        assert isinstance(self.kernel, Tensor)
-        surveyed = Surveyed(*survey, self.sides, self.kernel[None], self.model, self.options)
-
-        def restored(images: Tensor, seen: Tensor | None) -> tuple[Tensor, Record]:
-            result, details = surveyed.restore(self._masked(images, seen), seen)
-            return self._stored(result), self._record(details)
-
-        return restored
-
-    def _masked(self, images: Tensor, seen: Tensor | None) -> Tensor:
-        return self.prepared(images if seen is None else images.masked_fill_(~seen, 0))
-
-    def _stored(self, result: Tensor) -> Tensor:
-        for plane in result.flatten(0, 1) if self.linear else ():
-            plane.copy_(to_srgb(plane))
-        return result
-
-    def _record(self, details: Details) -> Record:
-        guesses = {"background": BACKGROUND_NOTE} if self.had_background else {}
-        guesses |= details.guesses
-        record: Record = {
-            "noise": _rounded(details.noise),
-            "weight": None if details.weight is None else _rounded(details.weight),
-            "iterations": details.iterations,
-            "bounds": [_rounded(end) if math.isfinite(end) else None for end in details.bounds],
-            "offset": _rounded(details.offset),
-            "guesses": guesses,
-            "warning": details.caution,
-            "masked": details.unseen,
-            "notes": [*self.notes, *guesses.values()],
-            # A photograph's highlights may well reach white, but a star's peak is then lost.
-            "minds_white": details.is_peaky,
+    def _with_kernel(self, work: Restoring, layout: Layout) -> Work:
+        channels = layout.optics if len(layout.optics) == layout.channels else ()
+        optics = channels[layout.channel] if channels else Optics()
+        if optics.wavelength is None and any(each.wavelength for each in channels):
+            copy, note = Work(), f"channel {layout.channel} states no emission, and was copied"
+            copy.copied = Outcome(notes=[note], optics={str(layout.channel): None})
+            return copy
+        spacing = layout.spacing if layout.unit == "µm" else None
+        needed = {
+            "the numerical aperture": optics.aperture,
+            "the emission wavelength": optics.wavelength,
+            "the immersion's index": optics.index,
+            "the voxel's size" if len(layout.sides) == 3 else "the pixel's size": spacing,
         }
-        record |= {"spacing": self.options.spacing} if self.options.dims == 3 else {}
-        return record | (_record_of_blur(details.finding) if details.finding else {})
+        if spacing is None or not all(needed.values()):
+            missing = ", ".join(name for name, value in needed.items() if not value)
+            form = "SLICE:PIXEL" if len(layout.sides) == 3 else "PIXEL"
+            raise ValueError(
+                f"it does not state {missing}; give all in micrometres, as --kernel "
+                f"microscope:APERTURE:WAVELENGTH:INDEX:{form}"
+            )
+        stated = {name: getattr(optics, name) for name in ("aperture", "wavelength", "index")}
+        notes = ["it is confocal, so the PSF is the square of a widefield one"]
+        known = Outcome(
+            notes=notes if optics.is_confocal else [], optics={str(layout.channel): stated}
+        )
+        return replace(_with_optics(work, optics, spacing), known=known)
 
 
-def _record_of_blur(finding: Finding) -> Record:
-    size, angle = (each and _rounded(each) for each in (finding.size, finding.angle))
-    blur = {"outcome": finding.outcome, "kind": finding.kind, "size": size, "angle": angle}
-    record: Record = {"blur": blur | {"text": str(finding)}}
-    if isinstance(kernel := finding.kernel, Grid):
-        record["estimated_grid"] = [list(map(_rows, row)) for row in kernel.tensor.cpu()]
-        kernel = kernel.tensor[len(kernel.tensor) // 2, kernel.tensor.shape[1] // 2]
-    return record | {"estimated_kernel": _rows(kernel)}
-
-
-def _rows(kernel: Tensor) -> list[list[float]]:
-    return [list(map(_rounded, row)) for row in kernel.tolist()]
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.5g}")
+def _with_optics(work: Restoring, optics: Optics, spacing: tuple[float, ...]) -> Restoring:
+    """Such a PSF is exact, so its haze is no background."""
+    options = work.options.without("background")
+    if options.dims == 3 and options.spacing is None:
+        options = replace(options, spacing=spacing)
+    return replace(work, kernel=psf_for(optics, spacing, tuple(work.sides))[None], options=options)

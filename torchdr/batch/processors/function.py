@@ -11,21 +11,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdr.batch.processors.base import Layout, OnTile, Processor, Recipe, Survey, Work
+from torchdr.batch.outcome import Outcome
+from torchdr.batch.processors.base import InTiles, Layout, Piece, Processor, Recipe, Work
 from torchdr.batch.processors.fingerprint import Opaque, fingerprint, tensor_bytes
-from torchdr.batch.regions import Tiling, in_space
 from torchdr.batch.settings import FunctionSettings
 from torchdr.core.memory import lacks_memory
-from torchdr.files.reports import Record
-from torchdr.imaging.chunks import Advance
+from torchdr.core.progress import Advance
 from torchdr.imaging.measure import masks
+from torchdr.imaging.tiles import Tile, tiles_of
 
 # What a function gets for an image, or a channel, in which no pixel is data.
 _MID_GREY = 0.5
 
 
-class Function(Processor, Recipe, Work):
-    """It does the same to every image, so it is its own recipe and work."""
+class Function(Processor, Recipe):
+    """It does the same to every input, so it is its own recipe."""
 
     def __init__(
         self, function: Callable[[Tensor], Tensor], settings: FunctionSettings, device: torch.device
@@ -63,36 +63,10 @@ class Function(Processor, Recipe, Work):
         return self
 
     def work_for(self, layout: Layout) -> Work:
-        return self
+        return _Calling(self, layout.sides)
 
-    def tiling(self) -> Tiling | None:
-        tile, overlap = self.settings.tile, self.settings.overlap
-        return None if tile is None else Tiling((tile,) * self.dims, (overlap,) * self.dims)
-
-    def run(
-        self, batch: Sequence[Work], images: Tensor, seen: Tensor | None, advance: Advance
-    ) -> tuple[Tensor, list[Record]]:
-        result = _with_gaps_filled(lambda whole: self._in_tiles(whole, advance), images, seen)
-        return result, [{} for _ in batch]
-
-    def on_tiles(self, survey: Survey | None) -> OnTile:
-        return lambda images, seen: (_with_gaps_filled(self._called, images, seen), {})
-
-    def _in_tiles(self, images: Tensor, advance: Advance) -> Tensor:
-        tiling, sides, result = self.tiling(), images.shape[2:], None
-        for tile in (tiles := tiling.tiles(sides) if tiling else []):
-            values, place, whole = tile.cut(
-                self._called(images[in_space(tile.read)].clone()), sides
-            )
-            result = values.new_empty(*values.shape[:2], *whole) if result is None else result
-            if result.shape[1:] != (values.shape[1], *whole):
-                raise ValueError("the function gives its tiles different channels or sizes")
-            result[in_space(place)] = values
-            advance(1 / len(tiles))
-        if result is None:
-            result = self._called(images)
-            advance(1)
-        return result
+    def __call__(self, images: Tensor, seen: Tensor | None) -> Tensor:
+        return _with_gaps_filled(self._called, images, seen)
 
     def _called(self, images: Tensor) -> Tensor:
         try:
@@ -110,9 +84,34 @@ class Function(Processor, Recipe, Work):
                 f"the function got shape {tuple(images.shape)} and returned {tuple(result.shape)}, "
                 "which must have the same batch and as many dimensions"
             )
-        if not torch.stack((result := result.detach().float()).aminmax()).isfinite().all():
+        # It is written while the function runs again, which may use the same memory for its result.
+        result = result.detach().to(torch.float32, copy=True)
+        if not torch.stack(result.aminmax()).isfinite().all():
             raise ValueError("the function returned NaN or infinite values")
         return result
+
+
+class _Calling(Work, InTiles):
+    def __init__(self, function: Function, sides: tuple[int, ...]) -> None:
+        self.function, self.sides, settings = function, sides, function.settings
+        cores = [settings.tile or side for side in sides]
+        self.tiles = tiles_of(sides, cores, [settings.overlap] * len(sides))
+
+    def run(
+        self, batch: Sequence[Work], images: Tensor, seen: Tensor | None, advance: Advance
+    ) -> tuple[Tensor, list[Outcome]]:
+        result = self.function(images, seen)
+        advance(1)
+        return result, [Outcome() for _ in batch]
+
+    def is_tiled(self, device: torch.device) -> bool:
+        return len(self.tiles) > 1
+
+    def in_tiles(self, channels: int, device: torch.device) -> InTiles:
+        return self
+
+    def solve(self, tile: Tile, images: Tensor, seen: Tensor | None) -> Piece:
+        return Piece(*tile.cut(self.function(images, seen), self.sides))
 
 
 def _with_gaps_filled(

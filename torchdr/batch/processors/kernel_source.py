@@ -8,8 +8,10 @@ from pathlib import Path
 
 from torch import Tensor
 
+from torchdr.batch.outcome import Outcome
 from torchdr.batch.processors.base import Layout
 from torchdr.files.kernels import KERNEL_SUFFIXES, Described, described_kernel
+from torchdr.imaging.guesses import told
 from torchdr.imaging.measure.psf import cleaned, resampled
 from torchdr.operators.grid import Grid
 
@@ -68,9 +70,7 @@ class KernelSource:
         raise ValueError(f"{self.source} has no kernel named {name.stem}")
 
 
-def digest(kernel: Tensor | Grid | None) -> str:
-    if kernel is None:
-        return "estimated"
+def digest(kernel: Tensor | Grid) -> str:
     if isinstance(kernel, Grid):
         return "grid " + digest(kernel.tensor)
     content = str(tuple(kernel.shape)).encode() + kernel.numpy().tobytes()
@@ -79,8 +79,8 @@ def digest(kernel: Tensor | Grid | None) -> str:
 
 def fitted(
     found: Described, kernel: Tensor, layout: Layout, finds_background: bool
-) -> tuple[Tensor, list[str], bool]:
-    """The (C, ...) kernel on the image's pixels, what was done, and whether it had a background."""
+) -> tuple[Tensor, Outcome]:
+    """The (C, ...) kernel on the image's pixels, and what was done to it."""
     notes, dims = list(found.notes), kernel.ndim - 1
     if len(kernel) > 1 and (layout.channels > 1 or dims == 3):
         if len(kernel) != layout.channels:
@@ -100,10 +100,10 @@ def fitted(
     sizes, unit = found.pixel or ((), None)
     wanted = (1.0,) * dims if unit == "pixels" else layout.spacing if unit == layout.unit else None
     if not wanted or not len(sizes) == len(wanted) == dims:
-        return kernel, notes, False
+        return kernel, Outcome(notes=notes)
     steps = [new / old for new, old in zip(wanted, sizes, strict=True)]
     if all(abs(step - 1) < _SAME_SIZE for step in steps):
-        return kernel, notes, False
+        return kernel, Outcome(notes=notes)
     old, new = (" × ".join(f"{size:.4g}" for size in each) for each in (sizes, wanted))
     cells = "voxels" if dims == 3 else "pixels"
     if max(*steps, *(1 / step for step in steps)) > _MOST_RESAMPLING:
@@ -113,4 +113,4 @@ def fitted(
         )
     clean, had_background = cleaned(kernel[None], layout.sides, finds_background)
     notes.append(f"the PSF was resampled from {cells} of {old} {unit} to {new}")
-    return resampled(clean[0], steps), notes, had_background
+    return resampled(clean[0], steps), Outcome(notes=notes, guesses=told(background=had_background))

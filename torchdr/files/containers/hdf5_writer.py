@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from torchdr.files.stacks import Region, Sink
+from torchdr.files.stacks import Sink
+from torchdr.imaging.tiles import Region
 
 # HDF5 writes these itself when a dimension scale is attached.
 _OF_SCALES = ("DIMENSION_LIST", "REFERENCE_LIST")
@@ -105,7 +106,7 @@ class Writer:
         room, chunks = old.maxshape, old.chunks
         if shape != old.shape:
             room, chunks = shape, tuple(map(min, shape, (1, *chunks)[-len(shape) :]))
-            layout.set_chunk(chunks)
+        layout.set_chunk(chunks)  # This also makes it forget the size of the old type.
         space = h5py.h5s.create_simple(shape, tuple(n or h5py.h5s.UNLIMITED for n in room))
         kind = h5py.h5t.py_create(dtype, logical=True)
         return h5py.Dataset(h5py.h5d.create(group.id, name.encode(), kind, space, layout))

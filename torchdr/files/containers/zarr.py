@@ -1,9 +1,9 @@
-"""OME-Zarr 0.4 and 0.5, and plain Zarr, through zarr. The result keeps the input's layout."""
+"""OME-Zarr and plain Zarr, through zarr. The result keeps the input's layout."""
 
 import copy
-import itertools
 import os
 import shutil
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,13 +11,18 @@ from typing import Any
 import numpy as np
 from filelock import FileLock
 
-from torchdr.files.containers import base
+from torchdr.files.containers import base, pyramids
+from torchdr.files.containers.pyramids import Pyramid, inserted
 from torchdr.files.contents import is_preview
+from torchdr.files.formats import ome
 from torchdr.files.formats.extras import required
-from torchdr.files.picture import MICRONS
-from torchdr.files.stacks import Region, Sink, Source
+from torchdr.files.stacks import Sink, Source
+from torchdr.imaging.optics import Optics
+from torchdr.imaging.tiles import Region
 
 _METADATA = (".zarray", ".zattrs", "zarr.json")
+# Where bioformats2raw describes the images of a store, whose groups are numbered.
+_OME_XML = "OME/METADATA.ome.xml"
 
 
 class Container(base.Container):
@@ -27,28 +32,36 @@ class Container(base.Container):
         self.zarr, self.path = required("zarr", "zarr"), path
         nodes = dict(_walked(self._opened(path, ""), ""))
         arrays = {name: a for name, a in nodes.items() if isinstance(a, self.zarr.Array)}
-        self.pyramids: dict[str, tuple[str, int, list[str]]] = {}
-        """For each image: its group, its place in that group's list, and its smaller levels."""
-        self.sources, is_ome = [], False
-        for group, node in nodes.items():
-            is_label = "image-label" in _ome(node.attrs) or "labels" in group.split("/")
-            for number, pyramid in enumerate(_ome(node.attrs).get("multiscales", ())):
-                levels, is_ome = [_joined(group, a["path"]) for a in pyramid["datasets"]], True
-                if absent := [name for name in levels if name not in arrays]:
+        self.groups = [name for name in nodes if name not in arrays]
+        self.pyramids: dict[str, list[Pyramid]] = defaultdict(list)
+        """By the name of their full-size array."""
+        labels = set()
+        for group in self.groups:
+            for pyramid in pyramids.pyramids_in(group, attributes := nodes[group].attrs):
+                if absent := [name for name in pyramid.levels if name not in arrays]:
                     raise ValueError(f"it lists the array {absent[0]}, which it does not have")
-                is_wanted = base.chosen({levels[0]: arrays[levels[0]]}, patterns or ["*"], ())
-                if is_wanted and (patterns or not is_label) and levels[0] not in self.pyramids:
-                    self.pyramids[levels[0]] = group, number, levels[1:]
-                    self.sources.append(_source(levels[0], arrays[levels[0]], pyramid))
-        if not is_ome:
-            self.sources = [_source(a, arrays[a], {}) for a in base.chosen(arrays, patterns, ())]
-        self.made = {a.name for a in self.sources}.union(*(a[2] for a in self.pyramids.values()))
+                self.pyramids[pyramid.levels[0]].append(pyramid)
+                if "image-label" in pyramids.metadata(attributes) or "labels" in group.split("/"):
+                    labels.add(pyramid.levels[0])
+        if self.pyramids:
+            names = [name for name in self.pyramids if patterns or name not in labels]
+            found = [self._source(name, arrays[name]) for name in names]
+            self.sources = base.chosen(found, (), patterns or ["*"])
+        else:
+            self.sources = base.chosen(
+                [self._source(*each) for each in arrays.items()], (), patterns
+            )
+        levels = [
+            level
+            for source in self.sources
+            for pyramid in self.pyramids[source.name]
+            for level in pyramid.levels[1:]
+        ]
+        self.made = {*(source.name for source in self.sources), *levels}
         others = [name for name in arrays if name not in self.made]
         self.dropped = list(filter(is_preview, others))
         self.copied = [a for a in others if arrays[a].ndim > 1 and a not in self.dropped]
-        self.gathered = [
-            arrays[level] for _, _, levels in self.pyramids.values() for level in levels
-        ]
+        self.gathered = [arrays[level] for level in levels]
 
     def begin(self, result: Path) -> None:
         for folder, folders, names in os.walk(self.path, followlinks=True):
@@ -66,34 +79,73 @@ class Container(base.Container):
     def sink(
         self, result: Path, source: Source, shape: tuple[int, ...], axes: str, dtype: np.dtype
     ) -> Sink:
+        added = axes.index("C") if len(axes) > len(source.axes) else None
         with (lock := FileLock(f"{result}.lock")):
-            return _Locked(self._fitted(result, source.name, shape, axes, source.axes, dtype), lock)
+            return _Locked(self._fitted(result, source.name, shape, added, dtype), lock)
 
     def finish(self, result: Path) -> None:
-        has_changed = bool(self.dropped)
+        changed = {}
         for source in self.sources:
-            larger = full = self._opened(result, source.name)
-            has_changed |= (full.shape, full.dtype) != (source.shape, source.array.dtype)
-            if source.name not in self.pyramids:
-                continue
-            group, number, levels = self.pyramids[source.name]
-            axes, old = source.axes, list(source.shape)
-            if added := [min(axes.index(a) for a in "ZYX" if a in axes)] * (full.ndim - len(old)):
-                axes, old = f"{axes[: added[0]]}C{axes[added[0] :]}", _inserted(old, added, 1)
-            zoom = [new / before for new, before in zip(full.shape, old, strict=True)]
-            for name in levels:
-                sides = _inserted(self._opened(self.path, name).shape, added, 1)
-                shape = tuple(max(round(n * z), 1) for n, z in zip(sides, zoom, strict=True))
-                level = self._fitted(result, name, shape, axes, source.axes, full.dtype)
-                _reduce(larger, larger := level)
-            if full.shape != source.shape:
-                attributes = copy.deepcopy(self._opened(self.path, group).attrs.asdict())
-                _describe(_ome(attributes), number, axes, zoom, added)
-                self._opened(result, group, "r+").attrs.put(attributes)
-        if has_changed and getattr(
-            self.zarr.open(self.path, mode="r").metadata, "consolidated_metadata", None
-        ):
-            self.zarr.consolidate_metadata(result)
+            full = self._opened(result, source.name)
+            if (full.shape, full.dtype) != (source.shape, source.array.dtype):
+                changed[source] = full
+            for pyramid in self.pyramids[source.name]:
+                self._renew(result, source, pyramid, full)
+        if changed and (xml := result / _OME_XML).exists():
+            sizes = {
+                number: dict(zip(source.axes, full.shape, strict=False))
+                for source, full in changed.items()
+                if (number := _series_of(source.name)) is not None
+            }
+            is_float = any(each.dtype == np.float32 for each in changed.values())
+            text = (self.path / _OME_XML).read_text("utf-8")
+            xml.write_text(ome.resized(ome.as_floats(text) if is_float else text, sizes), "utf-8")
+        for group in reversed(self.groups) if changed or self.dropped else ():
+            if self.zarr.open_group(self.path / group, mode="r").metadata.consolidated_metadata:
+                self.zarr.consolidate_metadata(result / group)
+
+    def _renew(self, result: Path, source: Source, pyramid: Pyramid, full: Any) -> None:
+        axes, added = source.axes, None
+        if full.ndim > len(axes):
+            added = min(axes.index(letter) for letter in "ZYX" if letter in axes)
+            axes = "".join(inserted(axes, added, "C"))
+        zoom = list(np.divide(full.shape, inserted(source.shape, added, 1)))
+        larger, nodata = full, source.like.nodata if source.like else None
+        for number, name in enumerate(pyramid.levels[1:], 1):
+            sides = inserted(self._opened(self.path, name).shape, added, 1)
+            shape = tuple(max(round(n * by), 1) for n, by in zip(sides, zoom, strict=True))
+            level, stated = self._fitted(result, name, shape, added, full.dtype), None
+            if factors := pyramid.factors(number):
+                stated = inserted(factors, added, 1)
+            pyramids.reduce(larger, level, stated, nodata)
+            larger = level
+        if full.shape != source.shape:
+            # From the input's entry, so that a second try does not scale twice.
+            group = self._opened(result, pyramid.group, "r+")
+            attributes = copy.deepcopy(group.attrs.asdict())
+            own = pyramids.metadata(attributes)
+            own["multiscales"][pyramid.number] = copy.deepcopy(pyramid.entry)
+            pyramids.describe(own, pyramid.number, axes, zoom, added)
+            group.attrs.put(attributes)
+
+    def _source(self, name: str, array: Any) -> Source:
+        labels = getattr(array.metadata, "dimension_names", None)
+        nodata = None
+        if "_ARRAY_DIMENSIONS" in array.attrs:  # Xarray's, for which the fill value is no data.
+            labels, nodata = array.attrs["_ARRAY_DIMENSIONS"], array.metadata.fill_value
+        pyramid = next(iter(self.pyramids.get(name, ())), None)
+        if pyramid:
+            labels = [
+                a["type"] if a.get("type") in ("time", "channel") else a["name"]
+                for a in pyramid.axes
+            ]
+        axes = base.axes_named(labels or (), array.shape)
+        spacing, unit = pyramid.spacing(axes) if pyramid else (None, None)
+        xml, number = self.path / _OME_XML, _series_of(name)
+        optics: tuple[Optics, ...] = ()
+        if pyramid and number is not None and xml.is_file():
+            optics = ome.optics(xml.read_text("utf-8"), number)
+        return Source(array, axes, name, spacing, unit, base.meaning(array, nodata), optics)
 
     def _opened(self, root: Path, name: str, mode: str = "r") -> Any:
         """By its own metadata, since a consolidated copy of that may be stale."""
@@ -103,25 +155,39 @@ class Container(base.Container):
             return self.zarr.open_group(root / name, mode=mode, use_consolidated=False)
 
     def _fitted(
-        self, result: Path, name: str, shape: tuple[int, ...], axes: str, old_axes: str, dtype: Any
+        self, result: Path, name: str, shape: tuple[int, ...], added: int | None, dtype: Any
     ) -> Any:
         """The result's array, made anew if it needs another shape or type."""
         old = self._opened(result, name, "r+")
-        if (old.shape, old.dtype.newbyteorder("=")) == (shape, dtype.newbyteorder("=")):
+        is_same_type = old.dtype.newbyteorder("=") == dtype.newbyteorder("=")
+        if old.shape == shape and is_same_type:
             return old
-        added, version = [axes.find("C")] * (len(axes) - len(old_axes)), old.metadata.zarr_format
-        names = getattr(old.metadata, "dimension_names", None)
+        attributes, stored = old.attrs.asdict(), old.metadata
+        if "_ARRAY_DIMENSIONS" in attributes:
+            attributes["_ARRAY_DIMENSIONS"] = inserted(attributes["_ARRAY_DIMENSIONS"], added, "c")
+        if not is_same_type and isinstance(attributes.get("_FillValue"), int):
+            attributes["_FillValue"] = base.encoded_fill(attributes["_FillValue"])
+        layout: dict[str, Any]
+        if stored.zarr_format == 2:
+            keys = {"name": "v2", "separator": stored.dimension_separator}
+            layout = {"order": old.order, "chunk_key_encoding": keys}
+        else:
+            names = stored.dimension_names and inserted(stored.dimension_names, added, "c")
+            layout = {"dimension_names": names, "chunk_key_encoding": stored.chunk_key_encoding}
         return self.zarr.create_array(
             result / name,
             shape=shape,
             dtype=dtype,
-            chunks=_inserted(old.chunks, added, 1),
+            chunks=inserted(old.chunks, added, 1),
+            shards=old.shards and inserted(old.shards, added, 1),
+            # A filter may be bound to the type, or to the number of dimensions.
+            filters=old.filters if is_same_type and added is None else None,
             compressors=old.compressors,
-            zarr_format=version,
-            attributes=old.attrs.asdict(),
-            chunk_key_encoding={"name": "v2" if version == 2 else "default", "separator": "/"},
-            dimension_names=names and _inserted(names, added, "c"),
+            fill_value=stored.fill_value,
+            zarr_format=stored.zarr_format,
+            attributes=attributes,
             overwrite=True,
+            **layout,
         )
 
 
@@ -139,82 +205,9 @@ class _Locked:
 def _walked(node: Any, name: str) -> Iterator[tuple[str, Any]]:
     yield name, node
     for key, child in sorted(dict(node.members()).items()) if hasattr(node, "members") else ():
-        yield from _walked(child, _joined(name, key))
+        yield from _walked(child, f"{name}/{key}".strip("/"))
 
 
-def _joined(group: str, name: str) -> str:
-    return f"{group}/{name}".strip("/")
-
-
-def _inserted(values: Sequence[Any], places: list[int], value: Any) -> Any:
-    return (*values[: places[0]], value, *values[places[0] :]) if places else tuple(values)
-
-
-def _ome(attributes: Any) -> Any:
-    """Version 0.5 has its metadata one level down."""
-    return attributes.get("ome", attributes)
-
-
-def _source(name: str, array: Any, pyramid: dict[str, Any]) -> Source:
-    labels = getattr(array.metadata, "dimension_names", None) or array.attrs.get(
-        "_ARRAY_DIMENSIONS"
-    )
-    listed = pyramid.get("axes") or labels or ("tczyx" if pyramid else ())
-    listed = [each if isinstance(each, dict) else {"name": each} for each in listed]
-    letters = (
-        {"time": "T", "channel": "C"}.get(a.get("type", ""), str(a["name"]).upper()) for a in listed
-    )
-    axes = "".join(each if each in tuple("TCZYX") else "Q" for each in letters)
-    if len(axes) != array.ndim or not axes.count("Y") == axes.count("X") == 1:
-        return Source(array, base.unnamed_axes(array.shape), name)
-    steps = [
-        a
-        for own in (pyramid, *pyramid.get("datasets", ())[:1])
-        for a in own.get("coordinateTransformations", ())
-    ]
-    if not (scales := [each["scale"] for each in steps if "scale" in each]):
-        return Source(array, axes, name)
-    space = [axes.index(letter) for letter in "ZYX" if letter in axes]
-    units = [MICRONS.get(listed[i].get("unit", "")) for i in space]
-    sizes = np.prod(scales, 0)[space] * (units if all(units) else 1)
-    spacing = tuple(map(float, sizes)) if (sizes > 0).all() else None
-    return Source(array, axes, name, spacing, "µm" if all(units) else None)
-
-
-def _describe(ome: Any, number: int, axes: str, zoom: list[float], added: list[int]) -> None:
-    """Bring the metadata in line with a result of another shape."""
-    pyramid = ome["multiscales"][number]
-    if "C" in axes and zoom[axes.index("C")] != 1:
-        ome.pop("omero", None)  # It describes each of the old channels.
-    if "axes" in pyramid:
-        pyramid["axes"] = list(_inserted(pyramid["axes"], added, {"name": "c", "type": "channel"}))
-    for own in (pyramid, *pyramid["datasets"]):
-        for step in own.get("coordinateTransformations", ()):
-            values = _inserted(step[step["type"]], added, float(step["type"] == "scale"))
-            is_zoomed = step["type"] == "scale" and own is not pyramid
-            triples = zip(values, zoom, axes, strict=True)
-            step[step["type"]] = [a / z if is_zoomed and c in "ZYX" else a for a, z, c in triples]
-
-
-def _reduce(larger: Any, level: Any) -> None:
-    """Fill a level of a pyramid with the means of the one above it, chunk by chunk."""
-    block = level.shards or level.chunks
-    for first in itertools.product(*map(range, [0] * level.ndim, level.shape, block)):
-        region = tuple(
-            slice(a, min(a + n, side)) for a, n, side in zip(first, block, level.shape, strict=True)
-        )
-        edges = [
-            np.minimum(np.arange(own.start, own.stop + 1) * _factor(big, small), big).astype(int)
-            for own, big, small in zip(region, larger.shape, level.shape, strict=True)
-        ]
-        values = larger[tuple(slice(each[0], each[-1]) for each in edges)].astype(float)
-        for axis, each in enumerate(edges):
-            counts = np.diff(each).reshape(-1, *[1] * (level.ndim - 1 - axis))
-            values = np.add.reduceat(values, each[:-1] - each[0], axis) / counts
-        level[region] = values if level.dtype.kind == "f" else np.rint(values)
-
-
-def _factor(big: int, small: int) -> float:
-    """A whole number, if rounding the side explains the rest."""
-    whole = max(round(big / small), 1)
-    return whole if abs(big / whole - small) < 1 else big / small
+def _series_of(array: str) -> int | None:
+    group = array.rpartition("/")[0]
+    return int(group) if group.isdecimal() else None

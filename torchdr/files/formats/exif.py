@@ -2,9 +2,12 @@
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from PIL import ExifTags, Image
+
+from torchdr.files.picture import Picture
 
 _TAG = ExifTags.Base
 SUB_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
@@ -66,6 +69,15 @@ def cleaned(block: bytes | None) -> tuple[bytes | None, int | None]:
         _swap(kept, _TAG.XResolution, _TAG.YResolution)
         _swap(kept.get(ExifTags.IFD.Exif, {}), _TAG.ExifImageWidth, _TAG.ExifImageHeight)
     return kept.tobytes() if kept else None, orientation
+
+
+def as_stored(picture: Picture, orientation: int) -> Picture:
+    """An upright picture, turned back to the rows that it had, and tagged with that orientation."""
+    if orientation not in range(2, 9):
+        return picture
+    (tags := parse(picture.exif))[_TAG.Orientation] = orientation
+    inverse = {6: 8, 8: 6}.get(orientation, orientation)
+    return replace(picture.upright(inverse), exif=tags.tobytes())
 
 
 def portable(tags: Mapping[int, Any]) -> dict[int, Any]:

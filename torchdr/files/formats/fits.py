@@ -2,7 +2,8 @@
 
 import io
 import math
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,25 +17,27 @@ from torchdr.files.picture import Picture, Series
 _MOSAIC_KEYS = ("BAYERPAT", "COLORTYP")
 
 
-def shapes(kind: str, path: Path) -> Iterator[tuple[int, int, int]]:
+def shapes(
+    kind: str, path: Path, arrays: Sequence[str] | None = None
+) -> Iterator[tuple[int, int, int]]:
     with _opened(path) as file:
         last = file.fileinfo(len(file) - 1)
         # The padding of the last block may be missing, as some programs leave it out.
         if last["datLoc"] + last["datSpan"] - 2879 > path.stat().st_size:
             raise ValueError("it is cut short, or truncated: it lists more data than it has")
-        found = [hdu.shape for hdu in _images(file)]
+        found = [hdu.shape for hdu in _images(file, arrays)]
     if not found:
         raise ValueError("it holds no image of two or more dimensions")
     return ((shape[-2], shape[-1], 1) for shape in found for _ in range(math.prod(shape[:-2])))
 
 
-def decode(kind: str, path: Path) -> list[Picture]:
+def decode(kind: str, path: Path, arrays: Sequence[str] | None = None) -> list[Picture]:
     pictures: list[Picture] = []
-    native = {"fits": path.read_bytes()}
+    native: dict[str, Any] = {"fits": path.read_bytes(), "arrays": arrays}
     with _opened(io.BytesIO(native["fits"])) as file:
-        images = _images(file)
-        others = [hdu.name for hdu in file if _is_array(hdu) and not any(hdu is a for a in images)]
-        dropped = [hdu.name for hdu in _previews(file)]
+        images = _images(file, arrays)
+        others = [name for name, hdu in _arrays(file).items() if not any(hdu is a for a in images)]
+        dropped = [hdu.name for hdu in _previews(file, images)]
         copied = [name for name in others if name not in dropped]
         for hdu in images:
             array, nodata = _values(hdu)
@@ -62,10 +65,10 @@ def encode(kind: str, pictures: list[Picture]) -> bytes:
         return content.getvalue()
     remaining = iter(pictures)
     with _opened(io.BytesIO(original)) as file:
-        for hdu in _images(file):
+        for hdu in (images := _images(file, pictures[0].native["arrays"])):
             planes = [next(remaining).samples for _ in range(int(np.prod(hdu.shape[:-2])))]
             _store(hdu, np.stack(planes).reshape(hdu.shape))
-        for hdu in _previews(file):
+        for hdu in _previews(file, images):
             file.remove(hdu)
         has_sums = any("CHECKSUM" in hdu.header or "DATASUM" in hdu.header for hdu in file)
         file.writeto(content, output_verify="ignore", checksum=has_sums)
@@ -80,18 +83,27 @@ def _opened(source: Any) -> Iterator[Any]:
         yield file
 
 
-def _is_array(hdu: Any) -> bool:
-    return bool(hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape))
+def _arrays(file: Any) -> dict[str, Any]:
+    """By their names. One that has none, or shares it, goes by its number too, as in "SCI 2"."""
+    counts = Counter(hdu.name for hdu in file)
+    return {
+        hdu.name if hdu.name and counts[hdu.name] == 1 else f"{hdu.name} {number}".strip(): hdu
+        for number, hdu in enumerate(file)
+        if hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape)
+    }
 
 
-def _images(file: Any) -> list[Any]:
-    arrays = list(filter(_is_array, file))
-    names = ["" if hdu.name == "PRIMARY" else hdu.name for hdu in arrays]
-    return [arrays[i] for i in images_among(names, [i for i, name in enumerate(names) if not name])]
+def _images(file: Any, patterns: Sequence[str] | None) -> list[Any]:
+    arrays = _arrays(file)
+    marked = [
+        name
+        for name, hdu in arrays.items()
+        if hdu is file[0] or hdu.header.get("HDUCLAS2") == "DATA"
+    ]
+    return [arrays[name] for name in images_among(list(arrays), marked, patterns)]
 
 
-def _previews(file: Any) -> list[Any]:
-    images = _images(file)
+def _previews(file: Any, images: list[Any]) -> list[Any]:
     return [hdu for hdu in file if is_preview(hdu.name) and not any(hdu is a for a in images)]
 
 
@@ -101,30 +113,35 @@ def _stated(own: Any, primary: Any) -> dict[str, Any]:
     def value(key: str) -> Any:
         return own.get(key, primary.get(key))
 
-    def number(key: str, default: float = 0.0) -> float:
-        return float(found) if isinstance(found := value(key), int | float) else default
+    def number(key: str) -> float:
+        return float(found) if isinstance(found := value(key), int | float) else 0.0
 
     is_mosaic = any(
         set(str(value(key)).strip().upper()) == set("RGB") and len(str(value(key)).strip()) > 3
         for key in _MOSAIC_KEYS
     )
-    degrees = [
-        math.hypot(number(f"CD1_{n}"), number(f"CD2_{n}"))
-        or abs(number(f"CDELT{n}"))
-        * math.hypot(number(f"PC1_{n}", n == 1), number(f"PC2_{n}", n == 2))
-        for n in (2, 1)
-    ]
-    is_sky = all(degrees) and str(value("CTYPE1")).startswith(("RA", "GLON", "ELON"))
     sizes = (
-        [3600 * each for each in degrees]
-        if is_sky
-        else [number("PIXELSCL") or number("PIXSCALE")] * 2
+        _arcseconds(own) or _arcseconds(primary) or [number("PIXELSCL") or number("PIXSCALE")] * 2
     )
     pixel = (tuple(sizes), "arcsec") if min(sizes) > 0 else None
     if pixel is None and number("OVERSAMP") > 1:
         pixel = (1 / number("OVERSAMP"),) * 2, "pixels"
     order = {"BOTTOM-UP": True, "TOP-DOWN": False}.get(str(value("ROWORDER")).strip().upper())
     return {"colours": "mosaic" if is_mosaic else "grey", "pixel": pixel, "bottom_up": order}
+
+
+def _arcseconds(header: Any) -> list[float] | None:
+    """A pixel's height and width on the sky."""
+    if "CTYPE1" not in header or not any(
+        key in header for key in ("CDELT1", "CD1_1", "CD1_2", "PC1_1")
+    ):
+        return None
+    try:
+        system = required("astropy.wcs", "fits").WCS(header, fix=False, naxis=2, relax=True)
+        sizes = system.proj_plane_pixel_scales()[::-1] if system.is_celestial else None
+        return sizes and [float(each.to_value("arcsec")) for each in sizes]
+    except (ValueError, MemoryError):  # Astropy raises the latter for a broken distortion.
+        return None
 
 
 def _scaling(hdu: Any) -> tuple[float, float, np.dtype | None]:
@@ -173,6 +190,10 @@ def _store(hdu: Any, values: np.ndarray) -> None:
 def _store_floats(hdu: Any, values: np.ndarray) -> None:
     if "BLANK" in hdu.header:
         values = np.where(hdu.data == hdu.header["BLANK"], np.nan, values)
+    if hasattr(
+        hdu, "quantize_level"
+    ):  # Compressed floats are rounded, unless they are told not to be.
+        hdu.compression_type, hdu.quantize_level = "GZIP_2", 0
     hdu.data = values.astype(np.float32)
     for key in ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX"):
         hdu.header.remove(key, ignore_missing=True)

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import BmpImagePlugin, Image, ImageFile, JpegImagePlugin, WebPImagePlugin
 
 from torchdr.files.formats import exif, xmp
-from torchdr.files.picture import Picture
+from torchdr.files.picture import Picture, says_srgb
 
 # The plugins are opened directly, since `Image.open` applies a pixel limit of its own.
 _PLUGINS: dict[str, type[ImageFile.ImageFile]] = {
@@ -66,7 +66,7 @@ def described(picture: Picture, info: dict[Any, Any]) -> Picture:
     across, down = map(float, info.get("dpi", (0, 0)))
     dpi = (across, down) if across > 0 and down > 0 else None
     icc = info.get("icc_profile")
-    is_srgb = picture.is_srgb or b"sRGB" in (icc or b"").replace(b"\0", b"")
+    is_srgb = picture.is_srgb or says_srgb(icc)
     picture = replace(picture, icc=icc, exif=block, xmp=packet, dpi=dpi, is_srgb=is_srgb)
     return picture.upright(orientation or second or 1)
 

@@ -72,9 +72,8 @@ def decode(kind: str, path: Path, scratch: Scratch) -> list[Picture]:
 
         def add(page: TiffPage, own: range, base: range, is_sub: bool = False) -> None:
             stacked = tiff_series.frames(file, page) if len(own) > 1 else None
-            pixel = tiff_series.pixel_size(file, page)
             found = [
-                replace(each, samples=scratch.kept(each.samples), pixel=pixel)
+                replace(each, samples=scratch.kept(each.samples))
                 for each in tiff_page.read(path, page, stacked, keeps_indices)
             ]
             if (
@@ -100,6 +99,7 @@ def decode(kind: str, path: Path, scratch: Scratch) -> list[Picture]:
             add(page, own, places.get((bases.get(page.index, -1),), latest))
             for level in page.pages or ():
                 add(level.aspage(), range(0), latest, True)
+        pictures = tiff_series.with_stated(file, places, pictures)
         series = tiff_series.series_of(file, places, pictures)
         if file.is_lsm:
             directories = _with_axes_described(directories, series.get(0)) or directories

@@ -13,7 +13,7 @@ from PIL import ExifTags, Image, TiffImagePlugin
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from torchdr.files.formats import exif, xmp
-from torchdr.files.picture import Colours, Picture
+from torchdr.files.picture import Colours, Picture, says_srgb
 
 _COLOURS: dict[int, tuple[Colours, int]] = {
     PHOTOMETRIC.MINISBLACK: ("grey", 1),
@@ -166,6 +166,7 @@ def _picture(
         if page.bitspersample in range(9, 16) and samples.dtype == "u2"
         else None,
         icc=page.iccprofile,
+        is_srgb=says_srgb(page.iccprofile),
         exif=block,
         xmp=xmp.cleaned(page.tags.valueof(_XMP))[0],
         dpi=(resolution[0] * unit, resolution[1] * unit) if resolution and unit else None,

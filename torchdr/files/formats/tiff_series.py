@@ -1,13 +1,13 @@
 """How the pages of a TIFF file make up arrays, by tifffile's, ImageJ's or OME's metadata."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 from tifffile import PLANARCONFIG, TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
-from torchdr.files.formats.ome import own_axes
+from torchdr.files.formats import ome
 from torchdr.files.picture import MICRONS, Picture, Series
 
 
@@ -25,12 +25,24 @@ def frames(file: TiffFile, page: TiffPage) -> Iterator[np.ndarray]:
         )
 
 
-def pixel_size(file: TiffFile, page: TiffPage) -> tuple[tuple[float, ...], str] | None:
-    """That of a microscope's file of one series, in microns."""
-    if not (file.is_ome or file.is_imagej) or page.index or len(file.series) > 1:
-        return None
-    spacing, has_unit = _spacing(file, file.series[0], 0, "YX")
-    return (spacing, "µm") if spacing and has_unit else None
+def with_stated(
+    file: TiffFile, places: dict[tuple[int, ...], range], pictures: list[Picture]
+) -> list[Picture]:
+    """With the pixel's size and the white that a microscope's file states for each series."""
+    pictures = list(pictures)
+    for number, series in enumerate(file.series if file.is_ome or file.is_imagej else ()):
+        pages = (page for page in series.pages if page is not None and page.parent is file)
+        own = [place for page in pages for place in places.get(_index(page), ())]
+        spacing, has_unit = _spacing(file, series, number, "YX")
+        stated: dict[str, Any] = {"pixel": (spacing, "µm")} if spacing and has_unit else {}
+        bits = ome.positive(ome.pixels(file.ome_metadata or "", number).get("SignificantBits"))
+        # Some cameras put their bits at the top of the type, which its limit then describes.
+        if bits and series.dtype.kind == "u" and bits < 8 * series.dtype.itemsize:
+            is_true = all(pictures[each].samples.max() < 2**bits for each in own)
+            stated |= {"top": 2**bits - 1} if is_true else {}
+        for place in own:
+            pictures[place] = replace(pictures[place], **stated)
+    return pictures
 
 
 def has_lookup_table(file: TiffFile, pictures: int) -> bool:
@@ -58,7 +70,9 @@ def series_of(
         every, key = list(series.pages), series.keyframe
         own = [i for i, page in enumerate(every) if page is not None and page.parent is file]
         pages = [page for i in own if (page := every[i]) is not None]
-        shape = series.shape if len(own) == len(every) else own_axes(series.shape, own, len(every))
+        shape = (
+            series.shape if len(own) == len(every) else ome.own_axes(series.shape, own, len(every))
+        )
         # A file of a set must hold whole stacks, since a slice by itself is no volume.
         if shape is None or not pages or any(_index(page) not in places for page in pages):
             continue
@@ -71,9 +85,9 @@ def series_of(
         stored = (key.imagelength, key.imagewidth, key.samplesperpixel)
         if members and all(pictures[each].samples.shape == stored for each in members):
             planar = key.planarconfig == PLANARCONFIG.SEPARATE
-            found.append(
-                Series(members, shape, series.axes, planar, *_spacing(file, series, number))
-            )
+            spacing, has_unit = _spacing(file, series, number)
+            optics = ome.optics(file.ome_metadata or "", number)
+            found.append(Series(members, shape, series.axes, planar, spacing, has_unit, optics))
     kinds = {(each.shape, each.axes, pictures[each.pages[0]].samples.dtype) for each in found}
     if len(found) == len(pictures) > 1 and len(kinds) == 1 and not file.is_ome:
         # A stack that was written slice by slice has a series for each.
@@ -93,9 +107,9 @@ def _spacing(
     units: list[Any]
     try:
         if series.kind == "ome":
-            pixels = ElementTree.fromstring(file.ome_metadata or "").findall("{*}Image/{*}Pixels")
-            sizes = [float(pixels[number].attrib[f"PhysicalSize{axis}"]) for axis in axes]
-            units = [pixels[number].get(f"PhysicalSize{axis}Unit", "µm") for axis in axes]
+            pixels = ome.pixels(file.ome_metadata or "", number)
+            sizes = [float(pixels[f"PhysicalSize{axis}"]) for axis in axes]
+            units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in axes]
         elif lsm := file.lsm_metadata:
             sizes, units = [float(lsm[f"VoxelSize{axis}"]) for axis in "ZYX"], ["m"] * 3
         else:
@@ -104,7 +118,7 @@ def _spacing(
             deep = imagej.get("spacing", 1) if "unit" in imagej else imagej["spacing"]
             sizes = [abs(float(deep)), 1 / down, 1 / across]
             units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in ("z", "y", "")]
-    except (LookupError, ValueError, ZeroDivisionError, ElementTree.ParseError):
+    except (LookupError, ValueError, ZeroDivisionError):
         return None, False
     sizes, units = sizes[-len(axes) :], units[-len(axes) :]
     spacing = tuple(size * MICRONS.get(str(u), 1) for size, u in zip(sizes, units, strict=True))

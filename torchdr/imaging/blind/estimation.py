@@ -5,17 +5,21 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from torchdr.core.batch import at_least_single, without_autocast
+from torchdr.core.progress import Advance, unwatched
+from torchdr.imaging import kernels
 from torchdr.imaging.blind import choice, spectra
 from torchdr.imaging.blind.criterion import Evidence
-from torchdr.imaging.blind.finding import Finding
+from torchdr.imaging.blind.finding import Finding, Hypothesis
 from torchdr.imaging.blind.region import box_of, region_of
-from torchdr.imaging.chunks import Advance
-from torchdr.imaging.measure import masks
+from torchdr.imaging.guesses import told
+from torchdr.imaging.measure import masks, subject
+from torchdr.imaging.measure.moments import Moments
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.options import Details, Options
-from torchdr.imaging.restore import restore, with_padding_kept
+from torchdr.imaging.restore import restore
 from torchdr.operators.grid import Grid
 
 NODES = 5
@@ -26,6 +30,12 @@ _LARGEST_REGION = 640
 _FLAT = 0.01
 # So is one that varies by less than this many times its noise.
 _LEAST_SIGNAL = 1.2
+# The windows tell widths apart only up to about this radius. A blur that reaches it may be wider.
+_WIDE = 8
+# The search has dealt with padding, and an estimate has no background and is no star's.
+_NOT_FOR_ESTIMATES = {"padding", "background", "model"}
+_FEATURELESS = "the image has too little contrast to tell its blur"
+_STARS = "the image shows stars or beads, whose blur --kernel points:FILE or from_points measures"
 _UNEXPLAINED = "the image seems blurred, but no kernel was found that explains it"
 
 
@@ -67,8 +77,14 @@ def _estimate(
     evidence = Evidence.of(region)
     sharp = Estimate(Finding("sharp", identity))
     not_understood = Estimate(Finding("not understood", identity, reason=_UNEXPLAINED))
-    if (size or 3) < 3 or not region.grey.std() > max(_FLAT, _LEAST_SIGNAL * region.noise):
+    if (size or 3) < 3 or not (part != part[:, :1, :1]).any():
         return sharp
+    grey = at_least_single(part).mean(0)[None, None]
+    if subject.shows_stars(grey, Moments.of(grey, None))[0]:
+        sharp = not_understood = Estimate(Finding("not understood", identity, reason=_STARS))
+    if not region.grey.std() > max(_FLAT, _LEAST_SIGNAL * region.noise):
+        reason = not_understood.finding.reason if sharp is not_understood else _FEATURELESS
+        return Estimate(Finding("not understood", identity, reason=reason))
     if not evidence.shows_edges():
         return not_understood
     rivals = choice.uniform(region, evidence, size)
@@ -87,6 +103,10 @@ def _estimate(
         return sharp
     if chosen.kind == "not understood":
         return not_understood
+    if chosen.kind == "disk" and chosen.size > _WIDE:
+        if (widest := _widest_disk(chosen, part, part_seen, size)) is None:
+            return not_understood
+        chosen = widest
     chosen = choice.without_softness(evidence, chosen) if chosen.kind == "shake" else chosen
     kernel = chosen.kernel.to(identity, copy=True)
     kernel_or_grid = Grid(kernel) if kernel.ndim == 4 else kernel
@@ -94,27 +114,49 @@ def _estimate(
     return Estimate(finding, chosen.error)
 
 
+def _widest_disk(
+    found: Hypothesis, image: Tensor, seen: Tensor | None, size: int | None
+) -> Hypothesis | None:
+    """A wide defocus passes for a narrower one, but shows as it is in a copy of half the size.
+
+    It is None if that copy shows a wider blur which is no disk.
+    """
+    half = avg_pool2d(at_least_single(image), 2)
+    shown = None if seen is None else avg_pool2d(seen.to(half), 2) == 1
+    finding = _estimate(half, shown, size and size // 2, varying=False).finding
+    assert isinstance(finding.kernel, Tensor)
+    rows, columns = (torch.arange(n).to(half) - n // 2 for n in finding.kernel.shape)
+    radius = (2 * finding.kernel * (rows[:, None] ** 2 + columns**2)).sum().sqrt()
+    if radius < 0.6 * found.size:
+        return found
+    if finding.kind != "disk" or not finding.size:
+        return None
+    return found._replace(size=2 * finding.size, kernel=kernels.disk(2 * finding.size))
+
+
 def restore_blind(
     image: Tensor,
-    model: Model,
+    model: Model | None,
     options: Options,
     seen: Tensor | None = None,
-    advance: Advance | None = None,
+    advance: Advance = unwatched,
 ) -> tuple[Tensor, Details]:
     """One (C, H, W) image restored with its own estimate, and how that was done."""
     options.check(model)
-    varying = options.varying if model.takes_grids else False
+    varying = options.varying if model is None or model.takes_grids else False
     (finding, error), data = find(image, seen, None, varying, "padding" in options.allowed)
     shown = None if seen is None else seen[None]
     if finding.outcome == "restored":
-        options = replace(options.without("padding").without("background"), kernel_error=error)
+        options = replace(options, guesses=options.allowed - _NOT_FOR_ESTIMATES, kernel_error=error)
         result, parts = restore(
             image[None], finding.kernel, model, options, seen=data, advance=advance
         )
-        result, parts = with_padding_kept(result, parts, image[None], shown, data)
+        if data is not None:
+            is_padding = ~data if shown is None else shown & ~data
+            result = image[None].where(is_padding, result)
+            parts[0] = parts[0].adding(told(padding=int(is_padding.any(1).sum())))
         return result[0], replace(parts[0], finding=finding)
-    if advance:
-        advance(1)
+    advance(1)
     result = image if shown is None else image.where(shown[0], masks.filled(image[None], shown)[0])
     result = result if options.differentiable else result.detach()
     unseen, bounds = (

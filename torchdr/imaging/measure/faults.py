@@ -1,6 +1,5 @@
 """Two things that a sensor does after the blur: it has stuck pixels, and it clips highlights."""
 
-import operator
 from collections.abc import Iterable
 
 import torch
@@ -31,36 +30,35 @@ _LEAST_MISS = 0.7
 _MOST_MISS = 1.5
 # It must also miss by this many times what a star's would.
 _MISS_MARGIN = 1.25
+# With this share of a point's light in one pixel, a star looks stuck, so nothing is replaced.
+_UNDERSAMPLED = 0.25
 # Highlights are blown if this share of the brightest pixels has only such pixels around it.
 _SOLID_SHARE = 0.1
 # The share of a lamp's light that the kernel's error and the tone curve spoil.
 _GLARE_ERROR = 0.1
 
 
-def without_stuck_pixels(
-    images: Tensor, kernels: Tensor, noise: Tensor
-) -> tuple[Tensor, list[int]]:
-    """Replace pixels that stand out more than the blur allows, and count those of each image.
+def without_stuck_pixels(images: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
+    """Replace pixels that stand out more than the blur allows. Without any, it is `images` itself.
 
     A candidate lies far beyond its second most extreme neighbour, which finds pairs too. It is
     kept if it is a star: those are spread like the kernel, so the other pixels predict them.
     Volumes are returned as they are.
     """
-    result, counts = images, [0] * len(images)
+    result = images
     if images.ndim > 4 or min(images.shape[-2:]) < 3 or not readable(images):
-        return result, counts
+        return result
     # In bands of rows, since the prediction takes ten times the memory of what it looks at.
     context, ends = 16 + kernels.shape[2], flat(images).aminmax(dim=1)
     height = max(2**21 // images.shape[3], 4 * context)
     for top in range(0, images.shape[2], height):
         above, core = min(top, context), images[:, :, top : top + height]
         band = images[:, :, top - above : top + height + context]
-        if (mended := _mended(band, kernels, noise, ends)) is not band:
-            mended = mended[:, :, above : above + height]
+        mended = _mended(band, kernels, noise, ends)
+        if mended is not band and not core.equal(mended := mended[:, :, above : above + height]):
             result = result.clone() if result is images else result
             result[:, :, top : top + height] = mended
-            counts = list(map(operator.add, counts, _count(mended != core).tolist()))
-    return result, counts
+    return result
 
 
 def _mended(images: Tensor, kernels: Tensor, noise: Tensor, ends: Iterable[Tensor]) -> Tensor:
@@ -105,6 +103,7 @@ def _mended(images: Tensor, kernels: Tensor, noise: Tensor, ends: Iterable[Tenso
     ranges = torch.where(has_twin, _TWIN_IN_RANGES, _STARK_IN_RANGES)
     is_stark = (beyond > ranges * span) & (share < 1)
     is_stuck = is_stuck & (((miss > share) & (miss < _MOST_MISS)) | is_stark)
+    is_stuck &= (kernels.amax((2, 3)) < _UNDERSAMPLED).expand(images.shape[:2])[places[:2]]
     return images.index_put(places, mended.where(is_stuck, values))
 
 
@@ -136,7 +135,7 @@ def ceiling(scene: Scene) -> Tensor:
 
 
 @torch.no_grad()
-def blown_pixels(images: Tensor, kernels: Tensor, scene: Scene) -> list[int]:
+def blown_pixels(images: Tensor, kernels: Tensor, brightest: Tensor) -> list[int]:
     """How many pixels of each image were clipped, if whole patches were.
 
     Noise on white only clips lone pixels. Without any noise a flat scene gives patches too, so
@@ -144,7 +143,7 @@ def blown_pixels(images: Tensor, kernels: Tensor, scene: Scene) -> list[int]:
     """
     if not readable(images):
         return [0] * len(images)
-    clipped = images >= per_sample(scene.brightest, images)
+    clipped = images >= per_sample(brightest, images)
     solid = clipped[..., 2:] & clipped[..., 1:-1] & clipped[..., :-2]
     solid = solid[..., 2:, :] & solid[..., 1:-1, :] & solid[..., :-2, :]
     counts = torch.stack([_count(solid), _count(clipped)], 1)

@@ -7,7 +7,6 @@ from torch.nn import functional
 from torchdr.core.batch import ratio
 from torchdr.core.checks import readable
 
-NOTE = "{} pixels of one value at the border were taken for padding, and left as they are"
 # So many equal pixels in a row along the border make their value a candidate for padding.
 _LEAST_RUN = 12
 _MOST_CANDIDATES = 3

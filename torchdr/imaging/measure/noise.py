@@ -26,6 +26,13 @@ _NOISE_OF_SEAMS = 0.47
 _MOST_BESIDE = 1.1
 # An offset counts only if it is this share of the dark blocks' level. A smaller one does no harm.
 _LEAST_OFFSET = 0.5
+# The scene's strength is read from so many of the cosines that the blur passes best. A cosine is
+# noise if it has so many times the energy that follows from that.
+_LOWEST, _ABOVE_THE_SCENE = 5, 10
+# White noise stays below this factor in an image of 32 × 32. Bilinear registration gives over 10.
+_LEAST_CORRELATION = 3
+# Of blocks of white noise, this share has an energy below 5.8 variances. The bound leaves room.
+_EMPTIEST, _LOW_CHI_SQUARED = 0.01, 5.0
 
 
 def estimate_noise(
@@ -36,7 +43,11 @@ def estimate_noise(
 
 
 def white_noise(
-    images: Tensor, kernels: Tensor, pedestal: Tensor | None = None, seen: Tensor | None = None
+    images: Tensor,
+    kernels: Tensor,
+    pedestal: Tensor | None = None,
+    seen: Tensor | None = None,
+    has_stars: Tensor | None = None,
 ) -> Tensor:
     """The (B,) standard deviation of the noise in (B, C, H, W) images; 0 if too small to tell.
 
@@ -46,7 +57,7 @@ def white_noise(
     """
     if min(images.shape[-2:]) < _SIDE:
         return images.new_zeros(len(images))
-    blocks, quiet, detail = _energies(images, kernels, seen)
+    blocks, quiet, detail, energy, signal = _energies(images, kernels, seen)
     darkest, brightest = blocks.amin(-1), blocks.amax(-1)
     counts = brightest > darkest  # Padding and saturated areas are constant.
     counts = counts if seen is None else counts & ~quiet.isnan()
@@ -57,9 +68,41 @@ def white_noise(
         # Where the image is clipped, so is its noise.
         clear = counts & (darkest > darkest.amin(1, True)) & (brightest < brightest.amax(1, True))
         counts = clear.where(20 * clear.sum(1, True) >= counts.sum(1, True), counts)
-        counts = counts & (detail <= median_of(detail, counts)[:, None])
-    variance = median_of(quiet, counts).nan_to_num(0) / _median_of_chi_squared(_QUIET_FREQUENCIES)
+    is_flat = counts & (detail <= median_of(detail, counts)[:, None])
+    variance = median_of(quiet, is_flat if pedestal is None else counts).nan_to_num(0)
+    spectrum = product(is_flat[:, None].to(energy), energy.detach())[:, 0]
+    factor = _for_correlation(spectrum, signal)
+    variance = variance / _median_of_chi_squared(_QUIET_FREQUENCIES)
+    if has_stars is not None:
+        variance = variance.fmin(_of_emptiest(quiet, counts)).where(has_stars, variance)
+    variance = variance * factor
     return variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
+
+
+def _for_correlation(spectrum: Tensor, signal: Tensor) -> Tensor:
+    """The noise's variance where the kernel's band ends, over that at the quiet frequencies.
+
+    Registration, drizzling and demosaicing smooth the noise, and so empty the highest frequencies.
+    Both are (B, 63): the energy of each cosine in flat blocks, and that of a usual scene's.
+    """
+    signal, order = signal.expand_as(spectrum).sort(stable=True)
+    spectrum = spectrum.gather(1, order)
+    quiet = spectrum[:, :_QUIET_FREQUENCIES].mean(1)
+    # At most this much of each is signal, even if the lowest frequencies held no noise at all.
+    scene = ratio(spectrum[:, -_LOWEST:].sum(1, True), signal[:, -_LOWEST:].sum(1, True)) * signal
+    is_noise = spectrum > _ABOVE_THE_SCENE * scene
+    # The noisiest third of those, which is the third next to the band if the noise is smooth.
+    rank = is_noise.cumsum(1)
+    is_near = is_noise & (3 * rank > 2 * rank[:, -1:]) & (rank[:, -1:] >= 2 * _QUIET_FREQUENCIES)
+    # A regular pattern fills only a few of them, which the median passes over.
+    factor = ratio(median_of(spectrum, is_near).nan_to_num(0), quiet)
+    return factor.where(factor > _LEAST_CORRELATION, 1)
+
+
+def _of_emptiest(quiet: Tensor, counts: Tensor) -> Tensor:
+    """Stars only add to a block's energy, so the emptiest blocks bound the noise's variance."""
+    least = quiet.where(counts, math.nan).nanquantile(_EMPTIEST, 1)
+    return least / _LOW_CHI_SQUARED
 
 
 def noise_of_lone_photons(images: Tensor, kernels: Tensor) -> Tensor:
@@ -69,7 +112,7 @@ def noise_of_lone_photons(images: Tensor, kernels: Tensor) -> Tensor:
     """
     if min(images.shape[-2:]) < _SIDE:
         return images.new_zeros(len(images))
-    blocks, quiet, _ = _energies(images, kernels, None)
+    blocks, quiet, *_ = _energies(images, kernels, None)
     is_dark = flat(blocks) == flat(blocks).amin(1, keepdim=True)
     variance = (quiet.mean(1) / _QUIET_FREQUENCIES).clamp_min(torch.finfo(quiet.dtype).tiny)
     return variance.sqrt() * (2 * is_dark.sum(1) > is_dark.shape[1])
@@ -94,7 +137,7 @@ def estimate_offset(images: Tensor, kernels: Tensor, seen: Tensor | None = None)
     """
     if min(images.shape[-2:]) < _SIDE:
         return images.new_zeros(len(images))
-    blocks, quiet, _ = _energies(images.detach(), kernels, seen)
+    blocks, quiet, *_ = _energies(images.detach(), kernels, seen)
     means = blocks.mean(-1).where(~quiet.isnan(), math.nan)
     dark = means <= means.nanquantile(0.3, 1, keepdim=True)
     bright = means > means.nanmean(1, keepdim=True).maximum(means.nanquantile(0.8, 1, keepdim=True))
@@ -108,15 +151,17 @@ def estimate_offset(images: Tensor, kernels: Tensor, seen: Tensor | None = None)
     low_doubt, high_doubt = ((_QUIET_FREQUENCIES / 12 * g.sum(1)) ** -0.5 for g in (dark, bright))
     low_noise, high_noise = low_noise * (1 + low_doubt), high_noise * (1 - high_doubt)
     zero = low - ratio(low_noise * (high - low), high_noise - low_noise)
-    return zero.where((high_noise > low_noise) & (zero > _LEAST_OFFSET * low) & ~is_bare, 0)
+    is_found = (high_noise > low_noise) & (zero > _LEAST_OFFSET * low) & ~is_bare
+    # Crowded stars pass for noise, and raise the root. But no part of an image is below no light.
+    is_found &= zero <= means.nanquantile(0.1, 1)
+    return zero.minimum(means.nan_to_num(math.inf).amin(1)).where(is_found, 0)
 
 
-def _energies(
-    images: Tensor, kernels: Tensor, seen: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor]:
+def _energies(images: Tensor, kernels: Tensor, seen: Tensor | None) -> tuple[Tensor, ...]:
     """The blocks, and the (B, N) energy of each at the quiet frequencies and at the others.
 
-    The quiet energy of a block that cannot be used is NaN.
+    The quiet energy of a block that cannot be used is NaN. Then come the (B, N, 63) energies of
+    the cosines, and those that a usual scene would have.
     """
     blocks, basis, signal = (
         _blocks(images),
@@ -127,7 +172,7 @@ def _energies(
     is_quiet = signal[:, 1:].argsort(stable=True).argsort() < _QUIET_FREQUENCIES
     quiet, detail = product(energy, torch.stack([is_quiet, ~is_quiet], -1).to(energy)).unbind(-1)
     if seen is None:
-        return blocks, quiet, detail
+        return blocks, quiet, detail, energy, signal[:, 1:]
     shown = _blocks(seen)
     quiet = quiet.where(is_whole := shown.all(-1), math.nan)
     lacks_blocks = is_whole.sum(1) < min(_MOST_BLOCKS_WITH_GAPS, is_whole.shape[1] // 4)
@@ -137,7 +182,8 @@ def _energies(
         chosen = usable[:: len(usable) // _MOST_BLOCKS_WITH_GAPS + 1, 0]
         found = _quiet_despite_gaps(blocks[i, chosen], shown[i, chosen], covariance)
         quiet = quiet.index_put((torch.full_like(chosen, i), chosen), found)
-    return blocks, quiet, detail
+    # What was filled in is smooth, as correlated noise is.
+    return blocks, quiet, detail, energy * is_whole[..., None], signal[:, 1:]
 
 
 def _quiet_despite_gaps(blocks: Tensor, seen: Tensor, covariance: Tensor) -> Tensor:
@@ -208,7 +254,7 @@ def _block_cosines(like: Tensor) -> Tensor:
 
 
 def _expected_signal(kernels: Tensor, like: Tensor) -> Tensor:
-    """Each coefficient's energy in a blurred image whose power falls as 1/f², as is usual."""
+    """Each coefficient's energy in a blurred image whose power falls as 1/f²."""
     size = 2 * max(*kernels.shape[-2:], 32)
     scene, down, across = _spectra(like, size)
     power = torch.fft.fft2(kernels.detach(), (size, size)).abs().square().mean(1)

@@ -10,7 +10,6 @@ from torch.nn.functional import avg_pool3d, pad
 from torchdr.core.checks import readable
 from torchdr.core.precision import product
 
-BACKGROUND_NOTE = "the PSF lay on an even background, which was taken off"
 # Light from further away than half this side is an even haze. A stack that has so many voxels with
 # its margin would need gigabytes to keep it.
 _MOST_TAPS = 129
@@ -91,7 +90,7 @@ def without_background(psf: Tensor) -> tuple[Tensor, Tensor]:
         & (level.abs() + noise > _NOTABLE_SHARE * psf.mean(dims, keepdim=True))
         & (peak > 10 * noise)
         # Wings fall towards the corners, and rings rise and fall, by more than noise does.
-        & (variance < 1.5 * noise.square() + (level / 10).square())
+        & (variance < 1.5 * noise.square() + (level / 100).square())
         # The tail of a kernel that was cut short still rises towards the middle.
         & (rise < 5 * noise / math.sqrt(rim.shape[-1]) + _FLAT_IN_PEAKS * peak)
     )

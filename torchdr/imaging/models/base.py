@@ -25,7 +25,7 @@ class Task(NamedTuple):
     fused: bool | str | None
     is_blown: bool = False
     """Whether highlights were clipped, so that the scene may be far brighter than white."""
-    is_peaky: bool = False
+    has_point_sources: bool = False
     """Whether small objects are far brighter than the rest, so that x has far to go."""
     gains: tuple[float, ...] = (1, 1)
     """For each dimension, the finest spacing of the pixels over its own."""
@@ -35,6 +35,10 @@ class Task(NamedTuple):
     """(rows, columns, h, w), if the blur varies. `kernel` is then a typical one, of that size."""
     frame: Frame = ((0, 0), (0, 0))
     """Where the grid's nodes lie, in the pixels of `observed`."""
+    may_be_clipped: bool = True
+    """Whether a pixel at the brightest value is only a lower bound."""
+    background: Tensor | None = None
+    """(B,), for a model that has one."""
 
     def blur(self, boundary: str, starts: Sequence[int]) -> LinearOperator:
         """The blur of an x that has so many rows and columns before `observed`."""
@@ -51,10 +55,10 @@ class Task(NamedTuple):
         """How far light comes from beyond each side, in the order that `pad` takes."""
         return [each for taps in self.kernel.shape[:1:-1] for each in margins(taps)]
 
-    def cropped(self, window: tuple[slice, ...]) -> "Task":
-        seen = None if self.seen is None else self.seen[window]
-        frame = _moved(self.frame, *(-each.start for each in window[-2:]))
-        return self._replace(observed=self.observed[window].contiguous(), seen=seen, frame=frame)
+    def on_tile(self, observed: Tensor, seen: Tensor | None, region: Sequence[slice]) -> "Task":
+        """With the pixels of this region of the images."""
+        frame = _moved(self.frame, *(-each.start for each in region[-2:]))
+        return self._replace(observed=observed, seen=seen, frame=frame)
 
     def select(self, samples: slice | Tensor | list[int]) -> "Task":
         return self._replace(
@@ -63,6 +67,7 @@ class Task(NamedTuple):
             scene=self.scene.select(samples),
             weight=None if self.weight is None else self.weight[samples],
             seen=None if self.seen is None else self.seen[samples],
+            background=None if self.background is None else self.background[samples],
         )
 
 
@@ -73,7 +78,9 @@ def _moved(frame: Frame, down: int, across: int) -> Frame:
 
 class Model:
     photons: ClassVar[bool] = False
-    minds_outliers: ClassVar[bool] = True
+    has_points: ClassVar[bool] = False
+    """Whether it takes any scene to have point sources."""
+    is_outlier_sensitive: ClassVar[bool] = True
     """Whether stuck pixels must be mended first."""
     allows_for_kernel: ClassVar[bool] = True
     """Whether an estimate of the noise is raised for the kernel's error."""
@@ -81,9 +88,9 @@ class Model:
     voxels: ClassVar[int] = 2**25
     """Those of a volume's tile, with its margin. The engine needs 70 bytes for each."""
     iterations: int
-    peaky_iterations: ClassVar[int] = 0
+    point_iterations: ClassVar[int] = 0
     """The fewest that leave no rings round a star."""
-    peaky_caution: ClassVar[str | None] = None
+    caution_for_stars: ClassVar[str | None] = None
     volume_iterations: ClassVar[int | None] = None
     """The default for volumes, if the model applies to them."""
     masked_iterations: ClassVar[int] = 0
@@ -91,14 +98,21 @@ class Model:
     blown_iterations: int | None = None
     """How many iterations recover blown highlights, if the model can."""
 
-    def iterations_for(self, task: Task) -> int:
+    def iterations_for(self, task: Task, has_gaps: bool) -> int:
         usual = self.iterations if len(task.gains) == 2 else self.volume_iterations or 0
         return max(
             usual,
-            self.masked_iterations * (task.seen is not None),
+            self.masked_iterations * has_gaps,
             (self.blown_iterations or 0) * task.is_blown,
-            self.peaky_iterations * task.is_peaky,
+            self.point_iterations * task.has_point_sources,
         )
+
+    def loses_flux(self, task: Task) -> bool:
+        """Whether its penalty takes enough from objects for the guess "flux" to apply."""
+        return task.has_point_sources or self.photons
+
+    def background(self, sample: Tensor) -> Tensor | None:
+        return None
 
     def caution(self, darkest: float, brightest: float, noise: float) -> str | None:
         """Why the model may not suit an image. Raises if it cannot."""

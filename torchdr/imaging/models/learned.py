@@ -18,7 +18,7 @@ _LEEWAY = 1.25
 class Learned(Model):
     """Is shared by all callers, so it keeps a copy of its network for each device and dtype."""
 
-    peaky_caution = "the network was not trained on stars or beads, so the model 'tv' was used"
+    caution_for_stars = "the network was not trained on stars or beads, so the model 'tv' was used"
 
     def __init__(self, network: Network) -> None:
         self.network = network.eval()
@@ -26,8 +26,12 @@ class Learned(Model):
         self.iterations = network.architecture.layers
         self.blown_iterations = self.iterations if network.recovers_highlights else None
 
-    def iterations_for(self, task: Task) -> int:
-        return TV().iterations_for(task) if task.is_peaky and not task.is_blown else self.iterations
+    def iterations_for(self, task: Task, has_gaps: bool) -> int:
+        return (
+            TV().iterations_for(task, has_gaps)
+            if task.has_point_sources and not task.is_blown
+            else self.iterations
+        )
 
     def caution(self, darkest: float, brightest: float, noise: float) -> str | None:
         if darkest == brightest:
@@ -46,7 +50,9 @@ class Learned(Model):
         return None
 
     def solve(self, task: Task) -> Tensor:
-        if task.is_peaky and not task.is_blown:  # The network would lose the sky between stars.
+        if (
+            task.has_point_sources and not task.is_blown
+        ):  # The network would lose the sky between stars.
             weight = TV().weight(task.scene, task.observed.shape[1])
             return TV().solve(task._replace(weight=weight))
         place = (task.observed.device, task.observed.dtype)

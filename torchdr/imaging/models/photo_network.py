@@ -118,7 +118,9 @@ def _tv_solution(task: Task, canvas: Canvas, trust: Tensor) -> Tensor:
     tv = TV()
     weight = tv.weight(task.scene, task.observed.shape[1])
     return tv.on_canvas(
-        task._replace(weight=weight, iterations=tv.iterations_for(task)), canvas, trust
+        task._replace(weight=weight, iterations=tv.iterations_for(task, task.seen is not None)),
+        canvas,
+        trust,
     )
 
 

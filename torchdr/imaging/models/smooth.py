@@ -23,6 +23,13 @@ from torchdr.solvers.methods.dr2 import DR2
 # The factors on u, p and Hu in the stack, beside 1 on the blurred scene. They set how fast it
 # converges, and not to what.
 _GAINS = (0.055, 0.032, 0.3)
+# A star between pixels is at least this wide, in pixels², so stars are restored to that width.
+# Asked to be one pixel, it would get a moat. Dividing by such a point lengthens the kernel.
+_POINT_VARIANCE, _SPARE = 0.3, 3
+# The share of a star's light that a measured PSF puts in the wrong place.
+_PSF_ERROR = 0.1
+# However sharp the PSF is, a star that stands about so many standard errors out is kept.
+_MOST_PRICE = 1.5
 
 
 class Smooth(Poisson):
@@ -32,8 +39,9 @@ class Smooth(Poisson):
     what is much sharper than the PSF becomes points.
     """
 
-    iterations, volume_iterations, blown_iterations, peaky_iterations = 150, 60, 150, 150
+    iterations, volume_iterations, blown_iterations, point_iterations = 150, 60, 150, 150
     allows_for_kernel = takes_grids = False
+    has_points = True
     voxels = Poisson.voxels // 8
 
     def weight(self, scene: Scene, channels: int, dims: int = 2) -> Tensor:
@@ -43,7 +51,8 @@ class Smooth(Poisson):
     def solve(self, task: Task) -> Tensor:
         assert task.weight is not None
         pedestal = per_sample(task.scene.pedestal, task.observed)
-        canvas = Canvas(task.observed - pedestal, task.kernel, seen=task.seen)
+        kernel = _narrowed(task.kernel) if task.has_point_sources else task.kernel
+        canvas = Canvas(task.observed - pedestal, kernel, seen=task.seen)
         guess, graph = canvas.extended(), _Graph(canvas, task.gains)
         mean = per_sample(task.scene.counts, guess)
         level = canvas.blurred(canvas.transform(guess)).maximum(0.05 * mean)
@@ -55,8 +64,9 @@ class Smooth(Poisson):
             len(task.gains)
             * torch.linalg.vector_norm(bends, dim=1).sum(canvas.dims, keepdim=True).sqrt()
         )
+        price = price.clamp_max(_MOST_PRICE) if task.has_point_sources else price
         parts = [
-            photon_fit(task, canvas, guess, task.scene.counts),
+            photon_fit(task, _trust(task, canvas, guess, level), guess, task.scene.counts),
             fn.Box((per_sample(task.scene.lower, guess) - pedestal).clamp_min(0)),
             fn.Conjugate(fn.Box(upper=price * weight)),  # That is λ·p for p ≥ 0.
             fn.L21(weight[:, None]),
@@ -70,6 +80,31 @@ class Smooth(Poisson):
         problem = Problem(block_sum(parts, blocks, units), [Term(graph)])
         _, u, p, _ = blocks.split(solver.take_steps(problem, blocks.join(start)))
         return canvas.crop(u / _GAINS[0] + p / _GAINS[1], task.margins) + pedestal
+
+
+def _narrowed(kernel: Tensor) -> Tensor:
+    """The kernel that gives this one on a point of `_POINT_VARIANCE`, or on a narrower one."""
+    if kernel.ndim > 4:
+        return kernel
+    kernel = pad(kernel, [_SPARE] * 4)
+    sides, spectrum = kernel.shape[2:], torch.fft.rfft2(kernel)
+    # An undersampled PSF has little width to give up. This is that of a Gaussian with its peak.
+    own = 1 / (2 * math.pi * kernel.amax((2, 3), keepdim=True))
+    variance = (own / 2).clamp_max(_POINT_VARIANCE)
+    for gains in ((1, 0), (0, 1)):
+        spectrum = spectrum / (1 - variance / 2 * laplacian(sides, kernel, gains))
+    narrow: Tensor = torch.fft.irfft2(spectrum, sides)
+    return narrow
+
+
+def _trust(task: Task, canvas: Canvas, observed: Tensor, level: Tensor) -> Tensor:
+    """The variance of the photons, over that of all errors. At a star, the PSF's error is one."""
+    if not task.has_point_sources:
+        return canvas.inside
+    spectrum = canvas.transform(observed)
+    surroundings = canvas.image_of(spectrum * canvas.power.square()).minimum(level)
+    variance = per_sample(task.scene.noise.square() / task.scene.counts, level) * level
+    return canvas.inside * variance / (variance + (_PSF_ERROR * (level - surroundings)).square())
 
 
 class _Graph(fn.Indicator):

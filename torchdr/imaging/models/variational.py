@@ -31,7 +31,7 @@ class TV(Model):
     """½‖Kx − b‖² + weight·TV(x) on a box. A clipped pixel of b is only a lower bound on Kx."""
 
     iterations, volume_iterations, blown_iterations = 14, 50, 80
-    masked_iterations, peaky_iterations = 40, 160
+    masked_iterations, point_iterations = 40, 160
 
     def weight(self, scene: Scene, channels: int, dims: int = 2) -> Tensor:
         factor = 0.4 * channels**_CHANNEL_POWER if dims == 2 else _VOLUME_WEIGHT["tv"]
@@ -47,18 +47,20 @@ class TV(Model):
     def on_canvas(self, task: Task, canvas: Canvas, trust: Tensor) -> Tensor:
         """The solution with its margin."""
         guess = canvas.extended()
-        is_clipped = guess >= per_sample(ceiling(task.scene), guess)
         blur = task.blur("circular", canvas.starts)
-        fit = Term(fn.Saturated(fn.SquaredL2(trust), is_clipped), blur, offset=guess)
-        return _solve_with_variation(task, fit, guess)
+        loss: fn.Function = fn.SquaredL2(trust)
+        if task.may_be_clipped:
+            loss = fn.Saturated(loss, guess >= per_sample(ceiling(task.scene), guess))
+        return _solve_with_variation(task, Term(loss, blur, offset=guess), guess)
 
 
 class Poisson(Model):
     """KL(b, Kx) + weight·TV(x) on a box. The image need only be proportional to the counts."""
 
     photons = True
-    minds_outliers = False  # A lone photon is no stuck pixel.
-    iterations, volume_iterations, blown_iterations, peaky_iterations = 50, 50, 80, 120
+    is_outlier_sensitive = False  # A lone photon is no stuck pixel.
+    iterations, volume_iterations, point_iterations = 50, 50, 120
+    blown_iterations: int | None = 80
 
     def caution(self, darkest: float, brightest: float, noise: float) -> str | None:
         if darkest < -_DEEPEST_READ_NOISE * noise:
@@ -82,16 +84,16 @@ class Poisson(Model):
         pedestal = per_sample(level, task.observed)
         canvas = Canvas(task.observed - pedestal, task.kernel, seen=task.seen)
         guess = canvas.extended()
-        g = photon_fit(task, canvas, guess, counts)
+        g = photon_fit(task, canvas.inside, guess, counts)
         scene = scene._replace(lower=scene.lower - level, upper=scene.upper - level)
         task = task._replace(scene=scene, weight=task.weight * counts)
         fit = Term(g, task.blur("circular", canvas.starts))
         return canvas.crop(_solve_with_variation(task, fit, guess), task.margins) + pedestal
 
 
-def photon_fit(task: Task, canvas: Canvas, observed: Tensor, counts: Tensor) -> fn.Function:
+def photon_fit(task: Task, trust: Tensor, observed: Tensor, counts: Tensor) -> fn.Function:
     """Times typical `counts`, the divergence curves like the squared error, and takes its steps."""
-    g = fn.KullbackLeibler(observed, canvas.inside * per_sample(counts, observed))
+    g = fn.KullbackLeibler(observed, trust * per_sample(counts, observed))
     top = per_sample(ceiling(task.scene) - task.scene.pedestal, observed)
     return fn.Saturated(g, observed >= top) if task.is_blown else g
 
@@ -106,13 +108,17 @@ def _solve_with_variation(task: Task, fit: Term, start: Tensor) -> Tensor:
     assert task.weight is not None
     variation = Term(fn.L21(task.weight, _COUPLED), _gradient(task, "circular"))
     # A blown highlight, or a star, may be far brighter than white.
-    problem = Problem(_box(task, has_top=not (task.is_blown or task.is_peaky)), [fit, variation])
+    problem = Problem(
+        _box(task, has_top=not (task.is_blown or task.has_point_sources)), [fit, variation]
+    )
     # In a volume, at a star or behind a blown highlight, x has far to go, so it takes longer steps.
     noisiness, is_volume = task.scene.noisiness, len(task.gains) > 2
-    fit_sigma = noisiness**0.6 / (15 if task.is_blown or task.is_peaky or is_volume else 1.3)
+    fit_sigma = noisiness**0.6 / (
+        15 if task.is_blown or task.has_point_sources or is_volume else 1.3
+    )
     variation_sigma = 4 * noisiness * fit_sigma
     tau = (100 if is_volume else 1 / 0.09) / variation_sigma
-    if task.is_peaky:  # The lower bound holds down the ripples, so it must act sooner.
+    if task.has_point_sources:  # The lower bound holds down the ripples, so it must act sooner.
         tau = 1.6 / fit_sigma
     sigma = torch.stack([fit_sigma, variation_sigma], 1)
     solver = DR2(tau, sigma, 1.9, max_iter=task.iterations, fused=task.fused, splitting="graph")
@@ -130,7 +136,7 @@ def trust_in_pixels(task: Task, canvas: Canvas) -> Tensor:
 class Paper(Model):
     """‖Kx − b‖₁ + weight·(‖Wx‖₁/150 + TV(x)) on a box: the paper's terms, in its proportions."""
 
-    minds_outliers = False
+    is_outlier_sensitive = False
     iterations = volume_iterations = 150
 
     def weight(self, scene: Scene, channels: int, dims: int = 2) -> Tensor:

@@ -1,0 +1,78 @@
+"""The part of the route that takes a large member tile by tile."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchdr.batch.journal import Journal, Step
+from torchdr.batch.members import Member, Placed
+from torchdr.batch.processors.base import InTiles
+from torchdr.batch.staging import Staged, overlapped
+from torchdr.core.distributed import Team
+from torchdr.core.progress import Advance
+from torchdr.core.trees import map_tensors
+from torchdr.files.picture import Picture
+from torchdr.imaging.tiles import Region
+
+
+class Tiles:
+    """One worker's share of the tiles of one member."""
+
+    def __init__(
+        self, name: str, member: Member, tiled: InTiles, workers: Team, journal: Journal
+    ) -> None:
+        self.name, self.member, self.tiled, self.journal = name, member, tiled, journal
+        self.device = workers.device
+        self.own = range(workers.rank, len(tiled.tiles), workers.size)
+
+    def survey_own(self) -> list[tuple[int, object]]:
+        surveys: dict[int, object] = {}
+
+        def survey(k: int, loaded: tuple[Picture, Staged]) -> object:
+            found = self.tiled.survey(k, *loaded[1].on(self.device))
+            return map_tensors(Tensor.cpu, found)
+
+        def load(k: int) -> tuple[Picture, Staged]:
+            return self._load(self.tiled.tiles[k].core)
+
+        overlapped(self.own, load, survey, surveys.__setitem__)()
+        return list(surveys.items())
+
+    def plan(self, surveys: list[Any]) -> list[Any]:
+        self.tiled.plan([map_tensors(lambda a: a.to(self.device), each) for each in surveys])
+        return []
+
+    def solve_own(self, advance: Advance) -> list[Step]:
+        member, tiles, names = self.member, self.tiled.tiles, self.journal.done
+        share = 1 / max(len(self.own), 1)
+
+        def load(k: int) -> Staged | None:
+            picture, staged = self._load(tiles[k].read)
+            return None if member.is_blank(picture) else staged
+
+        def solve(k: int, staged: Staged | None) -> tuple[Placed | None, Sequence[int]]:
+            advance(share)
+            if staged is None:
+                return None, self.tiled.tally_of_blank(tiles[k])
+            values, place, sides, tally = self.tiled.solve(tiles[k], *staged.on(self.device))
+            return Placed(values[0].cpu(), place, sides), tally
+
+        def store(k: int, solved: tuple[Placed | None, Sequence[int]]) -> None:
+            (result, tally), old = solved, member.read(tiles[k].core)
+            if result is None:
+                outcome = member.copy(old, tiles[k].core)
+            else:
+                outcome = member.store(old, result, self.tiled.has_point_sources)
+            self.journal.add({self._name(k): Step(outcome, tally)})
+
+        overlapped([k for k in self.own if self._name(k) not in names], load, solve, store)()
+        return [self.journal.done[self._name(k)] for k in self.own]
+
+    def _name(self, k: int) -> str:
+        return f"{self.name} {k}"
+
+    def _load(self, window: Region) -> tuple[Picture, Staged]:
+        picture = self.member.read(window)
+        shape = (self.member.channels, *(each.stop - each.start for each in window))
+        return picture, Staged.of([picture], shape, self.device)
