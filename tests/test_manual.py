@@ -20,8 +20,8 @@ from torchdr import api, kernels
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# The oldest NumPy that the package allows is too old for these.
-PEERS = ("odl", "pylops", "pyproximal")
+# The tests on the oldest allowed versions go without these.
+PEERS = ("lightning", "odl", "pylops", "pyproximal")
 # The manual's runs take hours, so these settings of their configs are cut down.
 SHORT_RUN = {"steps": 2, "batch": 1, "crop": 40, "mixed_precision": "false"}
 

@@ -4,6 +4,7 @@ import contextlib
 import inspect
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +13,12 @@ from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.core import batch
 from torchdr.core.batch import Scalar, from_channels, per_sample, precise, to_channels
-from torchdr.core.checks import as_positive
+from torchdr.core.checks import as_positive, is_plain
 from torchdr.core.linalg import descended
 from torchdr.networks.reconstruction import ReconstructionNet
 from torchdr.operators.base import Shape
 from torchdr.operators.norms import estimated_norm
+from torchdr.operators.trust import error_of_adjoint
 from torchdr.problem import Problem, Term
 from torchdr.solvers.base import Solver
 from torchdr.solvers.gradients.unrolled import Unrolled
@@ -30,6 +32,8 @@ except ModuleNotFoundError as error:
     ) from error
 
 __all__ = ["from_deepinv", "to_deepinv"]
+
+_HAS_WRONG_ADJOINT: WeakKeyDictionary[object, bool] = WeakKeyDictionary()
 
 
 def from_deepinv(
@@ -131,6 +135,17 @@ class _Physics(op.FromCallable):
         super().__init__(physics.A, adjoint=physics.A_adjoint, norm=norm)
         self.physics = physics
 
+    def forward(self, x: Tensor) -> Tensor:
+        """If `A_adjoint` is no adjoint, as in some physics, autograd supplies the true one."""
+        if self.physics not in _HAS_WRONG_ADJOINT and is_plain(x):
+            given = op.FromCallable(self.function, adjoint=self.adjoint_function)
+            _HAS_WRONG_ADJOINT[self.physics] = error_of_adjoint(given, x.detach()) is not None
+        return super().forward(x)
+
+    @property
+    def _lacks_adjoint(self) -> bool:
+        return not torch.compiler.is_compiling() and _HAS_WRONG_ADJOINT.get(self.physics, False)
+
     def adjoint(self, y: Tensor, shape: Shape) -> Tensor:
         x = super().adjoint(y, shape)
         if x.shape != tuple(shape):
@@ -156,6 +171,8 @@ class _Denoiser(fn.MonotoneOperator):
         self.part = part
         self.store("sigma", None if sigma is None else as_positive("sigma", sigma))
         self.store("weight", as_positive("weight", 1.0 if weight is None else weight))
+        if type(self) is _Denoiser:
+            self.ignores_step, self.is_denoiser = sigma is not None, sigma is None
 
     def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
         sigma = self._strength(x, step).sqrt() if self.sigma is None else per_sample(self.sigma, x)
@@ -221,6 +238,16 @@ class _SmoothPriorWithValue(_SmoothPrior, _PriorWithValue):
     prox = _SmoothPrior.resolvent
 
 
+def _noise_of(physics: Any, y: Tensor) -> Tensor | None:
+    """The level of Gaussian noise, if the physics states one."""
+    if type(physics.noise_model) is not their_physics.GaussianNoise:
+        return None
+    sigma = torch.as_tensor(physics.noise_model.sigma).to(y.real)
+    if is_plain(sigma) and not sigma.any():
+        return None
+    return sigma.flatten() if sigma.numel() == sigma.shape[:1].numel() else sigma
+
+
 class _Model(models.Reconstructor):
     def __init__(self, model: nn.Module, problem: Any, weight: float, norm: Scalar | None) -> None:
         super().__init__()
@@ -229,8 +256,12 @@ class _Model(models.Reconstructor):
     def forward(self, y: Tensor, physics: Any, **unused: object) -> Tensor:
         operator = _Physics(physics, self.norm)
         back_projection = physics.A_adjoint(y)
+        if physics not in _HAS_WRONG_ADJOINT:
+            operator(back_projection)
+        if operator._lacks_adjoint:
+            back_projection = operator.adjoint_for(y, back_projection)
         if isinstance(self.model, ReconstructionNet):
-            x: Tensor = self.model(y, operator, back_projection.shape)
+            x: Tensor = self.model(y, operator, back_projection.shape, _noise_of(physics, y))
             return x
         gain = per_sample(operator.norm_bound_for(back_projection).square(), back_projection)
         problem = (self.problem or self._total_variation)(y, operator)

@@ -3,6 +3,7 @@
 from torchdr import functions, kernels, operators
 from torchdr.api import deblur, estimate_kernel, find_blur
 from torchdr.imaging.blind.finding import Finding
+from torchdr.networks.denoiser import Denoiser
 from torchdr.networks.reconstruction import ReconstructionNet
 from torchdr.operators.scanners.coils import estimate_coils
 from torchdr.problem import Problem, Term
@@ -17,6 +18,7 @@ __all__ = [
     "DR2",
     "FBF",
     "ConvergenceWarning",
+    "Denoiser",
     "Finding",
     "Problem",
     "ReconstructionNet",

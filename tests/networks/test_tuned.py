@@ -11,8 +11,8 @@ from tests.networks.test_reconstruction import OPERATORS, patches, shaken
 from torchdr import Problem, Term
 from torchdr import functions as fn
 from torchdr import operators as op
-from torchdr.networks.denoiser import Denoiser
 from torchdr.networks.reconstruction import TunedNet
+from torchdr.networks.unet import UNet
 
 
 def small(channels=1, **options):
@@ -30,7 +30,7 @@ def noisy(name):
     [(1, torch.double, 300, 7), (3, torch.double, 1e-4, -2), (1, torch.cdouble, 3 - 4j, 0)],
 )
 def test_the_denoiser_follows_units_offsets_and_phases(channels, dtype, factor, offset):
-    denoiser, noise = shaken(Denoiser(4)).double(), torch.tensor([0.1, 0.3])
+    denoiser, noise = shaken(UNet(4)).double(), torch.tensor([0.1, 0.3])
     x = torch.rand(2, channels, 11, 18, dtype=dtype)
     assert (denoiser(x, noise) - x).abs().max() > 1e-3
     found = denoiser(factor * x + offset, abs(factor) * noise.double())
@@ -38,7 +38,7 @@ def test_the_denoiser_follows_units_offsets_and_phases(channels, dtype, factor, 
 
 
 def test_two_real_channels_are_a_complex_image():
-    denoiser, x = shaken(Denoiser(4)), torch.rand(1, 1, 9, 9, dtype=torch.cfloat)
+    denoiser, x = shaken(UNet(4)), torch.rand(1, 1, 9, 9, dtype=torch.cfloat)
     expected = denoiser(x, torch.tensor([0.1 * 2**0.5]))
     found = denoiser(torch.cat([x.real, x.imag], 1), torch.tensor([0.1]))
     torch.testing.assert_close(found, torch.cat([expected.real, expected.imag], 1))

@@ -14,7 +14,7 @@ from torchdr import functions as fn
 from torchdr import operators as op
 from torchdr.core.batch import LEAST_POSITIVE, aligned, at_least, blank, per_sample
 from torchdr.core.checks import trusting_values
-from torchdr.core.component import is_builtin
+from torchdr.core.component import is_alike, is_builtin
 from torchdr.functions.block_sum import BlockSum
 from torchdr.functions.pairs import OnPairs
 from torchdr.operators.pairs import PairOperator
@@ -125,6 +125,32 @@ def divide(
             alone = TermDescription(NormalOperator(op.Identity()), g, term.offset, like)
             outside[i] = Description(like, None, None, {i: alone})
     return Division(Description(blank(x, x.shape), f, problem.linear, inside), outside, reasons)
+
+
+def redescribed(known: Description, described: Problem, problem: Problem) -> Description | None:
+    """That of a problem with the same operators, if only the values of its constants differ."""
+
+    def prox(h: Any, old: Any, found: Prox | None, like: Tensor, may_shift: bool = False) -> Any:
+        return found if is_alike(h, old) else _prox(h, like, may_shift)
+
+    def outline(description: Description) -> list[object]:
+        kinds = [prox and (prox.name, prox.group) for _, prox, *_ in description.parts()]
+        return [
+            *kinds,
+            *(a if a is None else (a.shape, a.is_complex()) for a in description.constants()),
+        ]
+
+    if not all(is_builtin(term) and term.infconv is None for term in problem.terms):
+        return None
+    terms = {
+        i: each._replace(g=prox(new.g, old.g, each.g, each.like), offset=new.offset)
+        for (i, each), new, old in zip(
+            known.terms.items(), problem.terms, described.terms, strict=True
+        )
+    }
+    f = prox(problem.f, described.f, known.f, known.like, may_shift=True)
+    new = Description(known.like, f, problem.linear, terms)
+    return new if outline(new) == outline(known) else None
 
 
 def first_of_each_group(x: Tensor, group: int) -> Tensor:

@@ -67,7 +67,7 @@ class Sweeper(Protocol):
     def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None: ...
 
     def set_layers(self, tau: Tensor, sigma: Tensor, relaxation: Tensor) -> None:
-        """Steps for `choose_layer`: τ (layers, B), σ (layers, B, terms) and λ (layers,)."""
+        """Steps for `choose_layer`: τ and λ are (layers, B), and σ (layers, B, terms)."""
 
     def choose_layer(self, layer: int) -> None: ...
 

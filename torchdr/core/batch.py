@@ -10,9 +10,9 @@ from torch import Tensor
 from torchdr.core.checks import (
     check_broadcasts,
     check_complex,
+    check_unambiguous,
     is_plain,
     on_host,
-    warn_if_ambiguous,
 )
 
 Scalar = float | Tensor
@@ -48,7 +48,7 @@ def aligned(value: Tensor, x: Tensor, name: str) -> Tensor:
     """`value` on the device and in the precision of `x`, to which it must broadcast."""
     if value.ndim and value.shape != x.shape:
         check_broadcasts(name, value.shape, x.shape)
-        warn_if_ambiguous(name, value.shape, x.shape)
+        check_unambiguous(name, value.shape, x.shape)
     if value.dtype == x.dtype and value.device == x.device:
         return value
     if value.is_complex():

@@ -13,8 +13,6 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchdr.core.warn import warn
-
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -180,6 +178,8 @@ def as_constant(
     elif isinstance(value, np.ndarray):
         tensor = torch.from_numpy(np.array(value, dtype=value.dtype.newbyteorder("="), order="C"))
     else:
+        if _holds_learned(value):
+            raise TypeError(f"{name} is a list of tensors that learn; join them with torch.stack")
         try:
             is_complex = not isinstance(value, numbers.Real) and torch.tensor(value).is_complex()
             tensor = torch.tensor(value, dtype=torch.cdouble if is_complex else torch.float64)
@@ -193,6 +193,19 @@ def as_constant(
         raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
     _check_range(name, tensor, allow_infinite, sign)
     return tensor
+
+
+def _holds_learned(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_learned, value))
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def as_fixed(name: str, value: Any) -> Tensor:
+    """Positive numbers that no gradient reaches."""
+    if _holds_learned(value):
+        raise TypeError(f"{name} cannot learn, so it must not require a gradient")
+    return as_positive(name, value)
 
 
 def as_data(name: str, value: Any) -> Tensor:
@@ -228,17 +241,17 @@ def check_broadcasts(name: str, shape: Sequence[int], target: Sequence[int]) -> 
         )
 
 
-def warn_if_ambiguous(name: str, shape: Sequence[int], target: Sequence[int]) -> None:
+def check_unambiguous(name: str, shape: Sequence[int], target: Sequence[int]) -> None:
     """Broadcasting lines shapes up at their ends, so a batch may land on another dimension."""
     if len(shape) == len(target) or torch.compiler.is_compiling() or _TRUSTS_VALUES.get():
         return
     is_plane = tuple(shape) == tuple(target[-2:])
     if (advice := _as_samples(name, shape, target)) and target[0] > 1 and not is_plane:
         missing = len(target) - len(shape)
-        warn(
-            f"{name} of shape {tuple(shape)} is shared by all samples of shape {tuple(target)}, "
-            f"so its first dimension runs along dimension {missing}; say which you mean, with "
-            f"{advice} for samples or {name}[{', '.join(['None'] * missing)}] for this"
+        raise ValueError(
+            f"{name} of shape {tuple(shape)} may be for each sample of shape {tuple(target)}, or "
+            f"shared by all, with its first dimension along dimension {missing}; say which you "
+            f"mean, with {advice} for samples or {name}[{', '.join(['None'] * missing)}] to share"
         )
 
 

@@ -134,3 +134,19 @@ def is_builtin(module: nn.Module) -> bool:
             if callable(each) and not isinstance(each, nn.Module):
                 return False
     return True
+
+
+def is_alike(a: Any, b: Any) -> bool:
+    """Whether two built-in parts on a CPU are certain to do the same, also in a backward pass."""
+    if a is b or type(a) is not type(b):
+        return a is b
+    if isinstance(a, Tensor):
+        is_number = not (a.ndim or b.ndim or a.requires_grad or b.requires_grad)
+        return is_number and a.item() == b.item()
+    if isinstance(a, nn.Module):
+        return is_builtin(a) and is_alike(vars(a), vars(b))
+    if isinstance(a, dict):
+        return len(a) == len(b) and all(k in b and is_alike(a[k], b[k]) for k in a)
+    if isinstance(a, tuple | list):
+        return len(a) == len(b) and all(map(is_alike, a, b))
+    return isinstance(a, int | float | str | set) and a == b

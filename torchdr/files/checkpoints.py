@@ -15,8 +15,8 @@ from torchdr.imaging.models.base import Architecture
 from torchdr.imaging.models.photo_network import PhotoNet
 from torchdr.imaging.models.tuned_photo_network import TunedPhotoNet
 from torchdr.legacy.deblur_net import DeblurNet
-from torchdr.networks.denoiser import Denoiser
 from torchdr.networks.reconstruction import TunedNet
+from torchdr.networks.unet import UNet
 
 
 class Checkpoint(NamedTuple):
@@ -60,7 +60,7 @@ def load_checkpoint(path: Path) -> Checkpoint:
 
 def _described(network: Any) -> tuple[int, dict[str, Any]]:
     """The format that holds this network, and the architecture in its header."""
-    if isinstance(network, Denoiser):
+    if isinstance(network, UNet):
         return 3, {"kind": "denoiser", "width": network.width}
     if isinstance(network, TunedNet):
         layers = network.unrolled.layers
@@ -88,7 +88,7 @@ def _built(version: str, sizes: dict[str, Any]) -> nn.Module:
         architecture = Architecture(**sizes)
         return DeblurNet(architecture) if version == "1" else PhotoNet(architecture)
     if sizes["kind"] == "denoiser":
-        return Denoiser(sizes["width"])
+        return UNet(sizes["width"])
     network = TunedNet(layers=sizes["layers"], width=sizes["width"])
     if photographs := sizes.get("photographs"):
         return TunedPhotoNet(network, photographs["layers"], tuple(photographs["noise"]))

@@ -8,6 +8,7 @@ from torchdr.functions.losses import ElasticNet, Hinge, Huber, KullbackLeibler, 
 from torchdr.functions.monotone import LinearMonotone, NormalCone
 from torchdr.functions.norms import L1, L21, L2Norm, LInf, NuclearNorm
 from torchdr.functions.plug_in import PlugIn
+from torchdr.functions.smooth import Smooth
 from torchdr.functions.total_variation import TotalVariation
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "Scaled",
     "SeparableSum",
     "Simplex",
+    "Smooth",
     "SquaredL2",
     "TotalVariation",
     "Translated",

@@ -25,9 +25,10 @@ def onto_l2_balls(x: Tensor, radius: Tensor, dim: tuple[int, ...]) -> Tensor:
 
 def _shortened(x: Tensor, squares: Tensor, radius: Tensor) -> Tensor:
     # The floor comes before the root, whose gradient at zero is infinite.
-    floor = radius.square().clamp_min(torch.finfo(squares.dtype).tiny)
+    floor = radius.square().clamp_min(tiny := torch.finfo(squares.dtype).tiny)
     if squares.requires_grad or floor.requires_grad:
-        return x * (radius * torch.where(squares <= floor, floor, squares).rsqrt())
+        longest = torch.where(squares <= floor, floor, squares)
+        return x * (radius * longest.masked_fill(longest <= tiny, 1).rsqrt())
     return x * (radius / squares.clamp_min_(floor).sqrt_())
 
 

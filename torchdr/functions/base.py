@@ -25,6 +25,10 @@ class MonotoneOperator(Component):
     """
 
     iterative: bool = False
+    ignores_step: bool = False
+    """Whether it is a resolvent at one step only, as a denoiser is."""
+    is_denoiser: bool = False
+    """Whether it takes its step for the variance of the noise to remove."""
 
     def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
         """(I + step·A)⁻¹ x."""

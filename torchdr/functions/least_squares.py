@@ -19,7 +19,7 @@ from torchdr.core.linalg import conjugate_gradient
 from torchdr.functions.base import zero_or_infinity
 from torchdr.functions.norms import Weighted
 from torchdr.operators import LinearOperator
-from torchdr.operators.trust import warn_of_wrong_adjoint
+from torchdr.operators.trust import check_given_adjoint
 
 _OPERATOR_METHODS = ("adjoint_for", "gram", "norm_bound", "solves_normal_equations")
 
@@ -102,7 +102,7 @@ class LeastSquares(Weighted):
         if self.operator is None:
             return self
         self(x)  # Checks the shapes, which the prepared operator takes on trust.
-        warn_of_wrong_adjoint(self.operator, x)
+        check_given_adjoint(self.operator, x)
         ready = self.operator.prepare(x) if self.iterative else self.operator.factorise(x)
         return self._replace(operator=ready, back_projection=self._back_projection(x))
 

@@ -11,7 +11,9 @@ from torchdr.functions.base import MonotoneOperator
 class PlugIn(MonotoneOperator):
     """Any module, such as a denoiser, in the place of a prox.
 
-    A network is no resolvent in general, so the convergence theorems no longer apply.
+    It stands for a resolvent at step 1, so a solver takes that step for it, unless you give another
+    or set `pass_step`. A network is no resolvent in general, so the convergence theorems no
+    longer apply.
 
     Args:
         module: Is called as `module(x)`, and returns a tensor of the same shape.
@@ -29,7 +31,7 @@ class PlugIn(MonotoneOperator):
         if not callable(module):
             raise TypeError(f"module must be callable, not {type(module).__name__}")
         self.module = module
-        self.pass_step = pass_step
+        self.pass_step, self.ignores_step = pass_step, not pass_step
 
     def resolvent(self, x: Tensor, step: Scalar) -> Tensor:
         p = self.module(x, per_sample(step, x, "step")) if self.pass_step else self.module(x)

@@ -1,6 +1,5 @@
 """Carrying out a plan on one tile. It decides nothing."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -61,7 +60,7 @@ def apply(
         if len(results) > 1:
             result = torch.cat(results)[sorted(range(len(places)), key=places.__getitem__)]
         result = result.unflatten(0, (batch, channels)).to(images.dtype)
-        return _finished(result, tile, images, seen, data, stuck)
+        return _finished(plan, result, tile, images, seen, data, stuck)
 
 
 def details_of(plan: Plan, tallies: Sequence[Sequence[Tally]], channels: int) -> list[Details]:
@@ -132,6 +131,7 @@ def _bounded(part: Part, task: Task) -> Tensor:
 
 
 def _finished(
+    plan: Plan,
     result: Tensor,
     tile: Tile,
     images: Tensor,
@@ -142,16 +142,14 @@ def _finished(
     """`data` is `seen` without the padding."""
     if not readable(result):
         return result, [Tally()] * len(result)
-    dims, counts = tuple(range(1, result.ndim)), [[0, 0]] * len(result)
-    ends = torch.stack([result.amin(dims), result.amax(dims)], 1).tolist()
-    if not all(math.isfinite(end) for each in ends for end in each):
-        raise ValueError(f"image has values too large or small to restore in {result.dtype}")
+    counts, is_white = [[0, 0]] * len(result), [False] * len(result)
+    bounds = (each.bounds[1] for part in plan.parts for each in part.details)
+    if plan.request.options.guesses_white and 1 in bounds:
+        is_white = (result.flatten(1).amax(1) >= 1).tolist()
     if data is not None:
         is_padding = (~data if seen is None else seen & ~data)[tile.own]
         gaps = (each.any(1).flatten(1).sum(1) for each in (~data[tile.own], is_padding))
         result = images[tile.own].where(is_padding, result)
         counts = torch.stack([*gaps], 1).tolist()
-    rows = zip(counts, stuck, ends, strict=True)
-    return result, [
-        Tally(unseen, padding, n, peak >= 1) for (unseen, padding), n, (_, peak) in rows
-    ]
+    rows = zip(counts, stuck, is_white, strict=True)
+    return result, [Tally(unseen, padding, *others) for (unseen, padding), *others in rows]

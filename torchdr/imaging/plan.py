@@ -160,16 +160,18 @@ def _parts(
     if grid is not None:
         frame = ((0, request.sides[0] - 1), (0, request.sides[1] - 1))
         whole = whole._replace(grid=grid, frame=frame)
-    kinds = [
-        (count > 0, bool(each.has_point_sources), survey.has_gaps[i])
-        for count, each, i in zip(blown, levels, images, strict=True)
-    ]
-    for is_blown, has_point_sources, has_gaps in dict.fromkeys(kinds):
-        chosen = [
-            k for k, kind in enumerate(kinds) if kind == (is_blown, has_point_sources, has_gaps)
-        ]
+    peaks = stars = [bool(each.has_point_sources) for each in levels]
+    if model.has_points and options.dims == 2 and any(peaks):
+        stars = [a and b for a, b in zip(peaks, subject.is_pointed(sample).tolist(), strict=True)]
+    gaps = [survey.has_gaps[i] for i in images]
+    kinds = list(zip(map(bool, blown), peaks, stars, gaps, strict=True))
+    for kind in dict.fromkeys(kinds):
+        is_blown, has_point_sources, shows_stars, has_gaps = kind
+        chosen = [k for k, each in enumerate(kinds) if each == kind]
         task = whole if len(chosen) == len(kinds) else whole.select(chosen)
-        task = task._replace(is_blown=is_blown, has_point_sources=has_point_sources)
+        task = task._replace(
+            is_blown=is_blown, has_point_sources=has_point_sources, shows_stars=shows_stars
+        )
         task = task._replace(iterations=options.iterations or model.iterations_for(task, has_gaps))
         # Clipped light was never seen, so it cannot be kept.
         keeps_flux = "flux" in options.allowed and model.loses_flux(task) and not is_blown

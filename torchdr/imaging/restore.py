@@ -1,14 +1,16 @@
 """Restoring a batch that is in memory: survey its tiles, plan, and apply the plan to each."""
 
+import torch
 from torch import Tensor
 
+from torchdr.core.checks import require
 from torchdr.core.progress import Advance, share_of, unwatched
-from torchdr.imaging.apply import apply, details_of
+from torchdr.imaging.apply import Tally, apply, details_of
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.options import Details, Options
-from torchdr.imaging.plan import plan
+from torchdr.imaging.plan import Plan, plan
 from torchdr.imaging.survey import Request, joined, survey_tile
-from torchdr.imaging.tiles import Region, in_space
+from torchdr.imaging.tiles import Region, Tile, in_space
 from torchdr.operators.grid import Grid
 
 
@@ -36,10 +38,20 @@ def restore(
     )
     result, tallies = images.new_empty(images.shape), []
     for tile in tiles:
-        core, tally = apply(chosen, tile, *read(tile.read), share)
+        core, tally = restore_tile(chosen, tile, *read(tile.read), share)
         if len(tiles) == 1:
             result = core.contiguous()
         else:
             result[in_space(tile.core)] = core
         tallies.append(tally)
     return result, details_of(chosen, tallies, images.shape[1])
+
+
+def restore_tile(
+    chosen: Plan, tile: Tile, images: Tensor, seen: Tensor | None, advance: Advance = unwatched
+) -> tuple[Tensor, list[Tally]]:
+    """As `apply`, but a result that has overflowed is an error."""
+    core, tallies = apply(chosen, tile, images, seen, advance)
+    ends = torch.stack(core.detach().aminmax())
+    require(ends.isfinite(), f"image has values too large or small to restore in {core.dtype}")
+    return core, tallies

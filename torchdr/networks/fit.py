@@ -18,6 +18,12 @@ def root_mean_square(x: Tensor) -> Tensor:
     return per_sample(norm(x) / math.sqrt(x[0].numel()), x).clamp_min(floor)
 
 
+def unit_of(x: Tensor) -> Tensor:
+    """`root_mean_square`, or 1 for a blank sample."""
+    size = root_mean_square(x)
+    return size.masked_fill(size <= torch.finfo(x.dtype).tiny ** 0.5, 1)
+
+
 class NormalEquations:
     """A*Ax = A*y, as gram(x) = target. A*A is divided by its `gain`, and x is in its `unit`.
 
@@ -36,7 +42,7 @@ class NormalEquations:
             direction = in_units_of_peak(x)[0]
             gain = ratio(dot(direction, self.operator.gram(direction)), dot(direction, direction))
         self.gain = per_sample(torch.where(gain > 0, gain, 1), x)
-        self.unit = root_mean_square(x / self.gain)
+        self.unit = unit_of(x / self.gain)
         self.target = x / self.gain / self.unit
 
     def gram(self, x: Tensor) -> Tensor:
@@ -64,7 +70,11 @@ class NormalEquations:
 class Fit:
     """A start, and the normal equations for a change to it, both in units of `size`."""
 
-    def __init__(self, equations: NormalEquations, start: Tensor, size: Tensor) -> None:
+    def __init__(
+        self, equations: NormalEquations, start: Tensor, size: Tensor, x0: Tensor | None = None
+    ) -> None:
+        """`x0`, in the units of the data, takes the place of `start`."""
+        start = start if x0 is None else x0 / equations.unit
         self.gram, self.unit, self.start = equations.gram, equations.unit * size, start / size
         self.target = (equations.target - self.gram(start)) / size
 

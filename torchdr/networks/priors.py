@@ -73,6 +73,18 @@ def _residual_branch(width: int) -> nn.Sequential:
     )
 
 
+class ToldTheNoise(nn.Module):
+    """Calls `module(x, noise)` with the (B,) roots of the step."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, x: Tensor, step: Tensor) -> Tensor:
+        result: Tensor = self.module(x, step.flatten().expand(len(x)).sqrt())
+        return result
+
+
 class OnChannels(MonotoneOperator):
     """Gives a real network the two parts of a complex x as channels."""
 
@@ -91,13 +103,19 @@ class OnChannels(MonotoneOperator):
 
 
 class OfChange(MonotoneOperator):
-    """A prior of unit·(start + change), as one of the change."""
+    """A prior of unit·(start + change), as one of the change. A step of 1 becomes `step`."""
 
     iterative = True
 
-    def __init__(self, prior: MonotoneOperator, start: Tensor, unit: Tensor | float) -> None:
+    def __init__(
+        self,
+        prior: MonotoneOperator,
+        start: Tensor,
+        unit: Tensor | float = 1.0,
+        step: Tensor | float = 1.0,
+    ) -> None:
         super().__init__()
-        self.prior, self.start, self.unit = prior, start, unit
+        self.prior, self.start, self.unit, self.step = prior, start, unit, step
 
     def prepare(self, x: Tensor) -> MonotoneOperator:
         return self._replace(prior=self.prior.prepare(x))
@@ -105,7 +123,7 @@ class OfChange(MonotoneOperator):
     def inexact_resolvent(
         self, x: Tensor, step: Tensor, tolerance: Tensor, warm: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        whole, step = (self.start + x) * self.unit, step * self.unit**2
+        whole, step = (self.start + x) * self.unit, step * self.step
         result, warm = self.prior.inexact_resolvent(whole, step, tolerance, warm)
         return result / self.unit - self.start, warm
 

@@ -30,7 +30,9 @@ class Pyramid:
         while max(seen.shape[2:]) > 2 and seen.ndim <= 5:
             seen, sizes, last, least = _sums(seen), _sums(sizes), least, least / _FACTOR**2
             share = seen / sizes
-            self.gains.append((1 / share.clamp(least, 1) - 1 / share.clamp(last, 1)) / sizes.amax())
+            self.gains.append(
+                (1 / share.clamp(least, 1.0) - 1 / share.clamp(last, 1.0)) / sizes.amax()
+            )
         # Most operators need no level at all. One look saves thousands of launches.
         if self.gains and is_plain(seen):
             is_used = torch.stack([each.any() for each in self.gains]).tolist()

@@ -1,4 +1,4 @@
-"""One `Denoiser` as the prior of every layer of an unrolled network."""
+"""One `UNet` as the prior of every layer of an unrolled network."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchdr.functions import MonotoneOperator
-from torchdr.networks.denoiser import Adapter, Denoiser
 from torchdr.networks.starting_prior import LOG_RATE
+from torchdr.networks.unet import Adapter, UNet
 
 
 class Tuning(nn.Module):
@@ -32,7 +32,7 @@ class Tuning(nn.Module):
         return (LOG_RATE * (self.slopes.to(columns)[:, :, None] * columns).sum(-1)).exp()
 
     def priors(
-        self, denoiser: Denoiser, levels: Tensor, hints: Tensor | None = None
+        self, denoiser: UNet, levels: Tensor, hints: Tensor | None = None
     ) -> list[MonotoneOperator]:
         """Each layer's prox, for the (layers, B) noise that the denoiser is told."""
         return [_Layer(denoiser, *each, hints) for each in zip(self.adapters, levels, strict=True)]
@@ -43,9 +43,7 @@ class _Layer(MonotoneOperator):
 
     iterative = True
 
-    def __init__(
-        self, denoiser: Denoiser, adapter: Any, level: Tensor, hints: Tensor | None
-    ) -> None:
+    def __init__(self, denoiser: UNet, adapter: Any, level: Tensor, hints: Tensor | None) -> None:
         super().__init__()
         self.denoiser, self.adapter, self.level, self.hints = denoiser, adapter, level, hints
 

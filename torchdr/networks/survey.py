@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchdr.core.batch import dot, flat, median_of, per_sample, squared
+from torchdr.core.batch import dot, flat, median_of, per_sample, ratio, squared
 from torchdr.core.checks import on_host
 from torchdr.core.warn import warn
 from torchdr.networks.fit import NormalEquations, root_mean_square
@@ -27,6 +27,11 @@ _WINDOW = 16
 _QUIET_SHARE = 0.1
 # An operator whose response to a constant is below this everywhere does not see it.
 _BLIND = 0.01
+# A bright spot lies so many contrasts from the mean, and raises the contrast by this factor.
+_OUTLIER, _SPOILING = 6.0, 1.3
+# If the fit leaves this share of white noise, what it leaves of y is nearly all noise. That counts
+# as uneven if its variance rises with y, by this factor in all.
+_LEAST_LEFT, _UNEVEN = 0.1, 4.0
 _PRIME = 2**31 - 1
 
 
@@ -68,6 +73,15 @@ def estimate_noise(equations: NormalEquations, y: Tensor) -> Tensor:
     return _noise(fit, y, fit(equations.target))
 
 
+def bright_spots(x: Tensor) -> Tensor:
+    """Whether each pixel is one of a few, such as metal in CT, that make up the contrast."""
+    deviations = x - x.mean(tuple(range(2, x.ndim)), keepdim=True)
+    contrast = rest = root_mean_square(deviations)
+    for _ in range(2):
+        rest = root_mean_square(deviations.abs().minimum(_OUTLIER * rest))
+    return (deviations.abs() > _OUTLIER * rest) & (contrast > _SPOILING * rest)
+
+
 class _FirstFit:
     """A nearly exact fit. It sets out from the constant that fits best."""
 
@@ -80,7 +94,7 @@ class _FirstFit:
         dims, response = tuple(range(2, target.ndim)), self.response
         level = target.mean(dims, keepdim=True) / (response.mean(dims, keepdim=True).abs() + 1e-3)
         # The penalty must not outweigh the little that a high-pass operator keeps of slow changes.
-        smoothing = LEAST_SMOOTHING * (4 * self.peak).clamp(_BLIND, 1)
+        smoothing = LEAST_SMOOTHING * (4 * self.peak).clamp(_BLIND, 1.0)
         start = target + level * (1 - response)
         return self.equations.smooth_fit(target, smoothing, start, FIRST_STEPS, self.pyramid)
 
@@ -100,8 +114,8 @@ def _noise(fit: _FirstFit, y: Tensor, first: Tensor) -> Tensor:
     equations = fit.equations
     operator, unit = equations.operator, per_sample(equations.unit.flatten(), y)
     size = per_sample((equations.unit * equations.gain.sqrt()).flatten(), y)
-    # An exact zero is taken for a measurement that was not made.
-    is_measured = y != 0
+    # An exact zero is taken for a measurement that was not made, and a clipped one has no noise.
+    is_measured = (y != 0) & ~_is_clipped(y)
     probe = _white_noise(y) * is_measured
     gain = equations.gain.sqrt()
     fitted = fit(operator.adjoint_for(probe, first) / gain) / gain
@@ -118,7 +132,26 @@ def _noise(fit: _FirstFit, y: Tensor, first: Tensor) -> Tensor:
     count = _QUIET_SHARE * ratios.isfinite().sum(1, keepdim=True)
     is_quiet = torch.arange(ratios.shape[1], device=y.device) < count
     variance = median_of(ratios, is_quiet)
+    if not y.is_complex():
+        is_uneven = _grows_with(_window_means(y), ratio(left, expected), expected > 0)
+        is_uneven &= expected.sum(1) > _LEAST_LEFT * (expected > 0).sum(1)
+        variance = ratio(left.sum(1), expected.sum(1)).where(is_uneven, variance)
     return variance.nan_to_num(0, 0).sqrt() * size.flatten()
+
+
+def _is_clipped(y: Tensor) -> Tensor:
+    """Runs of one value. If most of y is like that, it has no noise, and they are data."""
+    is_level = (y == y.roll(1, -1)) & (y == y.roll(-1, -1)) & (y != 0)
+    is_rare = 2 * flat(is_level).sum(1) < flat(y != 0).sum(1)
+    return is_level & is_rare.view(-1, *[1] * (y.ndim - 1))
+
+
+def _grows_with(levels: Tensor, variances: Tensor, counts: Tensor) -> Tensor:
+    """As that of photons, or their logarithms, does. The quietest windows then say too little."""
+    ranks = levels.masked_fill(~counts, math.inf).argsort(dim=1, stable=True).argsort(1)
+    quarters = 4 * ranks // counts.sum(1, keepdim=True).clamp_min(1)
+    medians = torch.stack([median_of(variances, quarters == k) for k in range(4)], 1)
+    return (medians.diff() > 0).all(1) & (medians[:, -1] > _UNEVEN * medians[:, 0])
 
 
 def _window_means(x: Tensor) -> Tensor:

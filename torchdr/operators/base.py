@@ -277,11 +277,13 @@ class Scaled(LinearOperator):
 
     numbers_per_sample = ("factor",)
     has_even_entries = is_diagonal = True
+    operator: LinearOperator
     factor: Tensor
 
     def __init__(self, operator: LinearOperator, factor: Scalar) -> None:
         super().__init__()
-        self.operator, self._depth = operator, _depth_above(operator)
+        self.add_module("operator", operator)
+        self._depth = _depth_above(operator)
         self.store("factor", as_data("factor", factor))
         if self.factor.ndim > 1:
             raise ValueError("factor must be one number, or one for each sample; or use Diagonal")
@@ -356,11 +358,14 @@ class Composition(LinearOperator):
     """
 
     has_even_entries = is_diagonal = True
+    outer: LinearOperator
+    inner: LinearOperator
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__()
-        self.outer = outer
-        self.inner = inner
+        # Unlike an assignment, this leaves `torch.compile` able to list its tensors.
+        self.add_module("outer", outer)
+        self.add_module("inner", inner)
         self._depth = _depth_above(outer, inner)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -420,9 +425,13 @@ class _PreparedComposition(Composition):
 class Sum(LinearOperator):
     """Lx = first(x) + second(x), written `first + second`. Its norm bound is the sum of theirs."""
 
+    first: LinearOperator
+    second: LinearOperator
+
     def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
         super().__init__()
-        self.first, self.second = first, second
+        self.add_module("first", first)
+        self.add_module("second", second)
         self._depth = _depth_above(first, second)
 
     def forward(self, x: Tensor) -> Tensor:

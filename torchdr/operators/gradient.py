@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import blank
-from torchdr.core.checks import as_positive, check_choice, check_count
+from torchdr.core.checks import as_fixed, check_choice, check_count
 from torchdr.core.linalg import laplacian
 from torchdr.operators.backward import apply_linear
 from torchdr.operators.base import LinearOperator, Response, Shape, exactly
@@ -60,7 +60,7 @@ class Gradient(LinearOperator):
                 raise ValueError(f"dims is {dims}, but axes names {len(self.axes)}; give only axes")
         self.dims, self.boundary = dims if self.axes is None else len(self.axes), boundary
         if spacing is not None:
-            steps = as_positive("spacing", spacing)
+            steps = as_fixed("spacing", spacing)
             if steps.shape not in ((), (self.dims,)):
                 raise ValueError(f"spacing must be one number, or one for each of {self.dims} axes")
             self.spacing = tuple(steps.expand(self.dims).tolist())

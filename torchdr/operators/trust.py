@@ -8,7 +8,6 @@ from torch import Tensor
 from torchdr.core.batch import dot, in_units_of_peak
 from torchdr.core.checks import is_plain
 from torchdr.core.component import is_builtin
-from torchdr.core.warn import warn
 from torchdr.operators.base import LinearOperator
 from torchdr.operators.norms import chirp
 
@@ -17,23 +16,27 @@ _LEEWAY = 0.1
 _CHECKED: WeakSet[object] = WeakSet()
 
 
-def warn_of_wrong_adjoint(operator: LinearOperator, x: Tensor) -> None:
-    """It compares ⟨Lx, Lx⟩ with ⟨x, L*Lx⟩ for a rough and a smooth x, once for each operator."""
+def check_given_adjoint(operator: LinearOperator, x: Tensor) -> None:
+    """Once for each operator."""
     if not is_plain(x):
         return
     parts = (each for each in operator.modules() if isinstance(each, LinearOperator))
     given = [p for p in parts if not (is_builtin(p) or p._lacks_adjoint or p in _CHECKED)]
-    if not given:
-        return
+    if given and (share := error_of_adjoint(operator, x)) is not None:
+        raise ValueError(
+            f"the adjoint that was given for {type(given[0]).__name__.strip('_')} is wrong: "
+            f"⟨x, L*Lx⟩ is {share:.3g} times ⟨Lx, Lx⟩; leave it out and autograd supplies the true "
+            "one, or test yours with testing.check_adjoint"
+        )
     _CHECKED.update(given)
+
+
+def error_of_adjoint(operator: LinearOperator, x: Tensor) -> float | None:
+    """⟨x, L*Lx⟩ over ⟨Lx, Lx⟩, if that is far from 1 for a rough x or a smooth one."""
     rough, operator = chirp(x), operator.cast_like(x)
     shares = torch.cat([_share(operator, each) for each in (rough, rough + 4)])
-    if abs((worst := float(shares[(shares - 1).abs().argmax()])) - 1) > _LEEWAY:
-        warn(
-            f"the adjoint that was given for {type(given[0]).__name__.strip('_')} is wrong: "
-            f"⟨x, L*Lx⟩ is {worst:.3g} times ⟨Lx, Lx⟩, so the result cannot be trusted; leave it "
-            "out and autograd supplies the true one, or test yours with testing.check_adjoint"
-        )
+    worst = float(shares[(shares - 1).abs().argmax()])
+    return worst if abs(worst - 1) > _LEEWAY else None
 
 
 @torch.no_grad()

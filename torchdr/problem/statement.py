@@ -25,7 +25,7 @@ from torchdr.functions.block_sum import BlockOperator, block_sum
 from torchdr.functions.infconv import best_split
 from torchdr.operators import Identity, LinearOperator
 from torchdr.operators.block_row import BlockRow
-from torchdr.operators.trust import warn_of_wrong_adjoint
+from torchdr.operators.trust import check_given_adjoint
 from torchdr.problem.shapes import unknowns_like
 
 # With so small a step, a prox is the projection onto the function's domain.
@@ -90,7 +90,7 @@ class Term(Component):
             operator = self.operator.cast_like(x)
             image = in_precision_of(x, operator.image_like(x))
             image = image.contiguous() if x.is_contiguous() else image
-            warn_of_wrong_adjoint(self.operator, x)
+            check_given_adjoint(self.operator, x)
             known[self.operator] = operator.prepare(x), image
         operator, u = known[self.operator]
         cast = self.cast_like(x, but="operator")

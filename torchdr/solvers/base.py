@@ -22,6 +22,7 @@ from torchdr.problem.statement import Unknowns
 from torchdr.solvers import loop
 from torchdr.solvers.control import balance
 from torchdr.solvers.control.adaptation import StepControl
+from torchdr.solvers.control.plug_ins import ignores_step, with_unit_steps
 from torchdr.solvers.control.steps import (
     Layers,
     StepPlan,
@@ -108,6 +109,7 @@ class Solver(Method, nn.Module):
         x0 = map_tensors(Tensor.detach, tuple(x0) if isinstance(x0, list) else x0)
         with _in_full_precision(x0):
             may_rescale = self.rescale and self.tau is None and self.sigma is None
+            may_rescale &= not (isinstance(problem, Problem) and ignores_step(problem))
             task, plan = self._rewritten(problem, x0, may_rescale, detach=True)
             scales = self._equilibrate(task, may_rescale)
             problem, prepared, x = task.problems[0], task.prepared[0], task.x.detach()
@@ -181,11 +183,13 @@ class Solver(Method, nn.Module):
         tau = expanded("tau", tau, (len(x),), x)
         sigma = expanded("sigma", sigma, (len(x), len(problem.terms)), x)
         if self.splitting == "graph":
-            return task, self._move_to_graph(task, StepPlan(tau, sigma, _GRAPH_PRODUCT))
+            plan = with_unit_steps(StepPlan(tau, sigma, _GRAPH_PRODUCT), task.problems[0], x)
+            return task, self._move_to_graph(task, plan)
         task.make_real()
         task.apply(ShiftsAsOffsets.of(task.problems[0]))
         bound = self.bound_for(problem)
-        return task, StepPlan(tau, sigma, self.automatic_fill * bound, self.spare_fill * bound)
+        plan = StepPlan(tau, sigma, self.automatic_fill * bound, self.spare_fill * bound)
+        return task, with_unit_steps(plan, task.problems[0], task.x)
 
     def _move_to_graph(self, task: Rewritten, plan: StepPlan) -> StepPlan:
         """The steps set the metric on the graph. Only their common factor can adapt there."""

@@ -80,7 +80,14 @@ def relaxed(old: Tensor | None, new: Resolved | None, c: Coefficients) -> Any:
     """old + λ(new − old), or None for a split that a term lacks."""
     if old is None or new is None:
         return None
-    return old.lerp(new.result, c.relaxation) if new.relaxed is None else new.relaxed
+    if new.relaxed is not None:
+        return new.relaxed
+    return old.lerp(new.result, for_each_sample(c.relaxation, old))
+
+
+def for_each_sample(relaxation: Tensor, like: Tensor) -> Tensor:
+    """It is one number, or shaped for x, which may have other dimensions than a dual."""
+    return relaxation.view(-1, *[1] * (like.ndim - 1)) if relaxation.ndim else relaxation
 
 
 def _shapes(point: Iterate) -> list[tuple[int, ...]]:

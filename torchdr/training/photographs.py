@@ -29,7 +29,7 @@ class Photographs:
     def read(self, path: Path) -> Tensor:
         """In bytes if that loses nothing. Those that were used last stay decoded."""
         if (image := self.decoded.pop(path, None)) is None:
-            levels = (255 * (image := _read(path))).round().byte()
+            levels = (255 * (image := _read(path, self.augment))).round().byte()
             image = levels if torch.equal(_unit(levels), image) else image
         self.decoded[path] = image
         while sum(each.untyped_storage().nbytes() for each in self.decoded.values()) > _MOST_BYTES:
@@ -67,7 +67,7 @@ class Photographs:
 
     def validation(self, in_colour: bool = False, side: int = _VALIDATION_SIDE) -> list[Tensor]:
         """The middle of each validation image."""
-        images = (_read(path) for path in self.validation_paths)
+        images = (_read(path, self.augment) for path in self.validation_paths)
         images = (each if in_colour else each.mean(0, keepdim=True) for each in images)
         resize = v2.Resize(2 * side) if self.augment else v2.Identity()
         return [v2.CenterCrop(side)(resize(each)) for each in images]
@@ -118,9 +118,10 @@ def _unit(image: Tensor) -> Tensor:
     return image if image.is_floating_point() else image / 255
 
 
-def _read(path: Path) -> Tensor:
+def _read(path: Path, stretches: bool) -> Tensor:
     """(3, H, W)."""
-    image = read_image(path)[0].unit_range()
+    picture = read_image(path)[0]
+    image = picture.unit_range() if stretches else picture.tensor().float()
     if not image.isfinite().all():
         raise ValueError(f"{path} has NaN or infinite pixels, so nothing can be learned from it")
     return image[:3] if len(image) >= 3 else image[:1].expand(3, -1, -1)

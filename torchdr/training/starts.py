@@ -8,8 +8,8 @@ from torchdr.core.weights import PACKAGED
 from torchdr.files.checkpoints import load_checkpoint
 from torchdr.imaging.models.photo_network import PhotoNet
 from torchdr.imaging.models.tuned_photo_network import TunedPhotoNet
-from torchdr.networks.denoiser import Denoiser
 from torchdr.networks.reconstruction import TunedNet
+from torchdr.networks.unet import UNet
 from torchdr.training.config import Config, DenoiserConfig, Reconstruction, TrainConfig
 
 
@@ -17,7 +17,7 @@ def new_network(config: Config) -> nn.Module:
     if isinstance(config, TrainConfig):
         return PhotoNet(config.architecture)
     if isinstance(config, DenoiserConfig):
-        return Denoiser(config.network.width)
+        return UNet(config.network.width)
     start = _read_start(config.network.start)
     net, photographs = _reconstruction(config.network, start), config.photographs
     if photographs is None:
@@ -29,19 +29,19 @@ def new_network(config: Config) -> nn.Module:
     return both
 
 
-def _read_start(name: str | None) -> Denoiser | TunedNet | TunedPhotoNet | None:
+def _read_start(name: str | None) -> UNet | TunedNet | TunedPhotoNet | None:
     if name is None:
         return None
     if not (path := PACKAGED if name == "pretrained" else Path(name)).is_file():
         raise ValueError(f"'network.start' is {name!r}, which is neither 'pretrained' nor a file")
     network = load_checkpoint(path).network
-    if not isinstance(network, Denoiser | TunedNet | TunedPhotoNet):
+    if not isinstance(network, UNet | TunedNet | TunedPhotoNet):
         raise ValueError(f"{path} holds neither a denoiser nor a reconstruction network")
     return network
 
 
 def _reconstruction(
-    settings: Reconstruction, start: Denoiser | TunedNet | TunedPhotoNet | None
+    settings: Reconstruction, start: UNet | TunedNet | TunedPhotoNet | None
 ) -> TunedNet:
     start = start.reconstruction if isinstance(start, TunedPhotoNet) else start
     sizes = settings.model_dump(include={"width", "layers"}, exclude_none=True)

@@ -130,18 +130,19 @@ def test_under_capture_triton_runs_once_it_is_warm_and_says_so_before(method, ta
 
 
 @pytest.mark.parametrize("model", ["tv", "paper", "poisson", "learned"])
-def test_a_captured_deblur_moves_nothing_and_says_what_it_skips(model, gpu, monkeypatch):
+def test_a_captured_deblur_moves_nothing_and_asks_for_no_guesses(model, gpu, monkeypatch):
     # The pretended GPU launches nothing, so its results hold anything.
     monkeypatch.setattr("torchdr.imaging.restore.require", lambda *arguments: None)
     monkeypatch.setattr(find_model("learned"), "copies", {})  # Later tests must not get this one.
     image, kernel = blurred_cat(side=32)[0].cuda(), KERNEL.float().cuda()
     with warnings.catch_warnings(action="ignore"):
-        deblur(image, kernel, model)
+        deblur(image, kernel, model, guesses=False)
     gpu.capturing = True
-    with pytest.warns(UserWarning, match="stuck pixels"):
+    deblur(image, kernel, model, guesses={"flux", "jpeg", "offset"})
+    weight = None if model == "learned" else 0.002
+    deblur(image, kernel, model, 0.01, weight, bounds=(0, 2), guesses=False)
+    with pytest.raises(ValueError, match="pass guesses=False"):
         deblur(image, kernel, model)
-    with pytest.warns(UserWarning, match="stuck pixels"):
-        deblur(image, kernel, model, 0.01, None if model == "learned" else 0.002, bounds=(0, 2))
     with pytest.raises(ValueError, match="give a kernel"):
         deblur(image)
 

@@ -12,7 +12,7 @@ import torch
 _BUILD = "avx2" if torch.backends.cpu.get_cpu_capability().startswith("AVX") else "baseline"
 LIBRARY = Path(__file__).with_name(f"engine_{_BUILD}.so.1")
 PACK, SOLVE, UPDATE_AND_PACK = range(3)
-_VERSION = 6
+_VERSION = 7
 # OpenMP's threads are gone after a fork.
 _FIRST_PROCESS = os.getpid()
 
@@ -47,7 +47,7 @@ ProblemSpec = _structure(
     (c_int64, "samples planes height width depth is_double is_dr1 term_count"),
     (POINTER(TermSpec), "terms"),
     (c_void_p, "tau x x_bar u adjoint_sum w argument result other_adjoints x_before u_before"),
-    (c_double, "relaxation"),
+    (c_void_p, "relaxation"),
     (c_int64, "threads may_borrow_threads"),
 )
 TermReverse = _structure("TermReverse", (c_void_p, "v seed first second offset"))

@@ -52,6 +52,8 @@ def refusal(operator: NormalOperator, x: Tensor) -> str | None:
             is_long = core.method == "auto" and _needs_many_taps(core.kernel_for(x.shape).to(x))
             if core.method == "fft" or is_long:
                 return "an FFT is faster for its Blur, or was asked for"
+        case op.Radon() if core.fused is not False:
+            return ""  # It calls the engine itself.
         case _:
             return no_kernel_for(core)
     if sampling is not None and sampling.dims != 2:
@@ -67,6 +69,7 @@ class NativeSweeper:
     def __init__(self, description: Description, sweeps: Sweep) -> None:
         is_dr1 = Sweep.GRAM in sweeps
         x, self.constants, self.is_dr1 = description.like, Constants(), is_dr1
+        self.varied: list[list[tuple[Any, str, object]]] = []
         self.most_steps = max(_MOST_ELEMENTS_PER_CALL // x.numel(), 1)
         terms = [self._term(each, x) for each in description.terms.values()]
         array = (TermSpec * len(terms))(*terms)
@@ -80,24 +83,40 @@ class NativeSweeper:
         spec.is_dr1, spec.terms, spec.term_count = is_dr1, array, len(terms)
 
     def set_steps(self, tau: Tensor, sigma: Sequence[Tensor], relaxation: Tensor) -> None:
-        steps = (tau, *(sigma[i] for i in self.terms))
-        self._keep_steps([[each.numpy(force=True).ravel() for each in steps]], relaxation)
+        steps = (relaxation, tau, *(sigma[i] for i in self.terms))
+        self._keep_steps([np.broadcast_arrays(*(each.numpy(force=True).ravel() for each in steps))])
 
     def set_layers(self, tau: Tensor, sigma: Tensor, relaxation: Tensor) -> None:
-        self._keep_steps(torch.stack((tau, *sigma.unbind(-1)), 1).numpy(force=True), relaxation)
+        self._keep_steps(torch.stack((relaxation, tau, *sigma.unbind(-1)), 1).numpy(force=True))
 
     def choose_layer(self, layer: int) -> None:
         layer_bytes, row_bytes, _ = self.layers.strides
-        self.spec.tau = address = self.first_address + layer * layer_bytes
-        self.spec.relaxation = self.rates[layer]
-        for k, term in enumerate(self.terms.values(), 1):
+        self.spec.relaxation = address = self.first_address + layer * layer_bytes
+        self.spec.tau = address + row_bytes
+        for k, term in enumerate(self.terms.values(), 2):
             term.sigma = address + k * row_bytes
+        for owner, name, constant in self.varied[layer] if self.varied else ():
+            setattr(owner, name, constant)
 
-    def _keep_steps(self, steps: Any, relaxation: Tensor) -> None:
-        """`steps` is (layers, 1 + terms, B)."""
-        self.layers = np.array(steps, order="C")
+    def vary(self, layers: Sequence[Description], places: Sequence[int]) -> None:
+        """Give each layer its own of `Description.constants`, at these places."""
+        fields, parts = [], layers[-1].parts()
+        for (_, prox, like, _), spec in zip(parts, (self.spec, *self.terms.values()), strict=True):
+            assert prox is not None
+            is_f, each = spec is self.spec, first_of_each_group(like, prox.group)
+            fields += [(spec.f if is_f else spec.g, name, each) for name in ("first", "second")]
+            fields += [
+                (spec, name, like) for name in (("shift", "linear") if is_f else ("offset",))
+            ]
+        self.varied = [
+            [(*fields[j][:2], self.constants.broadcasting(row[j], fields[j][2])) for j in places]
+            for row in (each.constants() for each in layers)
+        ]
+
+    def _keep_steps(self, steps: Any) -> None:
+        """`steps` is (layers, 2 + terms, B): λ, τ and each σ."""
+        self.layers = np.array(steps, "f8" if self.spec.is_double else "f4", order="C")
         self.first_address = self.layers.ctypes.data
-        self.rates = relaxation.numpy(force=True).ravel().tolist()
         self.choose_layer(0)
 
     @staticmethod

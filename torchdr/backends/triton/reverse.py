@@ -39,7 +39,7 @@ def reverse_couple(
 ) -> None:  # fmt: skip
     """That of DR1's last two sweeps. Each term's source is X."""
     sample, index, exists = f.place(size, BLOCK)
-    at, step, rate = sample * size + index, tl.load(tau + sample), tl.load(relaxation)
+    at, step, rate = sample * size + index, tl.load(tau + sample), tl.load(relaxation + sample)
     of_x, of_u = tl.load(X + at, exists, 0.0), tl.load(U + at, exists, 0.0)
     own_w, W = tl.load(w + at, exists, 0.0), tl.zeros_like(of_x)
     for t in tl.static_range(len(terms)):
@@ -76,7 +76,7 @@ def reverse_dual(
     start, sigma, rate = (
         sample * groups * members,
         tl.load(term.sigma + sample),
-        tl.load(relaxation),
+        tl.load(relaxation + sample),
     )
     operator = (term.source, term.gains, [axis for axis in term.axes], term.border)  # noqa: C416
     square, dot, own = tl.zeros_like(a), tl.zeros_like(a), sample * groups + index
@@ -131,7 +131,7 @@ def reverse_primal(
 ) -> None:  # fmt: skip
     """Each term's source is its σB. Only DR1 has a U."""
     sample, index, exists = f.place(size, BLOCK)
-    at, step, rate = sample * size + index, tl.load(tau + sample), tl.load(relaxation)
+    at, step, rate = sample * size + index, tl.load(tau + sample), tl.load(relaxation + sample)
     a, b = f.read(constants[0], sample, index), f.read(constants[1], sample, index)
     by, value = f.read(constants[2], sample, index), tl.load(argument + at, exists, 0.0)
     given = tl.load(X + at, exists, 0.0)

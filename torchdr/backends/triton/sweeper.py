@@ -34,9 +34,7 @@ class TritonSweeper:
             row.copy_(value.detach().view(-1))
 
     def set_layers(self, tau: Tensor, sigma: Tensor, relaxation: Tensor) -> None:
-        rows = torch.cat(
-            [relaxation[:, None, None].expand_as(tau[:, None]), tau[:, None], sigma.mT], 1
-        )
+        rows = torch.cat([relaxation[:, None], tau[:, None], sigma.mT], 1)
         spare = self.launches.steps.shape[1] - len(self.like)
         self.launches.layers = torch.nn.functional.pad(rows.detach(), (0, spare)).contiguous()
 

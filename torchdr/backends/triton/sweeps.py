@@ -102,7 +102,7 @@ def primal(
             tl.store(x_bar + at, p + tl.load(u + at, exists, 0.0), exists)
         else:
             tl.store(x_bar + at, p + (p - old), exists)
-            tl.store(x + at, old + tl.load(relaxation) * (p - old), exists)
+            tl.store(x + at, old + tl.load(relaxation + sample) * (p - old), exists)
 
 
 @triton.jit
@@ -137,7 +137,9 @@ def dual(
             value = value * factor if NAME == "L21" else f.prox_conjugate(value, sigma, a, b, NAME)
             if result is not None:
                 tl.store(result + (start + index), value, exists)
-            tl.store(v + (start + index), old + tl.load(relaxation) * (value - old), exists)
+            tl.store(
+                v + (start + index), old + tl.load(relaxation + sample) * (value - old), exists
+            )
         index += groups
 
 
@@ -148,7 +150,7 @@ def adjoint(
 ) -> None:  # fmt: skip
     """From here to the end of DR1's step, x_bar's memory holds the change of x."""
     sample, index, exists = f.place(size, BLOCK)
-    at, rate = sample * size + index, tl.load(relaxation)
+    at, rate = sample * size + index, tl.load(relaxation + sample)
     old_u = tl.load(u + at, exists, 0.0)
     total = adjoint_sum_of(terms, other, size, sample, index, exists, tl.zeros_like(old_u))
     correction = tl.load(tau + sample) / rate * (total - tl.load(adjoint_sum + at, exists, 0.0))
@@ -174,7 +176,7 @@ def gram(
             terms[t], size, sample, index, exists, old
         )
     move = tl.load(change + at, exists, 0.0) - tl.load(tau + sample) * total / 2
-    tl.store(x + at, old + tl.load(relaxation) * move, exists)
+    tl.store(x + at, old + tl.load(relaxation + sample) * move, exists)
 
 
 @triton.jit

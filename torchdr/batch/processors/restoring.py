@@ -11,13 +11,14 @@ from torchdr.batch.outcome import Levels, Outcome
 from torchdr.batch.processors.base import InTiles, Piece, Work
 from torchdr.core.progress import Advance
 from torchdr.files.reports import Record
-from torchdr.imaging.apply import Tally, apply, details_of
+from torchdr.imaging.apply import Tally, details_of
 from torchdr.imaging.blind.finding import Finding
 from torchdr.imaging.dispatch import deblurred
 from torchdr.imaging.light import to_linear, to_srgb
 from torchdr.imaging.models.base import Model
 from torchdr.imaging.options import Details, Options
 from torchdr.imaging.plan import Plan, plan
+from torchdr.imaging.restore import restore_tile
 from torchdr.imaging.survey import Request, Survey, joined, survey_tile, tiles_for
 from torchdr.imaging.tiles import Tile
 from torchdr.operators.grid import Grid
@@ -116,7 +117,7 @@ class RestoringTiles(InTiles):
         self.has_point_sources = has_any and self.work.options.bounds is None
 
     def solve(self, tile: Tile, images: Tensor, seen: Tensor | None) -> Piece:
-        core, (tally,) = apply(self.chosen, tile, self.work.as_light(images, seen), seen)
+        core, (tally,) = restore_tile(self.chosen, tile, self.work.as_light(images, seen), seen)
         return Piece(self.work.as_stored(core), tile.core, self.request.sides, tally)
 
     def tally_of_blank(self, tile: Tile) -> Tally:

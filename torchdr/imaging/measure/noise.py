@@ -33,6 +33,8 @@ _LOWEST, _ABOVE_THE_SCENE = 5, 10
 _LEAST_CORRELATION = 3
 # Of blocks of white noise, this share has an energy below 5.8 variances. The bound leaves room.
 _EMPTIEST, _LOW_CHI_SQUARED = 0.01, 5.0
+# A smaller excess over that bound may be the photon noise of an uneven scene.
+_LEAST_CROWDING = 1.5
 
 
 def estimate_noise(
@@ -74,7 +76,8 @@ def white_noise(
     factor = _for_correlation(spectrum, signal)
     variance = variance / _median_of_chi_squared(_QUIET_FREQUENCIES)
     if has_stars is not None:
-        variance = variance.fmin(_of_emptiest(quiet, counts)).where(has_stars, variance)
+        bound = _of_emptiest(quiet, counts)
+        variance = bound.where(has_stars & (_LEAST_CROWDING * bound < variance), variance)
     variance = variance * factor
     return variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
 

@@ -10,8 +10,8 @@ from torchdr.imaging.measure.moments import Moments
 from torchdr.imaging.measure.scene import NOISES_BEYOND_A_LIMIT, Scene, has_point_sources
 
 # An edge has a dark side for each bright one, and a star has none. So the skewness of fine detail
-# is below 1.5 in the training photographs, and above 3 in simulated skies.
-_LEAST_SKEWNESS, _DETAIL = 2.0, 7
+# is below this in nearly all training photographs, and above it in simulated skies.
+_LEAST_SKEWNESS, _DETAIL = 3.0, 7
 # So many values are tested for being levels of 8 bits.
 _MOST_SAMPLES = 2**12
 
@@ -20,15 +20,25 @@ def shows_stars(images: Tensor, moments: Moments) -> list[bool]:
     """For (B, 1, H, W) images. Those of 8 bits are photographs."""
     contrast = moments.covariance.flatten().sqrt()
     is_sky = has_point_sources(moments.brightest[:, 0], moments.mean[:, 0], contrast)
-    if min(images.shape[2:]) < 2 * _DETAIL or not is_sky.any():
+    if not is_sky.any():
         return [False] * len(images)
-    images, rim = images.detach(), _DETAIL // 2
-    detail = flat(images[..., rim:-rim, rim:-rim] - avg_pool2d(images, _DETAIL, 1))
-    skewness = (detail / detail.square().mean(1, keepdim=True).sqrt()).pow(3).mean(1)
     # The models for counts take no value that lies far below the sky's own scatter.
-    scatter = detail.abs().median(1).values
+    scatter = _detail(images).abs().median(1).values
     is_sky &= moments.darkest[:, 0] > -NOISES_BEYOND_A_LIMIT * scatter
-    return (is_sky & (skewness > _LEAST_SKEWNESS) & ~has_8_bits(images)).tolist()
+    return (is_sky & is_pointed(images) & ~has_8_bits(images)).tolist()
+
+
+def is_pointed(images: Tensor) -> Tensor:
+    """(B,): whether the fine detail is bright far more often than dark."""
+    detail = _detail(images)
+    return (detail / detail.square().mean(1, keepdim=True).sqrt()).pow(3).mean(1) > _LEAST_SKEWNESS
+
+
+def _detail(images: Tensor) -> Tensor:
+    images, rim = images.detach(), _DETAIL // 2
+    if min(images.shape[2:]) < 2 * _DETAIL:
+        return images.new_zeros(len(images), 1)
+    return flat(images[..., rim:-rim, rim:-rim] - avg_pool2d(images, _DETAIL, 1))
 
 
 def may_be_counts(moments: Moments) -> list[bool]:

@@ -27,6 +27,8 @@ class Task(NamedTuple):
     """Whether highlights were clipped, so that the scene may be far brighter than white."""
     has_point_sources: bool = False
     """Whether small objects are far brighter than the rest, so that x has far to go."""
+    shows_stars: bool = False
+    """Whether those are points, as stars and beads are, and not just small."""
     gains: tuple[float, ...] = (1, 1)
     """For each dimension, the finest spacing of the pixels over its own."""
     seen: Tensor | None = None

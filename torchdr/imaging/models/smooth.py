@@ -51,7 +51,7 @@ class Smooth(Poisson):
     def solve(self, task: Task) -> Tensor:
         assert task.weight is not None
         pedestal = per_sample(task.scene.pedestal, task.observed)
-        kernel = _narrowed(task.kernel) if task.has_point_sources else task.kernel
+        kernel = _narrowed(task.kernel) if task.shows_stars else task.kernel
         canvas = Canvas(task.observed - pedestal, kernel, seen=task.seen)
         guess, graph = canvas.extended(), _Graph(canvas, task.gains)
         mean = per_sample(task.scene.counts, guess)
@@ -64,7 +64,7 @@ class Smooth(Poisson):
             len(task.gains)
             * torch.linalg.vector_norm(bends, dim=1).sum(canvas.dims, keepdim=True).sqrt()
         )
-        price = price.clamp_max(_MOST_PRICE) if task.has_point_sources else price
+        price = price.clamp_max(_MOST_PRICE) if task.shows_stars else price
         parts = [
             photon_fit(task, _trust(task, canvas, guess, level), guess, task.scene.counts),
             fn.Box((per_sample(task.scene.lower, guess) - pedestal).clamp_min(0)),
@@ -99,7 +99,7 @@ def _narrowed(kernel: Tensor) -> Tensor:
 
 def _trust(task: Task, canvas: Canvas, observed: Tensor, level: Tensor) -> Tensor:
     """The variance of the photons, over that of all errors. At a star, the PSF's error is one."""
-    if not task.has_point_sources:
+    if not task.shows_stars:
         return canvas.inside
     spectrum = canvas.transform(observed)
     surroundings = canvas.image_of(spectrum * canvas.power.square()).minimum(level)

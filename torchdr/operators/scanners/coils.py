@@ -12,8 +12,9 @@ from torchdr.core.precision import contracted
 
 # The sides of the patches of k-space, and the least and most of the middle that they come from.
 _PATCH, _LEAST_MIDDLE, _MOST_MIDDLE = 6, 8, 24
-# Singular values below this share of the largest are noise.
-_NOISE_SHARE = 0.02
+# Singular values count from so many times the median, which is noise, but from no less and no more
+# than these shares of the largest.
+_ABOVE_NOISE, _SHARES = 3, (0.002, 0.02)
 _POWER_STEPS = 30
 # The coils' matrices are made for so many elements at once.
 _CHUNK = 2**20
@@ -92,7 +93,8 @@ def _projection_by_lag(middle: Tensor) -> Tensor:
     high, wide = (min(_PATCH, side // 3 + 1) for side in middle.shape[1:])
     patches = middle.unfold(1, high, 1).unfold(2, wide, 1).permute(0, 3, 4, 1, 2)
     basis, values, _ = torch.linalg.svd(patches.flatten(0, 2).flatten(1), full_matrices=False)
-    basis = basis[:, values > _NOISE_SHARE * values[0]].unflatten(0, (-1, high, wide))
+    share = (_ABOVE_NOISE * values.median() / values[0]).clamp(*_SHARES)
+    basis = basis[:, values > share * values[0]].unflatten(0, (-1, high, wide))
     lags = middle.new_zeros(())
     for i in range(high):
         for j in range(wide):

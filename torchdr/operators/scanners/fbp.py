@@ -14,6 +14,8 @@ from torchdr.operators.scanners.rays import Geometry
 
 # A short scan's weights fall to 0 over this angle at each end, since a step would leave streaks.
 _TAPER = 0.3
+# So do a displaced detector's, over at most so many cells at its nearer edge.
+_FADING_CELLS = 32
 
 
 def filtered_back_projection(y: Tensor, geometry: Geometry, sides: tuple[int, int]) -> Tensor:
@@ -22,7 +24,7 @@ def filtered_back_projection(y: Tensor, geometry: Geometry, sides: tuple[int, in
     # The filter spreads each view past its last detector, where the image's corners may lie.
     radius, source = math.hypot(*sides) / 2, geometry.source
     shadow = radius if source is None else radius * source / max(source - radius, source / 3)
-    margin = math.ceil(max(shadow / geometry.spacing - geometry.detectors / 4, 0))
+    margin = math.ceil(shadow / geometry.spacing)
     lines = pad(_ramp_filtered(pad(weighted, (margin, margin)), geometry.spacing), (1, 2))
 
     geometry = geometry._replace(offset=geometry.offset.to(y.dtype))
@@ -61,10 +63,13 @@ def _ray_weights(geometry: Geometry) -> Tensor:
 
     The shares of a short scan are those of Noo, Defrise, Clackdoyle and Kudo (2002).
     """
-    if geometry.source is None:
-        return _arcs(geometry.angles, math.pi)[0]
     arcs, first = _arcs(geometry.angles, 2 * math.pi)
-    span, tilt = arcs.sum(1, keepdim=True), (geometry.places() / geometry.source).atan()
+    span, (near, far) = arcs.sum(1, keepdim=True), _fades(geometry)
+    if geometry.source is None:
+        # Only a full turn sees, from the other side, what a displaced detector misses.
+        shares = torch.where(span > 1.999 * math.pi, 2 * ratio(near, near + far), 1)
+        return _arcs(geometry.angles, math.pi)[0] * shares
+    tilt = (geometry.places() / geometry.source).atan()
 
     def coverage(angles: Tensor) -> Tensor:
         along = (angles - first) % (2 * math.pi)
@@ -72,7 +77,20 @@ def _ray_weights(geometry: Geometry) -> Tensor:
         return torch.where(span > 1.999 * math.pi, 1, (depth * math.pi / 2).sin().square())
 
     own, opposite = coverage(geometry.angles), coverage(geometry.angles + math.pi - 2 * tilt)
-    return arcs * tilt.cos() * ratio(own, own + opposite)
+    return arcs * tilt.cos() * ratio(own * near, own * near + opposite * far)
+
+
+def _fades(geometry: Geometry) -> tuple[Tensor, Tensor]:
+    """How far each ray, and the one that runs the other way, lies inside the detector: 0 to 1."""
+    places, half = geometry.places(), geometry.detectors * geometry.spacing / 2
+    overlap = 2 * (half - geometry.offset.abs())
+    width = overlap.clamp(geometry.spacing, _FADING_CELLS * geometry.spacing)
+
+    def fade(t: Tensor) -> Tensor:
+        depth = ((half - (t - geometry.offset).abs()) / width).clamp(0, 1)
+        return (depth * math.pi / 2).sin().square()
+
+    return fade(places), fade(-places)
 
 
 def _arcs(angles: Tensor, period: float) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdr.core.batch import Scalar, at_least_single, blank, precise, shared_if_one, widest
-from torchdr.core.checks import as_constant, as_positive, check_count, needs_checking
+from torchdr.core.checks import as_constant, as_fixed, check_count, needs_checking
 from torchdr.core.kernel_slot import Fused, check_fused
 from torchdr.core.warn import warn
 from torchdr.operators.backward import apply_linear
@@ -68,8 +68,8 @@ class Radon(LinearOperator):
         self.store("angles", as_constant("angles", angles))
         self.store("offset", as_constant("offset", offset))
         self.detectors, self.fused = int(detectors), fused
-        self.spacing = float(as_positive("spacing", spacing))
-        self.source = None if source is None else float(as_positive("source", source))
+        self.spacing = float(as_fixed("spacing", spacing))
+        self.source = None if source is None else float(as_fixed("source", source))
         if self.angles.ndim not in (1, 2):
             raise ValueError(
                 f"angles must be (views,) or (B, views), not {tuple(self.angles.shape)}"

@@ -112,9 +112,9 @@ def usable_norms(
     known: dict[LinearOperator, Tensor] | None = None,
     quick: bool = False,
 ) -> Tensor:
-    """The operators' norms, with 1 standing in as the bound of an operator that is zero."""
+    """The operators' norms, with 1 standing in as the bound of an operator that is all but zero."""
     norms = problem.norm_bounds(x, known, quick=quick)
-    return norms.masked_fill(norms == 0, 1)
+    return norms.masked_fill(norms < torch.finfo(x.dtype).tiny ** 0.45, 1)
 
 
 def load(sigma: Tensor, norms: Tensor) -> Tensor:
@@ -123,7 +123,7 @@ def load(sigma: Tensor, norms: Tensor) -> Tensor:
 
 
 def coefficients(steps: Steps, norms: Tensor, point: Iterate, tolerance: float) -> Coefficients:
-    x = point.x
+    x, relaxation = point.x, steps.relaxation
 
     def shaped(values: Tensor, ndim: int) -> Tensor:
         return values.to(x.dtype).expand(x.shape[0]).contiguous().view(-1, *[1] * (ndim - 1))
@@ -137,7 +137,7 @@ def coefficients(steps: Steps, norms: Tensor, point: Iterate, tolerance: float) 
         tau=shaped(steps.tau, x.ndim),
         sigma=tuple(shaped(steps.sigma[..., i], ndim) for i, ndim in ndims),
         gamma=gamma,
-        relaxation=steps.relaxation.to(x.dtype),
+        relaxation=shaped(relaxation, x.ndim) if relaxation.ndim else relaxation.to(x.dtype),
         tolerance=x.new_full((), tolerance),
     )
 

@@ -1,5 +1,6 @@
 """Steps by autograd, in which each part that a backend knows is one fused node."""
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,7 +25,7 @@ from torchdr.solvers.forms.node import (
     zeros_for,
 )
 from torchdr.solvers.forms.tensor import Form
-from torchdr.solvers.method import Method
+from torchdr.solvers.method import Method, for_each_sample
 from torchdr.solvers.resolvents import FusedUpdate
 from torchdr.solvers.types import Resolved
 
@@ -77,9 +78,11 @@ class _Update(FusedUpdate, Node):
         self.is_dual, self.key = is_dual, 0 if is_dual else None
         self.sweeps = Sweep.DUALS if is_dual else Sweep.PRIMAL_PROX | Sweep.EXTRAPOLATE
         self.sweeper, self.zeros = backend.sweeper(self.description, _SWEEPS), own_copy(None, like)
+        self.lock = threading.RLock()
 
     def update(self, variable: Tensor, push: Tensor, step: Tensor, relaxation: Tensor) -> Resolved:
-        given = (variable, push.to(variable).expand_as(variable), step, relaxation)
+        rate = for_each_sample(relaxation, variable)
+        given = (variable, push.to(variable).expand_as(variable), step, rate)
         moved, result, argument = self.recorded(*given, *self.description.constants())
         return Resolved(argument.detach(), result, step, None, moved)
 
@@ -104,12 +107,12 @@ class _Update(FusedUpdate, Node):
         back.seeds = {} if gradients[1] is None else {self.key: gradients[1].contiguous()}
         back.steps = moved.new_empty(len(moved), 2 + self.is_dual, dtype=torch.float64)
         self.sweeper.reverse(self.sweeps, tape, back)
-        by_step, by_relaxation = back.steps[:, 2 * self.is_dual], back.steps[:, 1].sum()
+        by_step, by_relaxation = back.steps[:, 2 * self.is_dual], back.steps[:, 1].view_as(step)
         return (
             moved,
             pushed,
             by_step.view_as(step),
-            by_relaxation,
+            by_relaxation.sum_to_size(relaxation.shape),
             *of_constants(back.sums(), constants),
         )
 
@@ -138,6 +141,7 @@ class _FusedOperator(op.LinearOperator):
         self.plain, self.sweeper, one = plain, backend.sweeper(alone, _SWEEPS), x.new_ones(len(x))
         self.sweeper.set_steps(-one, [one], one[0])
         self.zeros = own_copy(None, x), own_copy(None, term.like)
+        self.lock = threading.RLock()
 
     def forward(self, x: Tensor) -> Tensor:
         return _LinearNode(self, False).recorded(x)[0]
@@ -158,6 +162,7 @@ class _FusedOperator(op.LinearOperator):
 class _LinearNode(Node):
     def __init__(self, operator: _FusedOperator, transposed: bool) -> None:
         self.operator, self.transposed = operator, transposed
+        self.lock, self.watched = operator.lock, list(operator.plain.tensors())
 
     def on_backend(
         self, inputs: Any, is_recorded: bool

@@ -1,6 +1,7 @@
 """Work that a backend does, as one node of autograd's graph."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -17,6 +18,11 @@ Shapes = dict[int | None, tuple[torch.Size | None, ...]]
 
 class Node:
     """A function of tensors in two forms. `recorded` runs the backend's, and differentiates it."""
+
+    lock: AbstractContextManager[object]
+    """That of its backend's working memory, since two threads may differentiate one graph."""
+    watched: Sequence[Tensor] = ()
+    """The tensors that it depends on beside its inputs."""
 
     def recorded(self, *inputs: Tensor | None) -> tuple[Tensor, ...]:
         outputs: tuple[Tensor, ...] = _Apply.apply(self, *inputs)
@@ -41,19 +47,21 @@ class _Apply(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, node: Node, *inputs: Tensor | None) -> tuple[Tensor, ...]:
         outputs, kept = node.on_backend(inputs, any(ctx.needs_input_grad))
-        ctx.node, ctx.count = node, len(inputs)
+        ctx.node, ctx.count, ctx.kept = node, len(inputs), len(kept)
         ctx.set_materialize_grads(False)
         # Autograd then refuses to go on if an input has changed in place.
-        ctx.save_for_backward(*inputs, *kept)
+        ctx.save_for_backward(*inputs, *kept, *(a for a in node.watched if not a.is_inference()))
         return tuple(outputs)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         saved, wanted = ctx.saved_tensors, ctx.needs_input_grad[1:]
-        inputs, kept = saved[: ctx.count], saved[ctx.count :]
+        # A hook on saved tensors may have given them other strides.
+        inputs, kept = saved[: ctx.count], [a.contiguous() for a in saved[ctx.count :][: ctx.kept]]
         if torch.is_grad_enabled() or not all(g is None or _has_memory(g) for g in gradients):
             return None, *_rerun(ctx.node, inputs, gradients, wanted)
-        return None, *ctx.node.reverse(inputs, kept, gradients, wanted)
+        with ctx.node.lock:
+            return None, *ctx.node.reverse(inputs, kept, gradients, wanted)
 
 
 def _rerun(

@@ -3,7 +3,7 @@
 Both passes write only through their sweeper, so that a backend can remember them as a whole.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +14,9 @@ from torchdr.backends.memory import empty_like
 from torchdr.core.trees import map_tensors
 from torchdr.solvers.forms.node import Optionals, Shapes, zeros_for
 from torchdr.solvers.types import Iterate
+
+AfterLayer = Callable[[int, Gradients], None]
+"""It is called when the reverse of that layer has been taken."""
 
 
 class Run(NamedTuple):
@@ -53,6 +56,7 @@ def reverse_pass(
     seeds: Sequence[Mapping[int | None, Tensor | None]],
     constants: Shapes,
     learns_steps: bool,
+    after_layer: AfterLayer | None,
 ) -> tuple[Tensor, tuple[Tensor, ...], tuple[Tensor | None, ...]]:
     """The gradients of the steps, the first iterate and the constants.
 
@@ -75,6 +79,8 @@ def reverse_pass(
             back.steps = by_steps[k] if learns_steps else None
             main.choose_layer(k)
             main.reverse(run.sweeps, tape, back)
+            if after_layer:
+                after_layer(k, back)
 
     extra: Any = (back.u, back.adjoint_sum) if point.extra else ()
     if not extra:  # DR2 sums its adjoints anew, so v still lacks its share of that.

@@ -1,6 +1,7 @@
 """Running a method's sweeps on a backend, with tensor ops for the parts that the backend lacks."""
 
 import functools
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -72,6 +73,7 @@ class SweepForm(Form):
         self.duals = {i: backend.sweeper(each, Sweep.DUALS) for i, each in parts.duals.items()}
         self.x_bar, self.w = empty_like(x), empty_like(x) if Sweep.GRAM in self.sweeps else None
         self.c: Coefficients | None = None
+        self.lock = threading.RLock()
 
     def for_problem(self, problem: Problem, point: Iterate) -> Form:
         prepared = problem.prepare(point.x)

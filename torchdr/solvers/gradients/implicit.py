@@ -15,6 +15,7 @@ from torch import Tensor
 from torchdr.core.batch import choose, flat, norm, to_pairs
 from torchdr.core.trees import copied, map_tensors, tensors_of
 from torchdr.core.warn import warn
+from torchdr.solvers.control.plug_ins import ignores_step
 from torchdr.solvers.control.steps import coefficients, load
 from torchdr.solvers.forms.node import (
     Node,
@@ -51,7 +52,9 @@ def attach_gradient(form: Form, options: Options, norms: Tensor, solution: Solut
         point = form.method.resume(
             form.problem, point._replace(x=solution.x, v=solution.v, extra=())
         )
-    steps = map_tensors(Tensor.detach, _steps_for_the_gradient(solution.state, norms))
+    steps = solution.state.steps  # A denoiser's fixed point depends on them.
+    steps = steps if ignores_step(form.problem) else _steps_for_the_gradient(solution.state, norms)
+    steps = map_tensors(Tensor.detach, steps)
     c = coefficients(steps, norms.detach(), point, options.inner_tol(iteration))
     if isinstance(form, ReversibleForm):
         node = _OnBackend(form, options, point, c)
@@ -85,6 +88,7 @@ class _OnBackend(Node):
         self, form: ReversibleForm, options: Options, point: Iterate, c: Coefficients
     ) -> None:
         self.form, self.options, self.point, self.c = form, options, copied(point), c
+        self.lock, self.watched = form.lock, form.tensors_of_operators()
 
     def on_backend(
         self, inputs: Any, is_recorded: bool

@@ -1,5 +1,6 @@
 """A fixed number of solver steps as a network, with learnable steps that stay admissible."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdr.backends.plans import Plans
-from torchdr.core.checks import as_positive, check_count, has_values, on_host
+from torchdr.core.checks import as_positive, check_count, check_data, has_values, is_plain, on_host
 from torchdr.core.kernel_slot import check_fused
 from torchdr.core.warn import warn
 from torchdr.problem import Problem
@@ -23,6 +24,7 @@ from torchdr.solvers.control.steps import (
     usable_norms,
 )
 from torchdr.solvers.forms.choice import choose_form, is_fusable
+from torchdr.solvers.forms.layered import LayeredForm, share_operators
 from torchdr.solvers.forms.reversible import ReversibleForm
 from torchdr.solvers.forms.tensor import Form
 from torchdr.solvers.gradients.recomputing import recomputed
@@ -46,6 +48,18 @@ class _Start(NamedTuple):
     tau: float
     sigma: tuple[float, ...]
     relaxation: float
+    is_steady: bool = False
+    """Whether DR1 starts with u = 0, so that a solution stays one, and not as in the paper."""
+
+
+class _Setting(NamedTuple):
+    """All that a call needs before its first layer."""
+
+    task: Rewritten
+    plan: Layers
+    point: Iterate
+    forms: list[Form]
+    notes: list[str]
 
 
 class Unrolled(nn.Module):
@@ -61,7 +75,7 @@ class Unrolled(nn.Module):
         terms: The number of terms in the problems to solve.
         bound: 4 for DR1 and 1/4 for DR2 by default. DR2 takes up to 1 without an infconv.
         tau, sigma, relaxation: The untrained steps. By default they use 90% of the bound, with
-            τ‖Lᵢ‖ and σᵢ‖Lᵢ‖ of like size.
+            τ‖Lᵢ‖ and σᵢ‖Lᵢ‖ of like size. With `sigma`, DR1 starts as in the paper, which jolts x₀.
         shared: Use one set of steps for all layers.
         checkpoint: Recompute layers in the backward pass instead of storing them.
         fused: As for `DR1`, but nothing is compiled. The engine and Triton take the backward pass
@@ -108,6 +122,7 @@ class Unrolled(nn.Module):
             _starting("tau", tau, ()),
             tuple(_starting("sigma", sigma, (terms,))),
             _starting("relaxation", relaxation, ()),
+            is_steady=sigma is None and issubclass(method, DR1),
         )
         # All three are departures from the untrained steps, so weight decay leads back to those.
         rows = 1 if shared else layers
@@ -118,14 +133,21 @@ class Unrolled(nn.Module):
         self.register_load_state_dict_pre_hook(_load_settings)
 
     def steps(
-        self, problem: Problem | Sequence[Problem], x0: Unknowns, *, layers: int | None = None
+        self,
+        problem: Problem | Sequence[Problem],
+        x0: Unknowns,
+        *,
+        layers: int | None = None,
+        shifts: Tensor | None = None,
     ) -> Steps:
         """τ (layers,), σ (layers, terms) and λ (layers,), as a call with these arguments uses.
 
         If an operator differs between samples, τ is (layers, B) and σ is (layers, B, terms).
+        With `shifts`, each of the three has the batch as its first dimension.
         """
         task = Rewritten(self._one_for_each_layer(problem, layers), x0)
-        return self._steps(self._norms(task.problems, task.x), task.x.real.dtype)
+        steps = self._steps(self._norms(task.problems, task.x), task.x, shifts)
+        return steps if shifts is None else Steps(*(each.transpose(0, 1) for each in steps))
 
     def forward(
         self,
@@ -135,21 +157,24 @@ class Unrolled(nn.Module):
         state: State | None = None,
         keep_layers: bool = False,
         layers: int | None = None,
+        shifts: Tensor | None = None,
     ) -> Solution:
         """Run the layers on one problem, or on one for each layer.
 
         With `keep_layers`, the solution's `layers` holds the x of every layer. Fewer `layers` than
         the network has are its first ones, and more repeat the last one's steps and problem.
+
+        `shifts` give each sample steps of its own. They are (B, layers, terms + 2), and are added
+        to the parameters of each σᵢ, of the share of the bound, and of λ. None breaks the bound.
         """
-        task = Rewritten(self._one_for_each_layer(problem, layers), x0)
-        if self.fused is not False and has_values(task.x):
-            task.apply(next(filter(None, for_each_distinct(task.problems, _shifts)), None))
-        task.make_real()
-        prepared, x, depth = task.prepared, task.x, len(task.problems)
-        norms = self._norms(task.problems, x)
-        plan = Layers(self._steps(norms, x.dtype), norms)
-        point = self.method.start(prepared[0], x, state)
-        forms, notes = self._forms(task, point, plan.steps)
+        problems, setting = self._one_for_each_layer(problem, layers), None
+        is_on_engine = isinstance(x0, Tensor) and x0.is_cpu and is_plain(x0) and not x0.is_complex()
+        if is_on_engine and self.fused is not False and share_operators(problems):
+            setting = self._setting(problems[-1:] * len(problems), x0, state, shifts)
+            layered = LayeredForm.of(setting.forms[0], problems)
+            setting = setting._replace(forms=[layered] * len(problems)) if layered else None
+        task, plan, point, forms, notes = setting or self._setting(problems, x0, state, shifts)
+        prepared, norms, depth = task.prepared, plan.norms, len(problems)
         # One run on a backend keeps little as it is.
         is_lean = isinstance(forms[0], ReversibleForm) and forms[0] is forms[-1]
         recompute = self.checkpoint and torch.is_grad_enabled() and not is_lean
@@ -187,6 +212,21 @@ class Unrolled(nn.Module):
     def extra_repr(self) -> str:
         sizes = f"layers={self.layers}, terms={self.terms}"
         return f"{self.method.__name__}, {sizes}, bound={self.bound:g}"
+
+    def _setting(
+        self, problems: list[Problem], x0: Unknowns, state: State | None, shifts: Tensor | None
+    ) -> _Setting:
+        task = Rewritten(problems, x0)
+        if self.fused is not False and has_values(task.x):
+            task.apply(next(filter(None, for_each_distinct(task.problems, _as_offsets)), None))
+        task.make_real()
+        _check_alike(task.prepared)
+        norms = self._norms(task.problems, task.x)
+        plan = Layers(self._steps(norms, task.x, shifts), norms)
+        point = self.method.start(task.prepared[0], task.x, state)
+        if state is None and self.start.is_steady:
+            point = point._replace(extra=tuple(map(torch.zeros_like, point.extra)))
+        return _Setting(task, plan, point, *self._forms(task, point, plan.steps))
 
     def _forms(self, task: Rewritten, point: Iterate, steps: Steps) -> tuple[list[Form], list[str]]:
         """Layers that share a problem share its form."""
@@ -227,23 +267,34 @@ class Unrolled(nn.Module):
         norms = for_each_distinct(problems, lambda each, known: usable_norms(each, x, known))
         return torch.stack(torch.broadcast_tensors(*norms))
 
-    def _steps(self, norms: Tensor, dtype: torch.dtype) -> Steps:
+    def _steps(self, norms: Tensor, x: Tensor, shifts: Tensor | None) -> Steps:
+        """`norms` are (layers, terms), or (layers, B, terms)."""
+
         def rows(raw: Tensor) -> Tensor:
             if len(raw) == len(norms):
                 return raw.to(norms)
             further = raw[-1:].expand(max(len(norms) - len(raw), 0), *raw.shape[1:])
             return torch.cat([raw[: len(norms)], further]).to(norms)
 
-        def by_layer(raw: Tensor) -> Tensor:
-            return rows(raw).unsqueeze(1) if norms.ndim == 3 else rows(raw)
-
+        raw_sigma, raw_product = rows(self.raw_sigma), rows(self.raw_product)
+        raw_relaxation = rows(self.raw_relaxation)
+        if norms.ndim == 3 or shifts is not None:
+            raw_sigma, raw_product = raw_sigma[:, None], raw_product[:, None]
+        if shifts is not None:
+            check_data("shifts", shifts, allow_sync=False)
+            if shifts.shape != (wanted := (len(x), len(norms), self.terms + 2)):
+                raise ValueError(
+                    f"shifts must be (B, layers, terms + 2) = {wanted}, not {tuple(shifts.shape)}"
+                )
+            norms, shifts = norms.view(len(norms), -1, self.terms), shifts.to(norms).transpose(0, 1)
+            raw_sigma, raw_product = raw_sigma + shifts[..., :-2], raw_product + shifts[..., -2]
+            raw_relaxation = raw_relaxation[:, None] + shifts[..., -1]
         sigma, fill = self._untrained(norms)
-        sigma = sigma * (_LOG_RANGE * (by_layer(self.raw_sigma) / _LOG_RANGE).tanh()).exp()
-        product = self.bound * _shifted_fraction(fill, by_layer(self.raw_product))
-        relaxation = 2 * _shifted_fraction(self.start.relaxation / 2, rows(self.raw_relaxation))
-        return Steps(
-            (product / load(sigma, norms)).to(dtype), sigma.to(dtype), relaxation.to(dtype)
-        )
+        sigma = sigma * (_LOG_RANGE * (raw_sigma / _LOG_RANGE).tanh()).exp()
+        product = self.bound * _shifted_fraction(fill, raw_product)
+        relaxation = 2 * _shifted_fraction(self.start.relaxation / 2, raw_relaxation)
+        steps = product / load(sigma, norms), sigma, relaxation
+        return Steps(*(each.to(x.real.dtype) for each in steps))
 
     def _untrained(self, norms: Tensor) -> tuple[Tensor, Tensor | float]:
         """The untrained σ, and the fraction of the bound that it uses with the untrained τ."""
@@ -280,7 +331,8 @@ def _store_settings(layers: Unrolled, state: Any, prefix: str, metadata: dict[st
     """The method goes in the metadata, so that the keys stay those of every release."""
     metadata["method"] = _method_name(layers)
     for name, value in layers.start._asdict().items():
-        state[f"{prefix}start_{name}"] = torch.tensor(value, dtype=torch.float64, device="cpu")
+        if value is not False:
+            state[f"{prefix}start_{name}"] = torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
 def _load_settings(
@@ -298,7 +350,10 @@ def _load_settings(
             f"these weights were trained with {stored}, but the layers take steps of {own}; "
             f"build them with {stored}, or load dict(weights) to skip this check"
         )
-    for name in layers.start._fields:
+    if f"{prefix}start_tau" in state:  # Weights without the mark were trained without it.
+        is_steady = state.pop(f"{prefix}start_is_steady", None) is not None
+        layers.start = layers.start._replace(is_steady=is_steady)
+    for name in ("tau", "sigma", "relaxation"):
         if (key := f"{prefix}start_{name}") not in state:
             missing.append(key)
             continue
@@ -330,7 +385,18 @@ def _shifted_fraction(start: Tensor | float, shift: Tensor) -> Tensor:
     return (start.logit(_MARGIN) + shift).sigmoid().clamp(_MARGIN, 1 - _MARGIN)
 
 
-def _shifts(problem: Problem, known: object) -> ShiftsAsOffsets | None:
+def _check_alike(prepared: list[Problem]) -> None:
+    """Each layer goes on from the duals of the one before."""
+    for k, (before, problem) in enumerate(itertools.pairwise(prepared), 1):
+        for i, (old, new) in enumerate(zip(before.terms, problem.terms, strict=True)):
+            if old.dual_shape != new.dual_shape:
+                raise ValueError(
+                    f"the operator of term {i} gives shape {tuple(new.dual_shape or ())} in layer "
+                    f"{k}, but {tuple(old.dual_shape or ())} in the one before; they must agree"
+                )
+
+
+def _as_offsets(problem: Problem, known: object) -> ShiftsAsOffsets | None:
     return ShiftsAsOffsets.of(problem)
 
 

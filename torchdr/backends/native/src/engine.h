@@ -68,7 +68,7 @@ struct ProblemSpec {
     void *argument, *result;    // As in a term.
     void* other_adjoints;       // If not null, ΣL*v over the terms that the caller runs.
     void *x_before, *u_before;  // As in a term.
-    double relaxation;
+    const void* relaxation;     // One for each sample.
     int64_t threads;
     int64_t may_borrow_threads;  // From the OpenMP runtime that the process has loaded.
 };

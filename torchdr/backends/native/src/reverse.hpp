@@ -11,7 +11,7 @@ namespace torchdr {
 template <class T>
 class Reverse : Sweeps<T> {
     using Base = Sweeps<T>;
-    using Base::at, Base::f_, Base::kImages, Base::kSpread, Base::relaxation_, Base::spec_,
+    using Base::at, Base::f_, Base::kImages, Base::kSpread, Base::lambda, Base::spec_,
         Base::tau, Base::terms_;
 
    public:
@@ -48,7 +48,7 @@ class Reverse : Sweeps<T> {
    private:
     // The reverse of DR1's last two sweeps. It leaves Δ in the problem's `result`.
     void couple(const Patch& band, double* sums) {
-        const T rate = relaxation_, step = tau(band);
+        const T rate = lambda(band), step = tau(band);
         const Block<T> W = first_.block, X = at(back_.x, band), U = at(back_.u, band);
         const Block<T> Delta = at(spec_.result, band), w = at(spec_.w, band), u = at(spec_.u, band);
         fill<T>(band, W, 0);
@@ -89,7 +89,7 @@ class Reverse : Sweeps<T> {
             Term<T>& term = terms_[i];
             const TermSpec& spec = spec_.terms[i];
             const TermReverse& back = back_.terms[i];
-            const T rate = relaxation_, sigma = term.sigma[band.sample], gain = term.gain(band);
+            const T rate = lambda(band), sigma = term.sigma[band.sample], gain = term.gain(band);
             for (const auto& piece : Base::apply(term, back_.adjoint_sum, band)) {
                 const Patch& patch = piece.patch;
                 if (patch.rows == 0 || patch.columns == 0) continue;
@@ -121,7 +121,7 @@ class Reverse : Sweeps<T> {
     }
 
     void primal(const Patch& band, double* sums) {
-        const T rate = relaxation_, step = tau(band);
+        const T rate = lambda(band), step = tau(band);
         const auto of = [&](void* array, Index members = 1) {
             const Field<T> field(array, spec_.planes / members, spec_.height, spec_.width);
             return array ? field.at(band) : Block<T>{};

@@ -19,7 +19,6 @@ class Sweeps {
           f_(make_function<T>(spec.f, layout.band(0, 0))),
           linear_(spec.linear),
           shift_(spec.shift),
-          relaxation_(T(spec.relaxation)),
           scratch_(layout.planes, layout.band_rows, layout.width) {
         for (Index i = 0; i < spec.term_count; ++i) {
             terms_.emplace_back(spec.terms[i], layout, spec.is_dr1);
@@ -100,7 +99,7 @@ class Sweeps {
     static constexpr size_t kMostPieces = 2 * 64 + 1;  // Haar's.
 
     void primal(const Patch& band, Index sweeps) {
-        PrimalUpdate<T> update{tau(band), relaxation_, at(spec_.x, band), at(spec_.x_bar, band), {},
+        PrimalUpdate<T> update{tau(band), lambda(band), at(spec_.x, band), at(spec_.x_bar, band), {},
                                {},        {}};
         if (spec_.is_dr1) {
             update.u = at(spec_.u, band);
@@ -129,7 +128,7 @@ class Sweeps {
 
     void duals(const Patch& band) {
         for (Term<T>& term : terms_) {
-            const DualUpdate<T> d{term.sigma[band.sample], term.gain(band), relaxation_};
+            const DualUpdate<T> d{term.sigma[band.sample], term.gain(band), lambda(band)};
             Patch rest = band;
             if (term.is_plain_gradient && !term.argument) {
                 Patch upper = band;
@@ -166,7 +165,7 @@ class Sweeps {
 
     // From here to the end of DR1's step, x_bar's memory holds the change of x.
     void adjoint(const Patch& band) {
-        const T relaxation = relaxation_, step = tau(band) / relaxation;
+        const T relaxation = lambda(band), step = tau(band) / relaxation;
         const auto f = [=](T& x_bar, T& u, T& old_sum, T& w, T x, T sum) {
             const T old_u = u, correction = step * (sum - old_sum);
             const T delta = x_bar - old_u - x - correction;
@@ -200,7 +199,7 @@ class Sweeps {
             sum.add(-tau(band) * term.sigma[band.sample] * gain * gain / 2,
                     gram_of(term, spec_.w, band));
         }
-        const auto f = [relaxation = relaxation_](T& x, T change) { x += relaxation * change; };
+        const auto f = [relaxation = lambda(band)](T& x, T change) { x += relaxation * change; };
         each(band, f, at(spec_.x, band), sum.lazy());
     }
 
@@ -232,11 +231,13 @@ class Sweeps {
     }
     Block<T> at(void* variable, const Patch& band) const { return field(variable).at(band); }
     T tau(const Patch& band) const { return static_cast<const T*>(spec_.tau)[band.sample]; }
+    T lambda(const Patch& band) const {
+        return static_cast<const T*>(spec_.relaxation)[band.sample];
+    }
 
     const ProblemSpec& spec_;
     std::unique_ptr<Function<T>> f_;
     Field<const T> linear_, shift_;
-    T relaxation_;
     Scratch<T> scratch_;
     std::vector<Term<T>> terms_;
     std::vector<Piece<T>> pieces_;
