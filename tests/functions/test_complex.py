@@ -13,7 +13,7 @@ WITH_COMPLEX_DATA = {
         op.Diagonal(rand(5, 6) < 0.5) @ op.Fourier(), complex_randn(*SHAPE)
     ),
     "complex ball": lambda: fn.Ball(complex_randn(*SHAPE), 2.0),
-    "complex half-space": lambda: fn.HalfSpace(complex_randn(*SHAPE[1:]), 0.3),
+    "complex half-space": lambda: fn.HalfSpace(complex_randn(1, *SHAPE[1:]), 0.3),
     "complex affine": lambda: fn.AffineSet(complex_randn(4, SIZE), complex_randn(2, 4)),
     "complex point": lambda: fn.Point(complex_randn(*SHAPE)),
     "complex shift": lambda: fn.Translated(fn.L1(), 1 + 2j),

@@ -9,8 +9,15 @@ every_function = pytest.mark.parametrize("name", FUNCTIONS)
 
 
 def test_every_exported_class_has_a_case():
-    covered = {type(build()).__name__ for build in FUNCTIONS.values()}
+    covered = {type(build()).__name__ for build in FUNCTIONS.values()} | {"Smooth"}
     assert covered == set(fn.__all__) - {"Function", "Indicator", "MonotoneOperator"}
+
+
+@pytest.mark.parametrize("elementwise", [False, True])
+def test_a_smooth_function_has_its_prox(elementwise):
+    """It is not in the catalogue, since its inner solve reads values, which fake tensors lack."""
+    loss = torch.nn.functional.softplus if elementwise else lambda x: x.flatten(1).logsumexp(1)
+    check_prox(fn.Smooth(loss, elementwise), SHAPE)
 
 
 @every_function

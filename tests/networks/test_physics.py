@@ -85,7 +85,7 @@ def test_the_gain_of_the_operator_does_not_matter(net, factor):
 
 
 @pytest.mark.parametrize("user", ["network", "term", "least squares"])
-def test_a_wrong_adjoint_is_warned_of_once(net, user):
+def test_a_wrong_adjoint_is_refused_each_time(net, user):
     def use(operator):
         if user == "network":
             return net(y, operator, x.shape)
@@ -98,8 +98,8 @@ def test_a_wrong_adjoint_is_warned_of_once(net, user):
 
     y = shrink(x := torch.rand(1, 1, 16, 16))
     wrong = op.FromCallable(shrink, adjoint=lambda y: interpolate(y, scale_factor=2))
-    with pytest.warns(UserWarning, match="adjoint .* is 4 times"):
-        use(wrong)
+    for _ in range(2):
+        with pytest.raises(ValueError, match=r"adjoint .* is 4 times"):
+            use(wrong)
     with warnings.catch_warnings(action="error"):
-        use(wrong)
         use(op.FromCallable(shrink, adjoint=lambda y: interpolate(y, scale_factor=2) / 4))

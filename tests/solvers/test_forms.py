@@ -40,6 +40,9 @@ class HalfGradient(op.Gradient):
     def forward(self, x):
         return super().forward(x) / 2
 
+    def adjoint(self, y, shape):
+        return super().adjoint(y, shape) / 2
+
 
 class Careless(fn.Function):
     """Returns another dtype, and a shape that only broadcasts."""
@@ -50,7 +53,7 @@ class Careless(fn.Function):
 
 def hooked():
     operator = op.Gradient()
-    operator.register_forward_hook(lambda module, inputs, output: output / 2)
+    operator.register_forward_hook(lambda module, inputs, output: 0.95 * output)
     return operator
 
 

@@ -72,12 +72,16 @@ def test_the_condition_holds_after_an_absurd_learning_rate(method):
 
 
 @both
-@pytest.mark.parametrize("given", [{}, {"tau": 0.1, "sigma": [0.5, 0.1], "relaxation": 1.2}])
+@pytest.mark.parametrize(
+    "given", [{"sigma": 0.2}, {"tau": 0.1, "sigma": [0.5, 0.1], "relaxation": 1.2}]
+)
 def test_untrained_it_is_the_plain_solver(method, given):
     b = rand(2, 1, 8, 8)
     net, problem = Unrolled(method, 7, 2, **given), deblurring(b, infconv=fn.Ball(0, 0.1))
     solver = (
-        method(**given, tol=0, max_iter=7) if given else net.solver(problem, b, tol=0, max_iter=7)
+        method(**given, tol=0, max_iter=7)
+        if "tau" in given
+        else net.solver(problem, b, tol=0, max_iter=7)
     )
     torch.testing.assert_close(net(problem, b).x, solver(problem, b).x)
     assert [each.shape for each in net.steps(problem, b)] == [(7,), (7, 2), (7,)]
@@ -104,7 +108,7 @@ def test_gradcheck(method, checkpoint):
 @both
 def test_each_layers_output_and_shared_steps(method):
     b = rand(1, 1, 8, 8)
-    net = shaken(Unrolled(method, 4, 2, shared=True))
+    net = shaken(Unrolled(method, 4, 2, sigma=0.3, shared=True))
     assert sum(p.numel() for p in net.parameters()) == 4
     for count, x in enumerate(net(deblurring(b), b, keep_layers=True).layers, 1):
         solver = net.solver(deblurring(b), b, tol=0, max_iter=count)

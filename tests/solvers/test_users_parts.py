@@ -28,7 +28,7 @@ def solved(problem, x0, fused=None):
 )
 def test_a_shape_that_can_be_read_in_two_ways_is_named(make):
     b = randn(3, 1, 5, 6)
-    with pytest.warns(UserWarning, match=r"\(2, 1, 5, 6\).*\[:, None\] for samples or \w+\[None\]"):
+    with pytest.raises(ValueError, match=r"\(2, 1, 5, 6\).*\[:, None\] for samples or \w+\[None\]"):
         solved(denoising(b[:2], make(b[:2].abs())), b[:2])
     with pytest.raises(ValueError, match=r"for each sample, write \w+\[:, None\]"):
         solved(denoising(b, make(b.abs())), b)

@@ -110,7 +110,9 @@ def _models(request: Request, survey: Survey) -> list[tuple[Model, str]]:
     if request.model is not None:
         return [(request.model, "")] * batch
     may_guess = "model" in options.allowed and options.weight is None and readable(survey.sample)
-    is_photograph = options.dims == 2 and (channels > 1 or options.white)
+    is_photograph = options.dims == 2 and (
+        channels > 1 or options.white or not survey.may_have_stars
+    )
     if not may_guess or is_photograph or request.blurring.grid is not None:
         return [_PHOTOGRAPH] * batch
     if options.dims == 3:

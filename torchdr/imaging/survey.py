@@ -72,6 +72,7 @@ class Survey(NamedTuple):
     has_padding: bool
     has_stuck_pixels: bool
     blown: list[int]
+    may_have_stars: bool = True
     scene: Scene | None = None
     """That of the sample, if it has been measured already, as for the named model or "tv"."""
 
@@ -93,7 +94,9 @@ def survey_tile(request: Request, index: int, images: Tensor, seen: Tensor | Non
         kernel = request.blurring.kernel.to(observed)
         data = masks.without_padding(observed, kernel, seen) if "padding" in guesses else seen
         observed = observed if data is None else masks.filled(observed, data)
-        if (moments := Moments.of(observed, data)).needs_double():
+        moments = Moments.of(observed, data)
+        needs_double, has_peaks = moments.needs_double_and_has_peaks()
+        if needs_double:
             moments, kernel = Moments.of(observed := observed.double(), data), kernel.double()
 
         scene, has_stuck_pixels, blown = None, False, [0] * len(images)
@@ -108,21 +111,12 @@ def survey_tile(request: Request, index: int, images: Tensor, seen: Tensor | Non
         if data is not None and readable(data):
             has_gaps = data.flatten(1).all(1).logical_not().tolist()
 
-        if len(request.tiles) > 1:
-            patch, scene = _patch(request.tiles, index), None
-            shown = None if data is None else data[patch].clone()
-            return Survey(
-                observed[patch].clone(),
-                shown,
-                moments,
-                has_gaps,
-                data is not seen,
-                has_stuck_pixels,
-                blown,
-            )
-        return Survey(
-            observed, data, moments, has_gaps, data is not seen, has_stuck_pixels, blown, scene
-        )
+        found = Survey(observed, data, moments, has_gaps, data is not seen, has_stuck_pixels, blown)
+        if len(request.tiles) == 1:
+            return found._replace(may_have_stars=has_peaks or has_stuck_pixels, scene=scene)
+        patch = _patch(request.tiles, index)
+        shown = None if data is None else data[patch].clone()
+        return found._replace(sample=observed[patch].clone(), seen=shown)
 
 
 def joined(parts: Sequence[Survey]) -> Survey:

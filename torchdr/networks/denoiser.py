@@ -11,8 +11,8 @@ from torchdr.networks.reconstruction import ReconstructionNet
 from torchdr.operators import Gradient, Identity
 
 # The network amplifies some fine patterns a little, and in an iteration those grow where the data
-# does not see them. This much diffusion stops that, for under 0.1 dB on scikit-image's photographs. It
-# is less for noise below such a share of the contrast.
+# does not see them. This much diffusion stops that, for under 0.1 dB on scikit-image's pictures.
+# It is less for noise below such a share of the contrast.
 _DAMPING, _FULL_AT = 0.015, 0.1
 
 

@@ -105,7 +105,7 @@ class Samples:
         told = with_kernel_error(seen * log_uniform(0.94, 1.06), contrast)
         if chance(data.stuck_pixels):
             faulty = camera.with_stuck_pixels(observed)
-            observed = without_stuck_pixels(faulty[None], kernel[None, None], told[None])[0][0]
+            observed = without_stuck_pixels(faulty[None], kernel[None, None], told[None])[0]
         if not inexact and not chance(data.estimated):
             told = (observed - clean.clamp(0, 1)).std().clamp_min(low / 255)
         return observed, kernel[None], told, contrast, sharp

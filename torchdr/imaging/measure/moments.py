@@ -14,6 +14,8 @@ from torchdr.core.precision import product
 _MOST_SAMPLES = 2**18
 # The squares of values beyond these leave too little room in float32.
 _SINGLE_RANGE = (1e-10, 1e12)
+# Stars and beads rise so many contrasts above the mean. Noise never does, and few photographs.
+_LEAST_PEAK = 7
 
 
 class Moments(NamedTuple):
@@ -71,8 +73,20 @@ class Moments(NamedTuple):
         pixels = self.pixels[:, None].expand_as(self.mean).flatten()
         return type(self)(low, high, pair, mean, variances, pixels)
 
-    def needs_double(self) -> bool:
-        if self.mean.dtype == torch.float64 or not readable(self.mean):
-            return False
+    def has_peaks(self) -> Tensor:
+        """(B,), as `has_point_sources`."""
+        contrast = self.covariance.diagonal(0, 1, 2).mean(1).sqrt()
+        return has_point_sources(self.brightest.amax(1), self.mean.mean(1), contrast)
+
+    def needs_double_and_has_peaks(self) -> tuple[bool, bool]:
+        """Whether any image does, in one read from the device."""
+        if not readable(self.mean):
+            return False, False
         (least, most), sizes = _SINGLE_RANGE, self.brightest.maximum(-self.darkest).amax(1)
-        return any(0 < size < least or size > most for size in sizes.tolist())
+        is_extreme = ((sizes > 0) & (sizes < least)) | (sizes > most)
+        needs_double, has_peaks = torch.stack([is_extreme.any(), self.has_peaks().any()]).tolist()
+        return needs_double and self.mean.dtype != torch.float64, has_peaks or needs_double
+
+
+def has_point_sources(brightest: Tensor, mean: Tensor, contrast: Tensor) -> Tensor:
+    return brightest > mean + _LEAST_PEAK * contrast

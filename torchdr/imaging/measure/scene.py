@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdr.core.checks import readable
 from torchdr.imaging.guesses import ALL
-from torchdr.imaging.measure.moments import Moments
+from torchdr.imaging.measure.moments import Moments, has_point_sources
 from torchdr.imaging.measure.noise import (
     estimate_offset,
     noise_of_jpeg,
@@ -20,8 +20,6 @@ from torchdr.imaging.measure.noise import (
 KERNEL_ERROR = 0.016
 # The lower bound of 0 is dropped if the image passes it by so many times the noise.
 NOISES_BEYOND_A_LIMIT = 6.0
-# Stars and beads rise so many contrasts above the mean. Noise never does, and few photographs.
-_LEAST_PEAK = 7
 
 
 class Scene(NamedTuple):
@@ -120,10 +118,6 @@ def measure(
         return scene
     has_floor = (NOISES_BEYOND_A_LIMIT * noise).minimum(mean) >= -low_pair
     return scene._replace(lower=black if photons else lower.masked_fill_(has_floor, 0))
-
-
-def has_point_sources(brightest: Tensor, mean: Tensor, contrast: Tensor) -> Tensor:
-    return brightest > mean + _LEAST_PEAK * contrast
 
 
 def with_kernel_error(noise: Tensor, contrast: Tensor, share: float = KERNEL_ERROR) -> Tensor:

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchdr.core.batch import flat
+from torchdr.core.batch import flat, median_of
 from torchdr.core.checks import readable
 from torchdr.imaging.measure.moments import Moments
-from torchdr.imaging.measure.scene import NOISES_BEYOND_A_LIMIT, Scene, has_point_sources
+from torchdr.imaging.measure.scene import NOISES_BEYOND_A_LIMIT, Scene
 
 # An edge has a dark side for each bright one, and a star has none. So the skewness of fine detail
 # is below this in nearly all training photographs, and above it in simulated skies.
@@ -18,13 +18,10 @@ _MOST_SAMPLES = 2**12
 
 def shows_stars(images: Tensor, moments: Moments) -> list[bool]:
     """For (B, 1, H, W) images. Those of 8 bits are photographs."""
-    contrast = moments.covariance.flatten().sqrt()
-    is_sky = has_point_sources(moments.brightest[:, 0], moments.mean[:, 0], contrast)
-    if not is_sky.any():
-        return [False] * len(images)
     # The models for counts take no value that lies far below the sky's own scatter.
-    scatter = _detail(images).abs().median(1).values
-    is_sky &= moments.darkest[:, 0] > -NOISES_BEYOND_A_LIMIT * scatter
+    sizes = _detail(images).abs()
+    scatter = median_of(sizes, sizes >= 0)
+    is_sky = moments.has_peaks() & (moments.darkest[:, 0] > -NOISES_BEYOND_A_LIMIT * scatter)
     return (is_sky & is_pointed(images) & ~has_8_bits(images)).tolist()
 
 

@@ -21,9 +21,11 @@ from torchdr.solvers.types import Iterate, Steps
 
 
 def share_operators(problems: Sequence[Problem]) -> bool:
-    """Whether they are several problems, with the operators of the last."""
+    """Whether they are several problems, with the built-in operators of the last."""
     last = problems[-1]
-    return any(each is not last for each in problems) and all(
+    if all(each is last for each in problems) or not all(map(is_builtin, last.modules())):
+        return False
+    return all(
         is_builtin(each)
         and is_builtin(each.f)
         and all(
