@@ -1,6 +1,7 @@
 """Only what a container declares is changed, and what it says of its arrays is obeyed."""
 
 import io
+import json
 import tarfile
 from pathlib import Path
 
@@ -196,3 +197,17 @@ def test_joined_shards_lose_no_member():
     process_files("a.tar", "out", negative)
     with tarfile.open("out/a.tar") as result:
         assert result.getnames() == ["1.png", "2.png"]
+
+
+def test_ome_zarr_0_6_states_its_units_and_geozarr_is_plain():
+    root = zarr.open_group("a.zarr", mode="w")
+    root.create_array("s0", data=np.stack([levels()] * 3))
+    axes = [{"name": name, "unit": "nanometer"} for name in "zyx"]
+    level = {"path": "s0", "coordinateTransformations": [{"type": "scale", "scale": [400, 99, 99]}]}
+    root.attrs["ome"] = {
+        "multiscales": [{"coordinateSystems": [{"axes": axes}], "datasets": [level]}]
+    }
+    report = deblur_files("a.zarr", "out", "gaussian:1:1", iterations=1).report
+    assert json.loads(report.read_text())["spacing"] == pytest.approx([0.4, 0.099, 0.099])
+    root.attrs.put({"multiscales": {"layout": [{"asset": "s0"}]}})
+    assert process_files("a.zarr", "plain", negative).done

@@ -3,6 +3,7 @@
 import json
 import struct
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
@@ -169,3 +170,23 @@ def test_a_kernel_in_an_srgb_tiff_is_made_linear():
     tifffile.imwrite("psf.tif", np.array([[128, 255, 128]], "u1"), iccprofile=profile)
     kernel = described_kernel("psf.tif", 2, linear=True).kernel
     assert kernel[0, 0] / kernel[0, 1] == pytest.approx(0.216, abs=1e-3)
+
+
+def test_a_colour_nd2_has_red_first(monkeypatch):
+    """No library writes ND2, so this stands in for the reader, which gives blue first."""
+    file = MagicMock(is_rgb=True, shape=(8, 8, 3), sizes=dict.fromkeys("YXS"), metadata=None)
+    file.__enter__.return_value, file.voxel_size.return_value = file, (1, 1, 1)
+    file.to_dask.return_value = np.full((8, 8, 3), (20, 60, 200), "u1")
+    monkeypatch.setattr("nd2.ND2File", lambda path: file)
+    Path("a.nd2").write_bytes(b"\xda\xce\xbe\x0a" + bytes(99))
+    assert converted("a.nd2")[0][0][0, 0].tolist() == [200, 60, 20]
+
+
+def test_a_psf_is_resampled_for_each_series():
+    for name, sizes in (("a.ome.tif", (0.2, 0.3)), ("psf.ome.tif", (0.1,))):
+        with tifffile.TiffWriter(name, ome=True) as writer:
+            for size in sizes:
+                writer.write(PLANES[0], metadata={"PhysicalSizeX": size, "PhysicalSizeY": size})
+    notes = " ".join(record_of("a.ome.tif", "psf.ome.tif")["notes"])
+    assert "to 0.2 × 0.2" in notes
+    assert "to 0.3 × 0.3" in notes

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -48,6 +48,18 @@ _RERUNS = 4
 
 Bounds = tuple[Scalar | None, Scalar | None]
 _Layers = tuple[Fit, list[MonotoneOperator], list[DataStep]]
+
+
+class _Call(NamedTuple):
+    """The checked arguments of `forward`."""
+
+    y: Tensor
+    operator: LinearOperator
+    shape: Shape
+    noise: Tensor | None
+    box: Box | None
+    x0: Tensor | None = None
+    keep_layers: bool = False
 
 
 class ReconstructionNet(nn.Module):
@@ -177,7 +189,7 @@ class ReconstructionNet(nn.Module):
             check_data("x0", x0, allow_complex=True, allow_sync=False)
             if x0.shape != tuple(shape):
                 raise ValueError(f"x0 has shape {tuple(x0.shape)}, but x has {tuple(shape)}")
-        results = self._results(y, operator, shape, noise, box, x0, keep_layers)
+        results = self._results(_Call(y, operator, shape, noise, box, x0, keep_layers))
         return results if keep_layers else results[-1]
 
     def estimate_noise(self, y: Tensor, operator: LinearOperator, shape: Shape) -> Tensor:
@@ -195,18 +207,10 @@ class ReconstructionNet(nn.Module):
         box: Box | None = None,
     ) -> Tensor:
         """`forward`, without its checks."""
-        return self._results(y, operator, shape, noise, box, None, keep_layers=False)[-1]
+        return self._results(_Call(y, operator, shape, noise, box))[-1]
 
-    def _results(
-        self,
-        y: Tensor,
-        operator: LinearOperator,
-        shape: Shape,
-        noise: Tensor | None,
-        box: Box | None,
-        x0: Tensor | None,
-        keep_layers: bool,
-    ) -> tuple[Tensor, ...]:
+    def _results(self, call: _Call) -> tuple[Tensor, ...]:
+        y, operator, shape, noise, box, x0, keep_layers = call
         back_projection = _back_projection(y, operator, shape)
         check_given_adjoint(operator, back_projection)
         if x0 is not None and x0.is_complex() and not back_projection.is_complex():
@@ -304,27 +308,18 @@ class TunedNet(ReconstructionNet):
         zero = 0 * torch.stack([each.flatten()[0] for each in self.parameters()]).sum()
         return map_tensors(lambda x: x + zero.to(x), result)
 
-    def _results(
-        self,
-        y: Tensor,
-        operator: LinearOperator,
-        shape: Shape,
-        noise: Tensor | None,
-        box: Box | None,
-        x0: Tensor | None,
-        keep_layers: bool,
-    ) -> tuple[Tensor, ...]:
+    def _results(self, call: _Call) -> tuple[Tensor, ...]:
         """A bright spot's streaks outlast the layers, so it is taken out of y for another run."""
-        results = super()._results(y, operator, shape, noise, box, x0, keep_layers)
+        results, box = super()._results(call), call.box
         if not (is_plain(results[-1]) and (is_spot := bright_spots(results[-1])).any()):
             return results
         for _ in range(_RERUNS):
             x = results[-1].detach()
             spots = is_spot * (x - x.mean(tuple(range(2, x.ndim)), keepdim=True))
-            rest = y - operator(spots)
+            rest = call.y - call.operator(spots)
             limits = box and Box(box.lower.to(spots) - spots, box.upper.to(spots) - spots)
-            start = None if x0 is None else x0 - spots
-            results = super()._results(rest, operator, shape, noise, limits, start, keep_layers)
+            start = None if call.x0 is None else call.x0 - spots
+            results = super()._results(call._replace(y=rest, box=limits, x0=start))
             results = tuple(a + spots if box is None else box.prox(a + spots, 1.0) for a in results)
         return results
 
