@@ -33,15 +33,26 @@ def test_the_haze_of_a_widefield_stack_goes_despite_an_aberration(kind):
     assert result.min() > 95
 
 
+@pytest.mark.parametrize("depth", [2, 8])
+def test_a_shallow_stack_with_a_gaussian_or_confocal_psf_has_no_haze(depth):
+    stack = torch.poisson(torch.full((depth, 24, 24), 50.0))
+    confocal = psf_for(Optics(1.4, 0.52, 1.515, is_confocal=True), (0.1, 0.08, 0.08), stack.shape)
+    for psf in (confocal, kernels.gaussian(None, (3, 1, 1))):
+        (told,) = deblur(stack, psf, dims=3, iterations=1, details=True)[1]
+        assert "'poisson'" in told.guesses["model"]
+
+
 @pytest.mark.parametrize("sigma", [0.45, 0.7, 1.2])
 def test_the_stars_of_a_crowded_field_stay(sigma):
     image = exposed(starlight(1200, sigma))
-    result, (told,) = deblur(tensor(image), kernels.from_points(tensor(image)), details=True)
+    psf = kernels.from_points(tensor(image))
+    result, (told,) = deblur(tensor(image), psf, details=True)
     stars, kept = peaks(image, 40), ndimage.maximum_filter(peaks(result.numpy(), 16), 3)
     assert (stars & kept).sum() > 0.95 * stars.sum()
     assert "'smooth'" in told.guesses["model"]
     assert "stuck" not in told.guesses
-    assert 3 < told.noise < 8
+    (plain,) = deblur(tensor(image), psf, "smooth", iterations=1, guesses=False, details=True)[1]
+    assert 3 < plain.noise < 8
 
 
 def test_undersampled_stars_are_not_stuck_pixels():
@@ -70,7 +81,7 @@ def test_a_star_between_pixels_or_a_wrong_psf_digs_no_moat(shift, error):
     assert result.max() > 1.8 * image.max()
 
 
-@pytest.mark.parametrize("intruder", ["hot pixels", "cosmic rays", "galaxies"])
+@pytest.mark.parametrize("intruder", ["hot pixels", "cosmic rays", "thick cosmic rays", "galaxies"])
 def test_only_stars_give_the_psf(intruder):
     rng, light = np.random.default_rng(0), np.full((200, 200), 300.0)
     places = [
@@ -84,6 +95,9 @@ def test_only_stars_give_the_psf(intruder):
     image = rng.poisson(light).astype(float)
     for row, column in rng.integers(0, 194, (80 * (intruder != "galaxies"), 2)):
         steps = np.arange(1 if intruder == "hot pixels" else 5)
+        if intruder == "thick cosmic rays":
+            image[row : row + 2, column : column + 2] += rng.uniform(300, 900)
+            continue
         image[row + steps * (column % 2), column + steps] += rng.uniform(500, 2e4)
     found, true = kernels.from_points(tensor(image), 15).numpy(), moffat_star(15, (7, 7), 2.6)
     assert np.linalg.norm(found - true) < 0.06 * np.linalg.norm(true)

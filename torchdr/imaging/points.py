@@ -19,7 +19,7 @@ _ENOUGH_POINTS, _MOST_POINTS = 10, 200
 _REACHES = (3, 2, 1.5)
 # Light through a lens puts more than this share of a pixel's excess into its two neighbours.
 _LEAST_SPREAD = 0.1
-# Stars are the narrowest things in a field. So many of the points are taken to be stars at least,
+# Stars are the narrowest things in a field. At least this share of the light is taken to be theirs,
 # and their squared widths to differ by this factor at most.
 _LEAST_STARS, _WIDEST_STAR = 0.15, 1.1
 _NONE = "no isolated, unsaturated star or bead was found"
@@ -177,12 +177,15 @@ def _centred(patch: Tensor, widths: Tensor) -> Tensor:
 
 
 def _narrowest(patches: Tensor, widths: Tensor) -> Tensor:
-    """The brightest come first. Noise scatters the widths of the others too much to tell."""
+    """Bright points count most, since noise and cosmic rays make faint ones narrower still."""
     offsets = _offsets(patches.shape[1:])
     cores = patches * _core(offsets, widths)
-    sizes = (cores * offsets[..., 1:].square().sum(-1)).flatten(1).sum(1) / cores.flatten(1).sum(1)
-    bright = sizes[: max(len(sizes) // 2, 20)].nan_to_num()
-    is_star = sizes <= _WIDEST_STAR * bright.quantile(_LEAST_STARS)
+    fluxes = cores.flatten(1).sum(1)
+    sizes = (cores * offsets[..., 1:].square().sum(-1)).flatten(1).sum(1) / fluxes
+    votes = fluxes.clamp(0, float(fluxes.topk(min(3, len(fluxes))).values[-1].relu()))
+    ordered, order = sizes.sort(stable=True)
+    size = ordered[(votes[order].cumsum(0) >= _LEAST_STARS * votes.sum()).int().argmax()]
+    is_star = (sizes <= _WIDEST_STAR * size) & (sizes >= size / _WIDEST_STAR**2)
     return patches[is_star] if is_star.any() else patches
 
 
@@ -208,6 +211,9 @@ def _with_smooth_wings(psf: Tensor) -> Tensor:
     rings = _offsets(psf.shape)[0, ..., 1:].float().norm(dim=-1).round().long().flatten()
     planes = psf.flatten(1)
     sums = planes.new_zeros(len(planes), int(rings.max()) + 1).index_add(1, rings, planes)
-    means = (sums / rings.bincount().clamp_min(1))[:, rings]
-    ripples = (planes - means).abs()
-    return planes.where(ripples > 5 * ripples.median(), means).view_as(psf)
+    means = sums / rings.bincount().clamp_min(1)
+    ripples = (planes - means[:, rings]).abs()
+    planes = planes.where(ripples > 5 * ripples.median(), means[:, rings])
+    if len(psf) == 1:  # What rises again beyond a star's last light is a nebula, or a neighbour.
+        planes = planes * (means > 0).cumprod(1)[:, rings]
+    return planes.view_as(psf)

@@ -218,6 +218,8 @@ def _lif_optics(image: Any, sweep: np.ndarray | None, count: int) -> list[Optics
         ]
     else:
         nanometres = [a.get("EmissionWavelength") for a in image.iter("WideFieldChannelInfo")]
+    if len(nanometres) == 1:  # In a sweep of the excitation, all channels share one band.
+        nanometres *= count
     lens: dict[str, str] = next(
         (each.attrib for each in image.iterfind(".//*[@NumericalAperture]")), {}
     )

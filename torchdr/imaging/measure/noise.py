@@ -73,12 +73,13 @@ def white_noise(
     is_flat = counts & (detail <= median_of(detail, counts)[:, None])
     variance = median_of(quiet, is_flat if pedestal is None else counts).nan_to_num(0)
     spectrum = product(is_flat[:, None].to(energy), energy.detach())[:, 0]
-    factor = _for_correlation(spectrum, signal)
     variance = variance / _median_of_chi_squared(_QUIET_FREQUENCIES)
     if has_stars is not None:
         bound = _of_emptiest(quiet, counts)
         variance = bound.where(has_stars & (_LEAST_CROWDING * bound < variance), variance)
-    variance = variance * factor
+        of_stars = flat(_expected_signal(kernels, images, of_points=True))[:, 1:]
+        signal = of_stars.where(has_stars[:, None], signal)
+    variance = variance * _for_correlation(spectrum, signal)
     return variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
 
 
@@ -256,12 +257,12 @@ def _block_cosines(like: Tensor) -> Tensor:
     return torch.kron(_cosines(like), _cosines(like))
 
 
-def _expected_signal(kernels: Tensor, like: Tensor) -> Tensor:
-    """Each coefficient's energy in a blurred image whose power falls as 1/f²."""
+def _expected_signal(kernels: Tensor, like: Tensor, of_points: bool = False) -> Tensor:
+    """Each coefficient's energy in a blurred image whose power falls as 1/f², or is level."""
     size = 2 * max(*kernels.shape[-2:], 32)
     scene, down, across = _spectra(like, size)
     power = torch.fft.fft2(kernels.detach(), (size, size)).abs().square().mean(1)
-    return product(down, power * scene, across)
+    return product(down, power if of_points else power * scene, across)
 
 
 @tabulated

@@ -28,8 +28,8 @@ _GAINS = (0.055, 0.032, 0.3)
 _POINT_VARIANCE, _SPARE = 0.3, 3
 # The share of a star's light that a measured PSF puts in the wrong place.
 _PSF_ERROR = 0.1
-# However sharp the PSF is, a star that stands about so many standard errors out is kept.
-_MOST_PRICE = 1.5
+# Whatever the PSF, a star must stand about so many standard errors out of the noise.
+_STAR_PRICE = 2.5
 
 
 class Smooth(Poisson):
@@ -64,9 +64,13 @@ class Smooth(Poisson):
             len(task.gains)
             * torch.linalg.vector_norm(bends, dim=1).sum(canvas.dims, keepdim=True).sqrt()
         )
-        price = price.clamp_max(_MOST_PRICE) if task.shows_stars else price
+        trust = canvas.inside
+        if task.shows_stars:
+            # Where the data counts for less, so does the price, or light would leak into u.
+            share = _share_of_photons(task, canvas, guess, level)
+            trust, price = trust * share, _STAR_PRICE * share.sqrt()
         parts = [
-            photon_fit(task, _trust(task, canvas, guess, level), guess, task.scene.counts),
+            photon_fit(task, trust, guess, task.scene.counts),
             fn.Box((per_sample(task.scene.lower, guess) - pedestal).clamp_min(0)),
             fn.Conjugate(fn.Box(upper=price * weight)),  # That is λ·p for p ≥ 0.
             fn.L21(weight[:, None]),
@@ -97,14 +101,12 @@ def _narrowed(kernel: Tensor) -> Tensor:
     return narrow
 
 
-def _trust(task: Task, canvas: Canvas, observed: Tensor, level: Tensor) -> Tensor:
+def _share_of_photons(task: Task, canvas: Canvas, observed: Tensor, level: Tensor) -> Tensor:
     """The variance of the photons, over that of all errors. At a star, the PSF's error is one."""
-    if not task.shows_stars:
-        return canvas.inside
     spectrum = canvas.transform(observed)
     surroundings = canvas.image_of(spectrum * canvas.power.square()).minimum(level)
     variance = per_sample(task.scene.noise.square() / task.scene.counts, level) * level
-    return canvas.inside * variance / (variance + (_PSF_ERROR * (level - surroundings)).square())
+    return variance / (variance + (_PSF_ERROR * (level - surroundings)).square())
 
 
 class _Graph(fn.Indicator):

@@ -27,14 +27,20 @@ _MARGIN = 8
 _DARKEST_SHARE = 0.005
 # A PSF is hazy if a slice so far from its focus holds this share of the light that the focus does.
 _FAR, _LEAST_HAZE = 16, 0.1
+# That share, times how much wider the light lies there, is at most about 1 for a Gaussian or a
+# confocal PSF.
+_LEAST_SPREAD = 3.0
 
 
 def spans_the_stack(psf: Tensor, depth: int) -> bool:
     """Whether a (B, C, d, h, w) PSF is as deep as the stack, and brings haze from far slices."""
-    planes = psf.sum((0, 1, 3, 4))
-    if len(planes) < max(min(depth, 8 * _FAR), 3):
+    light, peaks = psf.sum((0, 1, 3, 4)), psf.sum((0, 1)).amax((1, 2))
+    if len(light) < max(min(depth, 8 * _FAR), 3):
         return False
-    return bool(planes[len(planes) // 2 - min(depth // 2, _FAR)] > _LEAST_HAZE * planes.max())
+    far = len(light) // 2 - min(depth // 2, _FAR)
+    share = light[far] / light.max()
+    widening = share * peaks.max() / peaks[far]
+    return bool((share > _LEAST_HAZE) & (share * widening > _LEAST_SPREAD))
 
 
 class Widefield(Poisson):
@@ -48,7 +54,8 @@ class Widefield(Poisson):
     blown_iterations, point_iterations = None, 0
 
     def weight(self, scene: Scene, channels: int, dims: int = 2) -> Tensor:
-        return _WEIGHT * scene.noisiness.sqrt()
+        """The likelihood is flatter where it is bright, so a compact object needs less."""
+        return _WEIGHT * scene.noisiness.sqrt() / (1 + (scene.contrast / scene.counts).square())
 
     def loses_flux(self, task: Task) -> bool:
         return False
