@@ -1,5 +1,6 @@
 """The part of the route that takes a large member tile by tile."""
 
+import pickle
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,7 +28,7 @@ class Tiles:
         self.own = range(workers.rank, len(tiled.tiles), workers.size)
 
     def survey_own(self) -> list[tuple[int, object]]:
-        surveys: dict[int, object] = {}
+        surveys: dict[int, bytes] = {}
 
         def survey(k: int, loaded: tuple[Picture, Staged]) -> object:
             found = self.tiled.survey(k, *loaded[1].on(self.device))
@@ -36,8 +37,12 @@ class Tiles:
         def load(k: int) -> tuple[Picture, Staged]:
             return self._load(self.tiled.tiles[k].core)
 
-        overlapped(self.own, load, survey, surveys.__setitem__)()
-        return list(surveys.items())
+        def keep(k: int, found: object) -> None:
+            # As one block of this thread's, since small tensors that stay would fragment the heap.
+            surveys[k] = pickle.dumps(found)
+
+        overlapped(self.own, load, survey, keep)()
+        return [(k, pickle.loads(each)) for k, each in surveys.items()]
 
     def plan(self, surveys: list[Any]) -> list[Any]:
         self.tiled.plan([map_tensors(lambda a: a.to(self.device), each) for each in surveys])

@@ -72,14 +72,19 @@ def for_deblurring(
         most = [tile or _SIDE["cpu" if device == "cpu" else "other"]] * 2
     else:
         # Most of a large PSF is a faint haze, for which tiles need not overlap.
-        reaches = [min(16 + n // 2, 24 + n // 4) for n in taps]
+        reaches = [
+            min(more + n // 2, 24 + n // 4) for more, n in zip((7, 16, 16), taps, strict=True)
+        ]
         depth = min(sides[0], _MOST_SLICES)
         room = math.isqrt(voxels // (depth + taps[0]))
         most = [tile // 3, tile, tile] if tile else [depth, *(room - n for n in taps[1:])]
     cores, contexts = [], [_on_grid(each) for each in reaches]
     for side, length, context in zip(sides, most, contexts, strict=True):
-        length = max(length, 4 * context)
-        count = 1 if side <= length else math.ceil((side - 2 * context) / (length - 2 * context))
+        length = max(length, 3 * context)
+        # Only a tile between two others has context on both sides.
+        count = 1 if side <= length else 2
+        if side > 2 * (length - context):
+            count = math.ceil(side / (length - 2 * context))
         cores.append(_on_grid(side / count))
     return tiles_of(sides, cores, contexts)
 
