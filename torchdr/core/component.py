@@ -144,9 +144,11 @@ def is_alike(a: Any, b: Any) -> bool:
         is_number = not (a.ndim or b.ndim or a.requires_grad or b.requires_grad)
         return is_number and a.item() == b.item()
     if isinstance(a, nn.Module):
-        return is_builtin(a) and is_alike(vars(a), vars(b))
+        # Most of a module's attributes are empty tables of hooks.
+        own = [{k: v for k, v in vars(m).items() if not isinstance(v, dict) or v} for m in (a, b)]
+        return type(a).__module__.startswith("torchdr.") and is_alike(*own)
     if isinstance(a, dict):
         return len(a) == len(b) and all(k in b and is_alike(a[k], b[k]) for k in a)
     if isinstance(a, tuple | list):
         return len(a) == len(b) and all(map(is_alike, a, b))
-    return isinstance(a, int | float | str | set) and a == b
+    return isinstance(a, (int, float, str, set)) and a == b

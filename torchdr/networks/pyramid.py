@@ -31,7 +31,7 @@ class Pyramid:
             seen, sizes, last, least = _sums(seen), _sums(sizes), least, least / _FACTOR**2
             share = seen / sizes
             self.gains.append(
-                (1 / share.clamp(least, 1.0) - 1 / share.clamp(last, 1.0)) / sizes.amax()
+                (1 / share.clamp(least, 1.0) - 1 / share.clamp(last, 1.0)) / sizes.max()
             )
         # Most operators need no level at all. One look saves thousands of launches.
         if self.gains and is_plain(seen):
