@@ -1,12 +1,16 @@
 """Networks with priors of the user's, the packaged denoiser, and scans that are hard."""
 
+import numpy as np
 import pytest
 import torch
 from skimage import data, transform
 from torch import nn
 
-from torchdr import DR1, Denoiser, ReconstructionNet, estimate_coils
+from torchdr import DR1, Denoiser, Problem, ReconstructionNet, Term, estimate_coils
+from torchdr import functions as fn
 from torchdr import operators as op
+from torchdr.training.config import Images
+from torchdr.training.photographs import Photographs
 
 X = torch.tensor(data.camera()[60:252:4, 150:342:4])[None, None] / 255
 
@@ -116,3 +120,23 @@ def test_deepinverse_states_its_noise_and_a_wrong_adjoint_is_replaced():
     torch.testing.assert_close(interop.to_deepinv(own)(y, physics), expected, atol=1e-4, rtol=0)
     wrong = deepinv.physics.LinearPhysics(lambda x, **_: x.roll(9, -1), lambda y, **_: -y)
     assert psnr(interop.to_deepinv(DR1(), weight=1e-4)(wrong.A(X), wrong)) > 45
+
+
+def test_an_operator_that_is_built_in_a_compiled_graph_can_be_cast():
+    def back_and_forth(x, mask):
+        return (2 * op.Diagonal(mask) @ op.Fourier()).cast_like(x).gram(x)
+
+    compiled = torch.compile(back_and_forth, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(X, X > 0.5), back_and_forth(X, X > 0.5))
+
+
+def test_the_notes_do_not_deny_radons_kernel():
+    scan = op.Radon(torch.arange(4.0), 70)
+    solution = DR1(tol=0, max_iter=2)(Problem(None, [Term(fn.SquaredL2(), scan)]), X)
+    assert not any("this Radon" in note for note in solution.notes)
+
+
+def test_training_without_augmentation_keeps_the_scale(tmp_path):
+    np.save(tmp_path / "a.npy", 0.02 * X[0, 0].numpy())
+    images = Images(folders=[str(tmp_path)], validation=str(tmp_path), crop=48, augment=False)
+    torch.testing.assert_close(Photographs(images).patch(in_colour=False), 0.02 * X[0])

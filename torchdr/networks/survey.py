@@ -32,6 +32,8 @@ _OUTLIER, _SPOILING = 6.0, 1.3
 # If the fit leaves this share of white noise, what it leaves of y is nearly all noise. That counts
 # as uneven if its variance rises with y, by this factor in all.
 _LEAST_LEFT, _UNEVEN = 0.1, 4.0
+# Below this share of y, it may as well be detail that the fit has not reached.
+_LEAST_UNEVEN = 0.015
 _PRIME = 2**31 - 1
 
 
@@ -135,7 +137,9 @@ def _noise(fit: _FirstFit, y: Tensor, first: Tensor) -> Tensor:
     if not y.is_complex():
         is_uneven = _grows_with(_window_means(y), ratio(left, expected), expected > 0)
         is_uneven &= expected.sum(1) > _LEAST_LEFT * (expected > 0).sum(1)
-        variance = ratio(left.sum(1), expected.sum(1)).where(is_uneven, variance)
+        overall = ratio(left.sum(1), expected.sum(1))
+        is_uneven &= overall > _LEAST_UNEVEN**2 * flat(squared(y / size)).mean(1)
+        variance = overall.where(is_uneven, variance)
     return variance.nan_to_num(0, 0).sqrt() * size.flatten()
 
 
