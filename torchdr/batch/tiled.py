@@ -30,12 +30,12 @@ class Tiles:
     def survey_own(self) -> list[tuple[int, object]]:
         surveys: dict[int, bytes] = {}
 
-        def survey(k: int, loaded: tuple[Picture, Staged]) -> object:
-            found = self.tiled.survey(k, *loaded[1].on(self.device))
-            return map_tensors(Tensor.cpu, found)
+        def load(k: int) -> Staged:
+            core = self.tiled.tiles[k].core
+            return self._staged(self.member.read(core), core)
 
-        def load(k: int) -> tuple[Picture, Staged]:
-            return self._load(self.tiled.tiles[k].core)
+        def survey(k: int, staged: Staged) -> object:
+            return map_tensors(Tensor.cpu, self.tiled.survey(k, *staged.on(self.device)))
 
         def keep(k: int, found: object) -> None:
             # As one block of this thread's, since small tensors that stay would fragment the heap.
@@ -53,8 +53,8 @@ class Tiles:
         share = 1 / max(len(self.own), 1)
 
         def load(k: int) -> Staged | None:
-            picture, staged = self._load(tiles[k].read)
-            return None if member.is_blank(picture) else staged
+            picture = member.read(tiles[k].read)
+            return None if member.is_blank(picture) else self._staged(picture, tiles[k].read)
 
         def solve(k: int, staged: Staged | None) -> tuple[Placed | None, Sequence[int]]:
             advance(share)
@@ -77,7 +77,6 @@ class Tiles:
     def _name(self, k: int) -> str:
         return f"{self.name} {k}"
 
-    def _load(self, window: Region) -> tuple[Picture, Staged]:
-        picture = self.member.read(window)
+    def _staged(self, picture: Picture, window: Region) -> Staged:
         shape = (self.member.channels, *(each.stop - each.start for each in window))
-        return picture, Staged.of([picture], shape, self.device)
+        return Staged.of([picture], shape, self.device)
